@@ -1,0 +1,151 @@
+"""One step of one cloud of particles."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float, UInt32
+
+from ._grid import Tick
+from ._law import Law
+from ._laws import AbstractLawSource
+from ._node import node, static
+from ._noise import AbstractIncrements
+from ._numerics import EXACT
+from ._problem import Problem
+from ._process import AbstractProcess, Observation
+from ._schemes import AbstractScheme
+from ._signature import Signature
+from ._threefry import Words, derive
+
+# Reverse mode keeps what has this name, and computes the rest of a step again.
+COSTLY = "mkvjax_law"
+_START, _SCHEME = 0, 1
+# Up to this many outputs, summing over the particles once a block beats doing so every step.
+_MOST_OUTPUTS_PER_PARTICLE = 4
+
+
+class CloudState(NamedTuple):
+    x: Float[Array, "n d"]
+    scheme: Any
+    law: Any
+
+
+@node
+class Cloud(AbstractProcess):
+    problem: Problem
+    source: AbstractLawSource
+    scheme: AbstractScheme
+    increments: AbstractIncrements
+    signature: Signature = static()
+    observes_one: bool = static(default=False)
+
+    @property
+    def cloud(self) -> "Cloud":
+        return self
+
+    def lanes(self) -> UInt32[Array, "n k"]:
+        shape = (self.source.width, self.signature.brownian_motions)
+        particle = jax.lax.broadcasted_iota(jnp.uint32, shape, 0) + self._first_particle()
+        return particle * shape[1] + jax.lax.broadcasted_iota(jnp.uint32, shape, 1)
+
+    def start(self, key: Words) -> CloudState:
+        def position(particle: UInt32[Array, ""]) -> Float[Array, " d"]:
+            own = jax.random.wrap_key_data(derive(key, _START, particle), impl="threefry2x32")
+            return self.problem.first_position(own)
+
+        def spare_noise() -> Float[Array, "n k"]:
+            step, dtype = jnp.int32(0), self.problem.dtype
+            packed = self.increments.draw(derive(key, _SCHEME, 0), step, 1, self.lanes(), dtype)
+            return self.increments.pick(packed, step, dtype)
+
+        x = jax.vmap(position)(jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle())
+        law = self.source.start(self.problem, self.signature, x)
+        return CloudState(x, self.scheme.start(spare_noise), law)
+
+    def adopt(self, state: CloudState) -> CloudState:
+        x, scheme = jax.tree.map(lambda a: a[: self.source.width], (state.x, state.scheme))
+        return CloudState(x, scheme, self.source.adopt(state.law))
+
+    def step(
+        self, state: CloudState, noise: Float[Array, "n k"], tick: Tick
+    ) -> tuple[CloudState, Observation]:
+        model, dtype = self.problem.model, self.problem.dtype
+        remembered, law = self.source.update(self.problem, self.signature, state.law, state.x, tick)
+        features, kernel = jax.tree.map(
+            lambda view: checkpoint_name(view, COSTLY), (law._features, law._kernel)
+        )
+        law = Law(features, kernel, law._particles, law._weights)
+        carried, increments = self.scheme.increment(state.scheme, noise)
+
+        def move(x: Float[Array, " d"], law: Law, increment: Float[Array, " k"]) -> Array:
+            drift = jnp.asarray(model.drift(x, law), dtype)
+            scale = jnp.asarray(model.diffusion(x, law), dtype) * jnp.sqrt(tick.dt)
+            kick = (
+                jnp.dot(scale, increment, precision=EXACT) if scale.ndim == 2 else scale * increment
+            )
+            return x + (self.scheme.displacement(drift, tick.dt) + kick)
+
+        moved = jax.vmap(move, (0, _KERNEL_ROWS, 0))(state.x, law, increments)
+        shares = self.source.shares(tick.step, dtype)
+        moves = tick.active if shares is None else tick.active & (shares[:, None] > 0)
+        new_state = CloudState(jnp.where(moves, moved, state.x), carried, remembered)
+        return new_state, self._observe(state.x, law, shares, tick)
+
+    def _observe(
+        self, x: Float[Array, "n d"], law: Law, shares: Float[Array, " n"] | None, tick: Tick
+    ) -> Observation:
+        # A slope that is infinite inside the burn-in, as at the start, must not reach a gradient.
+        x, law = jax.tree.map(
+            lambda a: jnp.where(tick.counted, a, jax.lax.stop_gradient(a)), (x, law)
+        )
+        if self.observes_one:
+            x, kernel = jax.tree.map(lambda a: a[:1], (x, law._kernel))
+            law = Law(law._features, kernel, law._particles, law._weights)
+            shares = (self._first_particle() == 0).astype(x.dtype)[None]
+        pieces = jax.vmap(
+            lambda x, law: self.signature.outputs.pieces(self.problem.observe(x, law), x.dtype),
+            (0, _KERNEL_ROWS),
+        )(x, law)
+        if shares is not None:
+            # Scaled as a full cloud's rows are, so that `means` serves every case.
+            scale = shares[:, None] * self.source.width
+            pieces = [jnp.where(scale > 0, piece * scale, 0) for piece in pieces]
+        if self._rows == len(x):
+            return pieces
+        return [piece.sum(0, keepdims=True) for piece in pieces]
+
+    @property
+    def _rows(self) -> int:
+        few = self.signature.outputs.size <= _MOST_OUTPUTS_PER_PARTICLE
+        return self.source.width if few and not self.observes_one else 1
+
+    def _first_particle(self) -> UInt32[Array, ""]:
+        return self.source.first_particle().astype(jnp.uint32)
+
+    def blank(self) -> Observation:
+        sizes = self.signature.outputs.sizes
+        return [jnp.zeros((self._rows, size), self.problem.dtype) for size in sizes]
+
+    def means(self, observation: Observation) -> Float[Array, "1 outputs"]:
+        return jnp.concatenate([piece.sum(0) for piece in observation])[None] / self.source.width
+
+    def positions(self, state: CloudState) -> list[Float[Array, "n d"]]:
+        return [state.x]
+
+    @property
+    def size(self) -> int:
+        return self.source.width * max(self.problem.dim, self.signature.brownian_motions)
+
+    @property
+    def state_bytes(self) -> int:
+        reals = 2 * self.size + self.source.stored_reals(self.problem, self.signature)
+        return reals * self.problem.dtype.itemsize
+
+    def cost(self, first: int, last: int) -> int:
+        return self.source.cost(first, last, self.signature.reads_kernel)
+
+
+# The axes of a law for `vmap`: only the kernel view differs between particles.
+_KERNEL_ROWS = Law(None, 0, None, None)  # pyright: ignore[reportArgumentType]

@@ -1,0 +1,162 @@
+"""Runs a term from the host, piece by piece, where nothing is being traced.
+
+Between pieces a run shows progress, saves itself, heeds Ctrl-C and stops if it has diverged.
+How it is cut into pieces changes no bit of its result.
+"""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from . import _programs, _tuning
+from ._capacity import check_available, check_fits
+from ._compile import Executable, call, executable, options_for
+from ._devices import Placement
+from ._loop import NEVER, Carry
+from ._monitor import Monitor, Snapshot
+from ._numerics import ceil_div
+from ._process import AbstractProcess
+from ._term import Samples, Term
+from ._threefry import Words
+
+Item = TypeVar("Item")
+
+_PIECE_SECONDS = 0.25
+_FIRST_PIECE_COST = 2**25
+
+
+def in_threads(function: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:
+    items = list(items)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if len(items) == 1 or cores == 1:
+        return list(map(function, items))
+    pool = ThreadPoolExecutor(cores)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Run:
+    """The clouds of `term`, numbered from `first_cloud`, in groups that share one program."""
+
+    def __init__(
+        self,
+        term: Term,
+        placement: Placement,
+        key: Words,
+        first_cloud: int = 0,
+        group: int | None = None,
+    ):
+        check_fits(term, placement)
+        self.term, self.placement, self.key, self.first_cloud = term, placement, key, first_cloud
+        process = term.stages[0]
+        self.platform = placement.device.platform
+        self.options = options_for(self.platform, process.cloud.signature.reads_kernel)
+        self.clock = term.grid.clock(process.cloud.problem.dtype)
+        if group is None and not placement.devices:
+            group = _tuning.group_size(process, term.clouds, self.platform)
+        self.group = group or term.clouds
+        self.name = (
+            f"stream {term.stream}, clouds {first_cloud}+{term.clouds} by {self.group} on "
+            f"{placement.count} in {placement.shards}, size {process.size}, "
+            f"cost {term.cloud_cost}, {process.cloud.increments}, "
+            f"dt {term.grid.dt!r}, steps {term.grid.edges}"
+        )
+
+    def started(self, offset: int) -> Carry:
+        """The group that begins `offset` clouds into this run, at time 0."""
+        limit = self.first_cloud + self.term.clouds
+        numbers = np.array([self.term.stream, self.first_cloud + offset, limit], np.int32)
+        batches = len(self.clock.edges) - 1
+        process = self.term.stages[0]
+        return call(
+            _programs.start, process, self.placement, self.group, batches, self.key, numbers
+        )
+
+    def program(self, process: AbstractProcess, last: int, like: Carry) -> tuple[Executable, int]:
+        """What advances a group through a stage, and the steps in each of its blocks."""
+        clouds = self.placement.clouds_on_each(self.group)
+        blocks = _tuning.blocks_for(process, clouds, last, self.term.grid.granule, self.platform)
+        arguments = (process, self.placement, self.clock, blocks, like, np.zeros(2, np.int32))
+        device = self.placement.device
+        return executable(_programs.advance, self.options, device, *arguments), blocks.steps
+
+    def finish(self, monitor: Monitor, keep_state: bool = False) -> Samples:
+        term, placement = self.term, self.placement
+        groups = [self.started(offset) for offset in range(0, term.clouds, self.group)]
+        saved = None if placement.spans_hosts else monitor.restore(self.name)
+        step = 0
+        for process, first, last in term.spans:
+            if first:
+                groups = [call(_programs.adopt, process, placement, g) for g in groups]
+            if saved is not None:
+                step = min(saved.step, last)
+                monitor.advance(term.clouds * process.cost(first, step))
+                if saved.step > last:
+                    continue
+                groups, saved = self._restored(saved, groups), None
+            if step < last:
+                groups, step = self._run_stage(process, groups, step, last, monitor), last
+            if self._diverged(groups):
+                break
+        final = None
+        if term.at_end:
+            arguments = (term.stages[-1], placement, self.clock)
+            final = self._joined([call(_programs.observe_last, *arguments, g) for g in groups])
+        carry = self._joined([g if keep_state else g._replace(state=None) for g in groups])
+        carry = carry._replace(sums=jax.tree.map(np.float64, carry.sums))
+        final = None if final is None else np.asarray(final, np.float64)
+        with np.errstate(invalid="ignore"):
+            return _programs.samples_of(term, placement, carry, final)
+
+    def _run_stage(
+        self, process: AbstractProcess, groups: list[Carry], step: int, last: int, monitor: Monitor
+    ) -> list[Carry]:
+        program, block = self.program(process, last, groups[0])
+        check_available(program.scratch_bytes, self.placement)
+        # Hosts must cut a run alike, and should not have to talk in order to do so.
+        alone = not self.placement.spans_hosts
+        first_piece = (
+            _FIRST_PIECE_COST * (last - step) // (process.cost(step, last) * self.term.clouds)
+        )
+        piece = max(1, first_piece // block) if alone else last
+        while step < last and not self._diverged(groups):
+            began = time.perf_counter()
+            span = np.array([step // block, min(step // block + piece, ceil_div(last, block))])
+            span = span.astype(np.int32)
+            groups = in_threads(lambda g, span=span: program(process, self.clock, g, span), groups)
+            reached = min(int(span[1]) * block, last)
+            growth = _PIECE_SECONDS / (time.perf_counter() - began)
+            piece = max(1, int(piece * min(growth, 8)))
+            if alone:
+                monitor.offer(
+                    self.name,
+                    lambda g=groups, k=reached: Snapshot(k, jax.tree.leaves(self._joined(g))),
+                    finished=reached == self.term.grid.steps,
+                )
+            monitor.advance(self.term.clouds * process.cost(step, reached))
+            step = reached
+        return groups
+
+    def _diverged(self, groups: list[Carry]) -> bool:
+        if self.placement.spans_hosts:
+            return False
+        return any(np.asarray(group.failed).min() < NEVER for group in groups)
+
+    def _joined(self, groups: list[Any]) -> Any:
+        gather = self.placement.gather
+        return jax.tree.map(lambda *rows: np.concatenate([gather(r) for r in rows]), *groups)
+
+    def _restored(self, saved: Snapshot, like: list[Carry]) -> list[Carry]:
+        leaves, structure = jax.tree.flatten(like[0])
+        expected = [((len(like) * len(leaf), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+        if [(array.shape, array.dtype) for array in saved.arrays] != expected:
+            raise ValueError("The checkpoint does not fit this run: its arrays have other shapes.")
+        by_group = zip(*(np.split(array, len(like)) for array in saved.arrays), strict=True)
+        return [jax.tree.unflatten(structure, map(self.placement.scatter, g)) for g in by_group]

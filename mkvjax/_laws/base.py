@@ -1,0 +1,62 @@
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._grid import Tick
+from .._law import Law
+from .._numerics import ceil_div
+from .._problem import Problem
+from .._signature import Signature, as_inexact
+
+
+class AbstractLawSource(abc.ABC):
+    """Turns the positions of a cloud's `width` lanes into the law that drives them."""
+
+    particles: int
+    shards: int = 1
+
+    @property
+    def width(self) -> int:
+        return ceil_div(self.particles, self.shards)
+
+    @property
+    @abc.abstractmethod
+    def atoms(self) -> int:
+        """The length of `law.particles`."""
+
+    def first_particle(self) -> Int[Array, ""]:
+        """The index, in the whole cloud, of lane 0."""
+        return jnp.int32(0)
+
+    def shares(self, step: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
+        """Each lane's weight in a mean over the cloud; None if all weigh `1 / width`."""
+        return None
+
+    def start(self, problem: Problem, signature: Signature, x: Float[Array, "n d"]) -> Any:
+        return None
+
+    def stored_reals(self, problem: Problem, signature: Signature) -> int:
+        """The size of the state."""
+        return 0
+
+    def adopt(self, state: Any) -> Any:
+        """This source's state, from that of the stage before."""
+        return state
+
+    @abc.abstractmethod
+    def update(
+        self, problem: Problem, signature: Signature, state: Any, x: Float[Array, "n d"], tick: Tick
+    ) -> tuple[Any, Law]:
+        """The new state, and the law, whose kernel view has a row for each lane."""
+
+    @abc.abstractmethod
+    def cost(self, first: int, last: int, pairs: bool) -> int:
+        """Kernel evaluations if `pairs`, else particle-steps, from step `first` up to `last`."""
+
+
+def model_view(problem: Problem, name: str) -> Callable[..., PyTree[Array]]:
+    """The model's `features` or `kernel`, with results that can be averaged."""
+    return lambda *points: as_inexact(getattr(problem.model, name)(*points), problem.dtype)

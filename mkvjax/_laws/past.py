@@ -1,0 +1,130 @@
+"""Self-interacting particles: the law is a memory of the cloud's own path."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._grid import Tick
+from .._law import Law
+from .._memories import AbstractMemory
+from .._node import node, static
+from .._numerics import ceil_div, weighted_sum
+from .._pairs import pair_mean
+from .._problem import Problem
+from .._signature import Signature
+from .base import AbstractLawSource, model_view
+
+
+class Remembered(NamedTuple):
+    running_means: list[Any]
+    path: Float[Array, "slots n d"] | None
+
+
+@node
+class Past(AbstractLawSource):
+    """The latest `slots` steps are stored, and only if the model reads more than features.
+
+    In a shrinking cloud, the first `ceil(newborn / k)` particles live at step k (from 1).
+    """
+
+    particles: int = static()
+    memory: AbstractMemory
+    slots: int = static()
+    newborn: int | None = static(default=None)
+
+    @property
+    def atoms(self) -> int:
+        return self.slots * self.width
+
+    def shares(self, step: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
+        if self.newborn is None:
+            return None
+        alive = (self.newborn - 1) // (step + 1) + 1
+        return (jax.lax.iota(jnp.int32, self.width) < alive).astype(dtype) / alive.astype(dtype)
+
+    def start(self, problem: Problem, signature: Signature, x: Float[Array, "n d"]) -> Remembered:
+        means = []
+        if signature.reads_features:
+            values = jax.tree.leaves(self._features(problem, x))
+            means = [jax.vmap(self.memory.start)(value) for value in values]
+        path = jnp.broadcast_to(x, (self.slots, *x.shape)) if signature.reads_atoms else None
+        return Remembered(means, path)
+
+    def stored_reals(self, problem: Problem, signature: Signature) -> int:
+        scalar = jax.ShapeDtypeStruct((), problem.dtype)
+        mean = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self.memory.start, scalar)))
+        rows = 1 if self.newborn is None else self.width
+        means = rows * mean * signature.feature_size * signature.reads_features
+        return means + self.atoms * problem.dim * signature.reads_atoms
+
+    def adopt(self, state: Remembered) -> Remembered:
+        path = state.path
+        if path is not None:
+            # A ring that still grows has not wrapped around, so its slots keep their places.
+            growth = [(0, self.slots - len(path)), (0, 0), (0, 0)]
+            path = jnp.pad(path[:, : self.width], growth, mode="edge")
+        return Remembered(jax.tree.map(lambda a: a[: self.width], state.running_means), path)
+
+    def update(
+        self,
+        problem: Problem,
+        signature: Signature,
+        state: Remembered,
+        x: Float[Array, "n d"],
+        tick: Tick,
+    ) -> tuple[Remembered, Law]:
+        shares = self.shares(tick.step, x.dtype)
+        running, features = [], None
+        if signature.has_features:
+            values, structure = jax.tree.flatten(self._features(problem, x))
+            if signature.reads_features:
+                update = jax.vmap(self.memory.update, (0, 0, None))
+                pairs = zip(state.running_means, values, strict=True)
+                updates = [update(mean, value, tick.step) for mean, value in pairs]
+                running, values = [new for new, _ in updates], [mean for _, mean in updates]
+            means = [v[0] if shares is None else weighted_sum(shares, v) for v in values]
+            features = jax.tree.unflatten(structure, means)
+
+        path = x[None] if state.path is None else state.path.at[tick.step % self.slots].set(x)
+        age = (tick.step - jax.lax.iota(jnp.int32, len(path))) % len(path)
+        by_step = jnp.where(age <= tick.step, self.memory.weight(age.astype(x.dtype)), 0)
+        by_lane = jnp.full(self.width, 1 / self.width, x.dtype) if shares is None else shares
+        weights = jnp.outer(by_step / by_step.sum(), by_lane).ravel()
+        atoms = path.reshape(-1, x.shape[1])
+        kernel = None
+        if signature.has_kernel:
+            filled = jnp.minimum(tick.step + 1, len(path)) * self.width
+            kernel = pair_mean(model_view(problem, "kernel"), x, atoms, weights, filled)
+        remembered = Remembered(running, None if state.path is None else path)
+        return remembered, Law(features, kernel, atoms, weights)
+
+    def _features(self, problem: Problem, x: Float[Array, "n d"]) -> Any:
+        """One row for the cloud; or one for each particle, if the dead are to be forgotten."""
+        each = jax.vmap(model_view(problem, "features"))(x)
+        if self.newborn is not None:
+            return each
+        return jax.tree.map(lambda values: values.mean(0, keepdims=True), each)
+
+    def cost(self, first: int, last: int, pairs: bool) -> int:
+        def remembered(steps: int) -> int:
+            """The number of stored steps, summed over the first `steps` steps."""
+            growing = min(steps, self.slots)
+            return growing * (growing + 1) // 2 + (steps - growing) * self.slots
+
+        total = 0
+        while first < last:
+            alive, until = self.width, last
+            if self.newborn is not None:
+                alive = ceil_div(self.newborn, first + 1)
+                until = last_step_with(alive, self.newborn, last)
+            stored = remembered(until) - remembered(first)
+            total += alive**2 * stored if pairs else alive * (until - first)
+            first = until
+        return total
+
+
+def last_step_with(alive: int, newborn: int, steps: int) -> int:
+    """The last step (from 1) of `steps` at which at least `alive` particles live."""
+    return steps if alive <= 1 else min(steps, (newborn - 1) // (alive - 1))

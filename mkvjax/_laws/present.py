@@ -1,0 +1,77 @@
+"""Interacting particles: the law is the cloud as it is now."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._grid import Tick
+from .._law import Law
+from .._node import node, static
+from .._numerics import weighted_sum
+from .._pairs import batch_mean, pair_mean
+from .._problem import Problem
+from .._signature import Signature
+from .._threefry import threefry
+from .base import AbstractLawSource, model_view
+
+DEVICE_AXIS = "mkvjax_devices"
+# No particle has this lane, so the batches are independent of the noise.
+_BATCH_LANE = 0xFFFFFFFF
+
+
+@node
+class Present(AbstractLawSource):
+    """With `shards` above 1, each device along `DEVICE_AXIS` holds a slice of the cloud."""
+
+    particles: int = static()
+    batch_size: int | None = static(default=None)
+    shards: int = static(default=1)
+
+    @property
+    def atoms(self) -> int:
+        return self.particles
+
+    @property
+    def partners(self) -> int:
+        return min(self.batch_size or self.particles, self.particles)
+
+    def first_particle(self) -> Int[Array, ""]:
+        if self.shards == 1:
+            return super().first_particle()
+        return jax.lax.axis_index(DEVICE_AXIS) * self.width
+
+    def shares(self, step: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
+        if self.shards == 1:
+            return None
+        real = self.first_particle() + jax.lax.iota(jnp.int32, self.width) < self.particles
+        return real.astype(dtype) / self.particles
+
+    def update(
+        self, problem: Problem, signature: Signature, state: Any, x: Float[Array, "n d"], tick: Tick
+    ) -> tuple[Any, Law]:
+        features = kernel = None
+        cloud = x
+        if self.shards > 1 and signature.reads_atoms:
+            cloud = jax.lax.all_gather(x, DEVICE_AXIS, tiled=True)[: self.particles]
+        if signature.has_features:
+            each = jax.vmap(model_view(problem, "features"))(x)
+            features = jax.tree.map(lambda values: self._mean(values, tick, x.dtype), each)
+        if signature.has_kernel and self.partners < self.particles:
+            bits, _ = threefry(tick.key, tick.step, _BATCH_LANE)
+            shift = (bits % self.particles).astype(jnp.int32)
+            kernel = batch_mean(model_view(problem, "kernel"), x, shift, self.partners)
+        elif signature.has_kernel:
+            kernel = pair_mean(model_view(problem, "kernel"), x, cloud)
+        weights = jnp.full(len(cloud), 1 / len(cloud), x.dtype)
+        return state, Law(features, kernel, cloud, weights)
+
+    def _mean(self, values: Array, tick: Tick, dtype: Any) -> Array:
+        shares = self.shares(tick.step, dtype)
+        if shares is None:
+            return values.mean(0)
+        return jax.lax.psum(weighted_sum(shares, values), DEVICE_AXIS)
+
+    def cost(self, first: int, last: int, pairs: bool) -> int:
+        return (last - first) * self.particles * (self.partners if pairs else 1)

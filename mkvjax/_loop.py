@@ -1,0 +1,128 @@
+"""The time loop: a scan over a block of steps, mapped over clouds."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ._cloud import COSTLY
+from ._grid import Clock, Tick
+from ._numerics import Sum, ceil_div
+from ._process import AbstractProcess, Observation
+from ._threefry import Words
+
+NEVER = np.iinfo(np.int32).max
+
+
+class Carry(NamedTuple):
+    """All there is to know of some clouds between two blocks. Each leaf has a row for each."""
+
+    key: Words
+    state: Any
+    sums: Sum  # of shape (batches, parts, outputs)
+    failed: Int[Array, " clouds"]  # a step by which the state was not finite, or NEVER
+
+
+class Blocks(NamedTuple):
+    """How steps are grouped. It decides the speed, and no draw."""
+
+    steps: int
+    unroll: int
+
+
+def start(process: AbstractProcess, keys: Words, batches: int) -> Carry:
+    def one(key: Words) -> Carry:
+        means = process.means(process.blank())
+        sums = Sum.zero(jnp.zeros((batches, *means.shape), means.dtype))
+        return Carry(key, process.start(key), sums, jnp.int32(NEVER))
+
+    return jax.vmap(one)(keys)
+
+
+def adopt(process: AbstractProcess, carry: Carry) -> Carry:
+    return carry._replace(state=jax.vmap(process.adopt)(carry.state))
+
+
+def advance(
+    process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, first: Array, last: Array
+) -> Carry:
+    """Blocks `first` up to `last`, which may be traced: one program serves every piece of a run."""
+    return jax.lax.fori_loop(
+        first, last, lambda index, c: _block(process, clock, blocks, c, index, last), carry
+    )
+
+
+def advance_reversibly(
+    process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, first: int, last: int
+) -> Carry:
+    """Blocks `first` up to `last`, in segments that reverse mode computes again one by one.
+
+    With about sqrt(K) segments of sqrt(K) steps, a gradient's memory grows as sqrt(K).
+    """
+    count = last - first
+    shortest = max(1, round(math.sqrt(count / blocks.steps)))
+    # A length that divides the count spares the blocks that would only pad the last segment.
+    length = min(range(shortest, 2 * shortest + 1), key=lambda length: -count % length)
+
+    def segment(carry: Carry, indices: Int[Array, " length"]) -> tuple[Carry, None]:
+        def block(carry: Carry, index: Array) -> tuple[Carry, None]:
+            return _block(process, clock, blocks, carry, index, last), None
+
+        return jax.lax.scan(block, carry, indices)
+
+    indices = first + jax.lax.iota(jnp.int32, ceil_div(count, length) * length)
+    segment = jax.checkpoint(segment, prevent_cse=False)
+    return jax.lax.scan(segment, carry, indices.reshape(-1, length))[0]
+
+
+def observe_last(
+    process: AbstractProcess, clock: Clock, carry: Carry
+) -> Float[Array, "clouds p o"]:
+    """The means over the particles at the final time."""
+
+    def one(key: Words, state: Any) -> Array:
+        tick = Tick(
+            jnp.asarray(clock.edges[-1]), jnp.asarray(clock.dt), jnp.bool(0), jnp.bool(1), key
+        )
+        noise = jnp.zeros(process.lanes().shape, process.cloud.problem.dtype)
+        return process.means(process.step(state, noise, tick)[1])
+
+    return jax.vmap(one)(carry.key, carry.state)
+
+
+def _block(
+    process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, index: Array, last: Any
+) -> Carry:
+    dt, edges = jnp.asarray(clock.dt), jnp.asarray(clock.edges)
+    dtype, increments = process.cloud.problem.dtype, process.cloud.increments
+    first = index * blocks.steps
+    stop = jnp.minimum(edges[-1], last * blocks.steps)
+    batch = jnp.sum(first >= edges[1:-1], dtype=jnp.int32)
+
+    def one_cloud(key: Words, state: Any, sums: Sum, failed: Array) -> Carry:
+        packed = increments.draw(key, first, blocks.steps, process.lanes(), dtype)
+
+        def step(inner: tuple[Any, Observation], k: Array) -> tuple[tuple[Any, Observation], None]:
+            state, totals = inner
+            tick = Tick(k, dt, k < stop, (k >= edges[0]) & (k < stop), key)
+            state, seen = process.step(state, increments.pick(packed, k, dtype), tick)
+            pairs = zip(totals, seen, strict=True)
+            return (state, [total + jnp.where(tick.counted, new, 0) for total, new in pairs]), None
+
+        policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
+        (state, totals), _ = jax.lax.scan(
+            jax.checkpoint(step, prevent_cse=False, policy=policy),
+            (state, process.blank()),
+            first + jax.lax.iota(jnp.int32, blocks.steps),
+            unroll=blocks.unroll,
+        )
+        updated = Sum(*(part[batch] for part in sums)).plus(process.means(totals))
+        sums = Sum(*(part.at[batch].set(new) for part, new in zip(sums, updated, strict=True)))
+        finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in process.positions(state)]))
+        reached = jnp.minimum(first + blocks.steps, stop)
+        return Carry(key, state, sums, jnp.where(finite, failed, jnp.minimum(failed, reached)))
+
+    return jax.vmap(one_cloud)(*carry)

@@ -1,0 +1,12 @@
+"""How a self-interacting cloud weighs its past, by the names that methods take."""
+
+from .base import AbstractMemory
+from .exponential import Exponential
+from .full import Full
+from .window import Window
+
+MEMORIES: dict[str, type[AbstractMemory]] = {
+    "full": Full,
+    "window": Window,
+    "exponential": Exponential,
+}

@@ -1,0 +1,97 @@
+"""Increments of unit variance, drawn for a block of steps at a time.
+
+A draw depends on the cloud's key, the step and the lane (particle and coordinate) alone.
+"""
+
+import abc
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from ._node import node
+from ._threefry import Words, threefry
+
+
+class AbstractIncrements(abc.ABC):
+    """One call of the generator serves `steps_per_draw` consecutive steps of a lane."""
+
+    steps_per_draw: ClassVar[int]
+
+    @abc.abstractmethod
+    def pack(self, first: UInt32[Array, "*s"], second: UInt32[Array, "*s"], dtype) -> Array: ...
+
+    @abc.abstractmethod
+    def unpack(self, packed: Array, place: Int[Array, ""], dtype) -> Float[Array, "*s"]: ...
+
+    def draw(
+        self, key: Words, start: Int[Array, ""], steps: int, lanes: UInt32[Array, "*s"], dtype
+    ) -> Array:
+        """Packed increments from step `start`, a multiple of `steps`, a power of two."""
+        rows = jax.lax.iota(jnp.int32, max(1, steps // self.steps_per_draw))
+        rows = (rows + (start >> self._shift)).reshape(-1, *[1] * lanes.ndim)
+        return self.pack(*threefry(key, rows, lanes[None]), dtype)
+
+    def pick(self, packed: Array, step: Int[Array, ""], dtype) -> Float[Array, "*s"]:
+        row = (step >> self._shift) & (len(packed) - 1)
+        drawn = jax.lax.dynamic_index_in_dim(
+            packed, row, keepdims=False, allow_negative_indices=False
+        )
+        return self.unpack(drawn, step & (self.steps_per_draw - 1), dtype)
+
+    @property
+    def _shift(self) -> int:
+        return self.steps_per_draw.bit_length() - 1
+
+
+@node
+class Gaussian(AbstractIncrements):
+    """Box-Muller. The radius has 31 bits, so the tails end at 6.66 standard deviations."""
+
+    steps_per_draw = 2
+
+    def pack(self, first, second, dtype):
+        uniform = ((first >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+        radius = jnp.sqrt(jnp.abs(2 * jnp.log(uniform)))
+        # Half of the circle from one word; the bit that the radius left picks the half.
+        turn = jax.lax.bitcast_convert_type(second, jnp.int32).astype(dtype)
+        sine, cosine = _sine_and_cosine((turn + 0.5) * (math.pi * 2.0**-32))
+        # As one complex array both normals leave one CPU loop; two arrays would draw twice.
+        return jax.lax.complex(jnp.where(first & 1, radius, -radius) * cosine, radius * sine)
+
+    def unpack(self, packed, place, dtype):
+        return jnp.where(place == 0, packed.real, packed.imag)
+
+
+@node
+class TwoPoint(AbstractIncrements):
+    """Plus or minus one: weak order 1 for smooth problems, at one bit a step."""
+
+    steps_per_draw = 32
+
+    def pack(self, first, second, dtype):
+        return first
+
+    def unpack(self, packed, place, dtype):
+        bit = (packed >> place.astype(jnp.uint32)) & 1
+        return jnp.where(bit == 1, np.array(1, dtype), np.array(-1, dtype))
+
+
+INCREMENTS: dict[str, AbstractIncrements] = {"gaussian": Gaussian(), "two-point": TwoPoint()}
+
+
+def _sine_and_cosine(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
+    """Taylor series, exact to rounding on [-pi/2, pi/2]. XLA's own do not vectorise on a CPU."""
+    degree = 12 if angle.dtype == jnp.float32 else 22
+    square = angle * angle
+
+    def series(highest: int) -> Array:
+        total = 0.0
+        for power in range(highest, -1, -2):
+            total = total * square + (-1) ** (power // 2) / math.factorial(power)
+        return jnp.asarray(total)
+
+    return angle * series(degree - 1), series(degree)

@@ -1,0 +1,52 @@
+"""Small pieces of careful arithmetic."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+EXACT = jax.lax.Precision.HIGHEST
+
+
+class Sum(NamedTuple):
+    """A running sum that keeps its rounding error (Kahan), so that float32 does not stall."""
+
+    rounded: Inexact[Array, "*s"]
+    lost: Inexact[Array, "*s"]
+
+    @classmethod
+    def zero(cls, like: Inexact[Array, "*s"]) -> "Sum":
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like))
+
+    def plus(self, term: Inexact[Array, "*s"]) -> "Sum":
+        term = term + self.lost
+        rounded = self.rounded + term
+        return Sum(rounded, term - (rounded - self.rounded))
+
+
+@jax.custom_jvp
+def safe_sqrt(x: Float[Array, "*s"]) -> Float[Array, "*s"]:
+    """A square root with derivative 0 at 0, so that a distance can be differentiated there."""
+    return jnp.sqrt(x)
+
+
+@safe_sqrt.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = safe_sqrt(primals[0])
+    return root, tangents[0] * jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root))
+
+
+def weighted_sum(weights: Float[Array, " n"], values: Inexact[Array, "n *s"]) -> Array:
+    """Not a matrix product, which an accelerator may run at low precision."""
+    column = weights.reshape(-1, *[1] * (values.ndim - 1)).astype(values.dtype)
+    return jnp.sum(column * values, axis=0)
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
+
+
+def power_of_two_below(number: float) -> int:
+    """The largest power of two that is at most `number`, and at least 1."""
+    return 1 << (max(1, int(number)).bit_length() - 1)

@@ -1,0 +1,65 @@
+"""Means of a pair kernel, in memory that is linear in the number of particles."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from . import cpu, tiled
+from .kernel import Kernel
+
+PairFunction = Callable[[Float[Array, " d"], Float[Array, " d"]], PyTree[Array]]
+
+
+def pair_mean(
+    function: PairFunction,
+    targets: Float[Array, "n d"],
+    sources: Float[Array, "m d"],
+    weights: Float[Array, " m"] | None = None,
+    filled: Int[Array, ""] | None = None,
+) -> PyTree[Array]:
+    """For each target x, the mean of `function(x, y)` over the sources y.
+
+    `weights` sum to one, and are equal by default. Where `filled` is given, the sources from
+    that index on have weight zero and are skipped.
+    """
+    kernel, constants = Kernel.trace(function, targets)
+
+    def on_cpu() -> list[Array]:
+        if cpu.suits(kernel, len(targets)):
+            return cpu.pair_sum(kernel, constants, targets, sources, weights, filled)
+        return tiled.pair_sum(kernel, constants, targets, sources, weights, filled, tiled.CPU_TILE)
+
+    def elsewhere() -> list[Array]:
+        tile = tiled.ACCELERATOR_TILE
+        return tiled.pair_sum(kernel, constants, targets, sources, weights, filled, tile)
+
+    sums = jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+    means = sums if weights is not None else [total / len(sources) for total in sums]
+    return jax.tree.unflatten(kernel.structure, means)
+
+
+def batch_mean(
+    function: PairFunction, cloud: Float[Array, "n d"], shift: Int[Array, ""], batch_size: int
+) -> PyTree[Array]:
+    """For particle i, the mean of `function` over particles i + shift + j for j < batch_size.
+
+    Indices wrap around. With `shift` uniform on 0..n-1 this is unbiased for the cloud's mean.
+    Unlike a random partition it needs no sort, and particles have no order that could matter.
+    """
+    kernel, constants = Kernel.trace(function, cloud)
+    size = len(cloud)
+    columns = cloud.T
+    partners = jax.lax.dynamic_slice_in_dim(jnp.tile(columns, 3), shift, size + batch_size, axis=1)
+    evaluate = jax.vmap(lambda x, y: kernel(constants, x, y), in_axes=1, out_axes=-1)
+
+    @jax.checkpoint
+    def add(totals: list[Array], offset: Int[Array, ""]) -> tuple[list[Array], None]:
+        values = evaluate(columns, jax.lax.dynamic_slice_in_dim(partners, offset, size, axis=1))
+        return [total + value for total, value in zip(totals, values, strict=True)], None
+
+    zeros = [jnp.zeros((*output.shape, size), output.dtype) for output in kernel.outputs]
+    totals, _ = jax.lax.scan(add, zeros, jnp.arange(batch_size), unroll=min(batch_size, 4))
+    means = [jnp.moveaxis(total, -1, 0) / batch_size for total in totals]
+    return jax.tree.unflatten(kernel.structure, means)

@@ -1,0 +1,97 @@
+"""The programs that are compiled: the time loop's parts, spread over devices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from . import _loop, _tuning
+from ._devices import Placement
+from ._grid import Clock
+from ._loop import Blocks, Carry
+from ._numerics import ceil_div
+from ._process import AbstractProcess
+from ._term import Samples, Term
+from ._threefry import Words, derive
+
+
+def start(
+    process: AbstractProcess,
+    placement: Placement,
+    clouds: int,
+    batches: int,
+    key: Words,
+    numbers: Int[Array, "3"],
+) -> Carry:
+    """A group of `clouds` clouds. `numbers` are their stream, first index and index limit."""
+
+    def local() -> Carry:
+        indices = placement.cloud_indices(numbers[1], numbers[2], clouds)
+        keys = jax.vmap(derive, (None, None, 0))(key, numbers[0], indices)
+        return _loop.start(process, keys, batches)
+
+    return placement.spread(local)
+
+
+def adopt(process: AbstractProcess, placement: Placement, carry: Carry) -> Carry:
+    return placement.spread(lambda carry: _loop.adopt(process, carry), carry)
+
+
+def advance(
+    process: AbstractProcess,
+    placement: Placement,
+    clock: Clock,
+    blocks: Blocks,
+    carry: Carry,
+    span: Int[Array, "2"],
+) -> Carry:
+    return placement.spread(
+        lambda carry: _loop.advance(process, clock, blocks, carry, span[0], span[1]), carry
+    )
+
+
+def observe_last(process: AbstractProcess, placement: Placement, clock: Clock, carry: Carry):
+    return placement.spread(lambda carry: _loop.observe_last(process, clock, carry), carry)
+
+
+def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -> Samples:
+    """A term from start to end in one traceable, differentiable piece.
+
+    With `state`, from the samples of an earlier run, the clouds go on from there.
+    """
+    clock = term.grid.clock(term.stages[0].cloud.problem.dtype)
+    numbers = jnp.array([term.stream, 0, term.clouds], jnp.int32)
+    carry = start(term.stages[0], placement, term.clouds, len(clock.edges) - 1, key, numbers)
+
+    def local(carry: Carry) -> tuple[Carry, Array | None]:
+        for process, first, last in term.spans:
+            blocks = _tuning.blocks_for(
+                process, len(carry.key), last, term.grid.granule, placement.device.platform
+            )
+            carry = _loop.adopt(process, carry) if first else carry
+            span = first // blocks.steps, ceil_div(last, blocks.steps)
+            carry = _loop.advance_reversibly(process, clock, blocks, carry, *span)
+        return carry, _loop.observe_last(term.stages[-1], clock, carry) if term.at_end else None
+
+    carry, final = placement.spread(local, carry if state is None else carry._replace(state=state))
+    return samples_of(term, placement, carry, final)
+
+
+def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Samples:
+    """Joins the shards of each cloud, and drops the clouds that only filled a device."""
+
+    def by_shard(rows: Any) -> Any:
+        return rows.reshape(placement.shards, len(rows) // placement.shards, *rows.shape[1:])[
+            :, : term.clouds
+        ]
+
+    sums = by_shard(carry.sums.rounded + carry.sums.lost).sum(0)
+    steps = np.diff(term.grid.edges).astype(sums.dtype)
+    return Samples(
+        means=sums / steps[None, :, None, None],
+        final=None if final is None else by_shard(final).sum(0),
+        failed=by_shard(carry.failed).min(0),
+        state=carry.state,
+    )

@@ -1,0 +1,31 @@
+from collections.abc import Callable
+
+from jaxtyping import Array, Float
+
+from .._node import node
+from .._signature import Signature
+from .base import AbstractScheme
+
+
+@node
+class LeimkuhlerMatthews(AbstractScheme):
+    """`x' = x + b h + sigma sqrt(h) (xi + xi') / 2`, where `xi'` serves the next step too.
+
+    For a gradient drift, stationary averages have a bias of order h^2.
+    """
+
+    def check(self, signature: Signature) -> None:
+        if not signature.constant_noise:
+            raise ValueError(
+                "The leimkuhler-matthews scheme needs constant noise, but this model's diffusion "
+                "depends on the position or the law. Use scheme='euler' or 'tamed-euler'."
+            )
+
+    def start(self, draw: Callable[[], Float[Array, "n k"]]) -> Float[Array, "n k"]:
+        return draw()
+
+    def increment(self, carried: Array, noise: Float[Array, "n k"]) -> tuple[Array, Array]:
+        return noise, (carried + noise) / 2
+
+    def displacement(self, drift: Float[Array, " d"], dt: Float[Array, ""]) -> Float[Array, " d"]:
+        return drift * dt

@@ -1,0 +1,55 @@
+"""Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, SC 2011).
+
+The rounds are written out, so that XLA fuses them with whatever uses the bits.
+"""
+
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+Words = UInt32[Array, "2"]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+# Far from the counters that jax.random.split and fold_in use on the same key.
+_FIRST_DERIVED_COUNTER = 0x6D6B7600
+
+
+def threefry(key: Words, first: Any, second: Any) -> tuple[Array, Array]:
+    """Two random words for each counter `(first, second)`; the two broadcast."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left, right = jnp.broadcast_arrays(
+        jnp.asarray(first, jnp.uint32) + key[0], jnp.asarray(second, jnp.uint32) + key[1]
+    )
+    for group in range(1, 6):
+        for distance in _ROTATIONS[(group - 1) % 2]:
+            left = jax.lax.add(left, right)
+            rotated = jax.lax.bitwise_or(
+                jax.lax.shift_left(right, np.uint32(distance)),
+                jax.lax.shift_right_logical(right, np.uint32(32 - distance)),
+            )
+            right = jax.lax.bitwise_xor(rotated, left)
+        left = jax.lax.add(left, schedule[group % 3])
+        right = jax.lax.add(right, schedule[(group + 1) % 3] + np.uint32(group))
+    return left, right
+
+
+def derive(key: Words, purpose: Any, index: Any) -> Words:
+    """An independent key for each purpose and index."""
+    counter = jnp.asarray(purpose, jnp.uint32) + np.uint32(_FIRST_DERIVED_COUNTER)
+    return jnp.stack(threefry(key, counter, index))
+
+
+def words_of(key: PRNGKeyArray) -> Any:
+    """The two words of a typed or a raw JAX key."""
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    data = jax.random.key_data(key) if typed else key
+    if getattr(data, "dtype", None) != np.uint32 or data.shape not in ((2,), (4,)):
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}.")
+    if data.shape == (4,):
+        return jnp.stack(threefry(data[:2], data[2], data[3]))
+    return data if isinstance(data, jax.core.Tracer) else np.asarray(data)

@@ -1,0 +1,27 @@
+"""Forces from the potentials that users give."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Potential = Callable[[Float[Array, " d"]], Float[Array, ""]]
+
+
+def harmonic(x: Float[Array, " d"]) -> Float[Array, ""]:
+    return jnp.sum(x**2) / 2
+
+
+def gaussian_well(z: Float[Array, " d"]) -> Float[Array, ""]:
+    return -jnp.exp(-jnp.sum(z**2) / 2)
+
+
+def force(potential: Potential, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    return -jax.grad(lambda x: jnp.reshape(potential(x), ()))(x)
+
+
+def pair_force(potential: Potential, separation: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Zero for coincident particles, where a potential may be singular or have a cusp."""
+    apart = jnp.any(separation != 0)
+    return jnp.where(apart, force(potential, jnp.where(apart, separation, 1)), 0)

@@ -1,6 +1,7 @@
 """The class that users' models extend."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
@@ -26,3 +27,6 @@ class AbstractModel(eqx.Module):
     @abc.abstractmethod
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[ArrayLike, "..."]:
         """The noise: shape `()` is isotropic, `(d,)` diagonal and `(d, k)` a full matrix."""
+
+    def _check_start(self, x0: Any) -> None:
+        """Raises if this model cannot start from `x0`, a point or a function `key -> point`."""

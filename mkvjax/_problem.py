@@ -56,6 +56,7 @@ def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(real))
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"x0 must be float32 or float64, got {dtype}.")
+    model._check_start(x0)
     return Problem(
         as_parameters(model, dtype, "model"),
         as_parameters(f, dtype, "f"),

@@ -1,0 +1,103 @@
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._law import Law
+from .._leaves import is_traced
+from .._model import AbstractModel
+from .._numerics import EXACT, weighted_sum
+from ._potentials import Potential, force
+
+# A spread of fewer roundings than this is no spread.
+_ROUNDINGS = 4
+
+
+class ALDI(AbstractModel):
+    """The affine-invariant ensemble Langevin sampler, for a density p on R^d.
+
+        dX = (C grad log p(X) + (d + 1) / N (X - m)) dt + sqrt(2 C) dW
+
+    m and C are the cloud's mean and covariance. The second term makes N independent draws from
+    p an invariant law for every N > d + 1, so there is no bias in 1/N. The cloud never leaves
+    the subspace that it spans, so `x0` must be a function `key -> point` that spreads it in
+    every direction. A cloud that collapses to within rounding counts as diverged.
+
+    Attributes:
+        log_density: `log p` up to a constant: a function or Equinox module from `(d,)` to `()`.
+        speed_limit: If given, the first term is cut back to this many of the cloud's standard
+            deviations per unit of time, in root mean square over the d directions. It is about
+            1 in equilibrium, so a limit of 5 acts only on a start that is far out or far too wide.
+    """
+
+    log_density: Potential
+    speed_limit: float | None = None
+
+    def __check_init__(self) -> None:
+        limit = self.speed_limit
+        if limit is not None and not is_traced(limit) and not limit > 0:
+            raise ValueError(f"speed_limit must be positive, or None, got {limit}.")
+
+    def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+        mean, root = _mean_and_root(law.particles, law.weights)
+        pull = jnp.dot(-force(self.log_density, x), root, precision=EXACT)
+        if self.speed_limit is not None:
+            # Scaled first, because the square of a far particle's pull overflows.
+            scale = jax.lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(pull)), 1))
+            excess = jnp.mean((pull / scale) ** 2) / self.speed_limit**2
+            too_fast = excess > scale**-2
+            pull = jnp.where(
+                too_fast, pull / scale / jnp.sqrt(jnp.where(too_fast, excess, 1)), pull
+            )
+        # The divergence of C in this particle, whose present position has the largest weight.
+        correction = (len(x) + 1) * jnp.max(law.weights) * (x - mean)
+        return jnp.dot(root, pull, precision=EXACT) + correction
+
+    def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, "d d"]:
+        return 2**0.5 * _mean_and_root(law.particles, law.weights)[1]
+
+    def _check_start(self, x0: Any) -> None:
+        if callable(x0):
+            root = _root_of_draws(x0)
+            if is_traced(root) or jnp.isfinite(root).all():
+                return
+        raise ValueError(
+            "ALDI moves particles only along directions in which they already differ, so it "
+            "cannot start from one point, or from a line or plane. Give x0 as a function that "
+            "spreads them, such as `lambda key: jax.random.normal(key, (d,))`."
+        )
+
+
+def _mean_and_root(
+    particles: Float[Array, "n d"], weights: Float[Array, " n"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The covariance's Cholesky factor, or NaN if it is singular.
+
+    It comes from a QR decomposition, as forming the covariance would square its condition number.
+    """
+    count, dim = particles.shape
+    if count <= dim + 1:
+        raise ValueError(
+            f"ALDI needs more than d + 1 = {dim + 1} particles in a cloud, got {count}. "
+            "Raise particles; Richardson and Multilevel also run clouds of half the size."
+        )
+    # Measured from one particle, so that rounding scales with the spread and not the offset.
+    offsets = particles - particles[:1]
+    shift = weighted_sum(weights, offsets)
+    upper = jnp.linalg.qr(jnp.sqrt(weights)[:, None] * (offsets - shift[None]), mode="r")
+    diagonal = jnp.diagonal(upper)
+    rounding = jnp.finfo(particles.dtype).eps * weighted_sum(weights, jnp.abs(particles))
+    # A positive diagonal makes the root continuous, which coupled clouds rely on.
+    signs = jnp.where(jnp.abs(diagonal) > _ROUNDINGS * rounding, jnp.sign(diagonal), jnp.nan)
+    return particles[0] + shift, upper.T * signs[None]
+
+
+def _root_of_draws(draw: Any) -> Float[Array, "d d"]:
+    def point(key: Array) -> Float[Array, " d"]:
+        value = jnp.ravel(jnp.asarray(draw(key)))
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+
+    count = 4 * jax.eval_shape(point, jax.random.key(0)).size + 16
+    points = jax.vmap(point)(jax.random.split(jax.random.key(0), count))
+    return jax.jit(_mean_and_root)(points, jnp.full(count, 1 / count, points.dtype))[1]

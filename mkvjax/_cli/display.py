@@ -1,0 +1,140 @@
+"""The tables that the command prints."""
+
+import collections
+import inspect
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from .._config import MODELS, parameters_of, shipped_configs
+from .._config.catalog import METHODS
+from .._config.fields import REQUIRED
+from .._config.observables import BUILT_IN
+from .._store import Point, Results
+from .._sweep.study import in_words
+from .failures import say
+
+_MOST_OUTPUTS, _MOST_ROWS, _MOST_WARNINGS = 16, 120, 20
+
+
+def show_table(columns: Sequence[str], rows: Iterable[Sequence[str]], numeric: int = 0) -> None:
+    """The last `numeric` columns are aligned on the right."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for place, column in enumerate(columns):
+        justify = "right" if place >= len(columns) - numeric else "left"
+        table.add_column(column, justify=justify, overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200  # A log has no edge to wrap at.
+    console.print(table)
+
+
+def show_results(results: Results) -> None:
+    config, is_adaptive = (
+        results.header.config,
+        any(p.converged is not None for p in results.points),
+    )
+    if not results.header.grid:
+        for where in ("model", "method"):
+            values = {key: value for key, value in config[where].items() if key != "name"}
+            print(f"{where}: {config[where]['name']} ({in_words(values):.200})")
+        print()
+    numbers = ["value", "stderr", "rmse" if is_adaptive else "95% interval"]
+    rows = [
+        [*map(str, point.parameters.values()), *row]
+        for point in results.points[:_MOST_ROWS]
+        for row in _rows(point, is_adaptive)
+    ]
+    show_table([*results.header.grid, "observable", *numbers], rows[:_MOST_ROWS], numeric=3)
+    if max(len(rows), len(results.points)) > _MOST_ROWS:
+        print(f"These are the first {_MOST_ROWS} rows. --out and --json give them all.")
+    print(f"\nCost: {sum(point.cost or 0 for point in results.points):,}.", end=" ")
+    print("rmse includes the bias." if is_adaptive else "The error bars leave out the bias.")
+    if is_adaptive and not results.header.grid:
+        _show_adaptive(results.points[0])
+
+
+def _rows(point: Point, is_adaptive: bool) -> Iterator[list[str]]:
+    if not point.estimates:
+        yield ["", point.status, "", ""]
+    for name, estimate in point.estimates.items():
+        if estimate.value.size > _MOST_OUTPUTS:
+            yield [name, f"({estimate.value.size} values: see --json or plot)", "", ""]
+            continue
+        for index in np.ndindex(estimate.value.shape):
+            value, stderr = estimate.value[index], estimate.stderr[index]
+            label = name if estimate.value.size == 1 else f"{name}{list(index)}"
+            if is_adaptive:
+                last = "" if estimate.rmse is None else f"{estimate.rmse[index]:.2g}"
+            else:
+                ends = (_rounded(value + sign * 1.96 * stderr, stderr) for sign in (-1, 1))
+                last = "[{}, {}]".format(*ends) if math.isfinite(stderr) else "none"
+            shown = _rounded(stderr, stderr) if math.isfinite(stderr) else "none"
+            yield [label, _rounded(value, stderr), shown, last]
+
+
+def _rounded(number: float, stderr: float) -> str:
+    """To the second digit of the error."""
+    if not (math.isfinite(stderr) and stderr > 0 and math.isfinite(number)):
+        return f"{number:.6g}"
+    decimals = 1 - math.floor(math.log10(stderr))
+    if 0 <= decimals <= 9 and abs(number) < 1e9:
+        return f"{number:.{decimals}f}"
+    digits = math.floor(math.log10(abs(number) or stderr)) + decimals
+    return f"{number:.{min(max(digits, 1), 15)}e}"
+
+
+def _show_adaptive(point: Point) -> None:
+    parts = collections.defaultdict(float)
+    for estimate in point.estimates.values():
+        for part, sizes in (estimate.errors or {}).items():
+            parts[part] = max(parts[part], sizes.max())
+    print(f"Converged: {'yes' if point.converged else 'NO'}.")
+    print("Largest errors: " + ", ".join(f"{part} {size:.2g}" for part, size in parts.items()))
+    if point.plan:
+        print(f"Plan: {in_words(point.plan)}")
+
+
+def show_warnings(results: Results) -> None:
+    """Each once, with the points that it is about."""
+    places = collections.defaultdict(list)
+    for point in results.points:
+        for warning in point.warnings:
+            places[warning].append(in_words(point.parameters))
+    for warning, points in list(places.items())[:_MOST_WARNINGS]:
+        more = f"; and {len(points) - 3} more" if len(points) > 3 else ""
+        where = f" (At {'; '.join(points[:3])}{more}.)" if results.header.grid else ""
+        say(f"Warning: {warning}{where}")
+    if len(places) > _MOST_WARNINGS:
+        say(f"Warning: {len(places) - _MOST_WARNINGS} more warnings are in the stored results.")
+
+
+def show_catalog() -> None:
+    summaries = ((inspect.getdoc(cls) or "").partition("\n")[0] for cls in MODELS.values())
+    rows = zip(MODELS, map(_parameters, MODELS.values()), summaries, strict=True)
+    show_table(["model", "parameters", ""], ([*row[:2], row[2].replace("`", "")] for row in rows))
+    print()
+    show_table(["method", "parameters"], ([name, _parameters(c)] for name, c in METHODS.items()))
+    print(f"\nObservables: {', '.join(BUILT_IN)}, density.")
+    print(f"Shipped configs: {', '.join(shipped_configs())}.")
+    print('A parameter marked * takes a Python object, named as "my_file.py:name".')
+
+
+def show_model(name: str) -> None:
+    print(f"{inspect.getdoc(MODELS[name])}\n\nParameters: {_parameters(MODELS[name])}")
+
+
+def _parameters(cls: type) -> str:
+    def default(value: Any) -> str:
+        text = str(value).lower() if isinstance(value, bool) else getattr(value, "__name__", value)
+        return "" if value is REQUIRED else f"={'none' if value is None else text}"
+
+    parameters = parameters_of(cls).items()
+    return ", ".join(name + "*" * each.is_code + default(each.default) for name, each in parameters)

@@ -1,0 +1,45 @@
+"""Draws a stored result into a file."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from .. import plots
+from .._store import Results, load
+
+
+def draw(
+    stored: Path,
+    kind: str | None,
+    observable: str | None,
+    index: int,
+    x: str | None,
+    y: str | None,
+    threshold: float | None,
+    out: Path | None,
+) -> Path:
+    results = load(stored)
+    kind = kind or _kind_for(results, observable)
+    # A figure of its own needs no display, whatever Matplotlib's backend is.
+    ax = Figure(layout="constrained").subplots()
+    if kind == "running":
+        figure = plots.running(results, observable, index=index, ax=ax)
+    elif kind == "density":
+        figure = plots.density(results, ax=ax)
+    elif kind == "sweep":
+        figure = plots.sweep(results, observable, index=index, x=x, y=y, ax=ax)
+    else:
+        figure = plots.phase(results, observable, index=index, x=x, y=y, threshold=threshold, ax=ax)
+    folder = stored if stored.is_dir() else stored.parent
+    name = "-".join(filter(None, [kind, observable != kind and observable, index and str(index)]))
+    out = out or folder / f"{name}.png"
+    out = out if out.suffix else out.with_suffix(".png")
+    out.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(out, dpi=130)
+    return out
+
+
+def _kind_for(results: Results, observable: str | None) -> str:
+    if (observable or results.header.config["observables"][0]) == "density":
+        return "density"
+    return "sweep" if results.header.grid else "running"

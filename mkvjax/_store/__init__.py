@@ -1,0 +1,19 @@
+"""What is kept on disk: results, their table, and the checkpoints on the way to them."""
+
+from .checkpoints import Checkpointer
+from .files import StoreError
+from .folder import Folder, load, merge
+from .records import Estimate, Header, Point, Results, Running
+
+__all__ = [
+    "Checkpointer",
+    "Estimate",
+    "Folder",
+    "Header",
+    "Point",
+    "Results",
+    "Running",
+    "StoreError",
+    "load",
+    "merge",
+]

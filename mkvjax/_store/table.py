@@ -1,0 +1,98 @@
+"""The tidy table: a row for each point and output."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from .files import FORMAT_VERSION
+from .records import Estimate, Point, Results
+
+if TYPE_CHECKING:
+    import pandas
+
+# What a spreadsheet or pandas would take for a formula, a number, a date or a missing value.
+_NOT_TAKEN_AS_TEXT = re.compile(
+    r"\s*[=+\-@]|[\t\r]|\.?\d[\d\s.,:/e%+-]*$|(true|false|n/?a|nan|null|none|inf)$", re.IGNORECASE
+)
+
+
+def frame_of(results: Results) -> "pandas.DataFrame":
+    import pandas  # Slow to import, and the command needs none of it.
+
+    rows = list(rows_of(results))
+    return pandas.DataFrame(rows, columns=_columns(results, rows))
+
+
+def csv_of(results: Results) -> bytes:
+    rows = list(rows_of(results))
+    columns = _columns(results, rows)
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
+    writer.writerow([*columns, "format_version"])
+    writer.writerows([*(_cell(row.get(c)) for c in columns), FORMAT_VERSION] for row in rows)
+    text = buffer.getvalue()
+    # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def rows_of(results: Results) -> Iterator[dict[str, Any]]:
+    """A point without estimates has the rows of the others, with no values."""
+    model = next((point.estimates for point in results.points if point.estimates), {})
+    blank = [(name, index) for name, each in model.items() for index in range(each.value.size)]
+    blank = blank or [(name, 0) for name in results.header.config["observables"]]
+    for point in results.points:
+        outputs = [
+            {"observable": name, **output}
+            for name, estimate in point.estimates.items()
+            for output in _outputs(estimate)
+        ] or [
+            {"observable": name, "index": index, "value": math.nan, "stderr": math.nan}
+            for name, index in blank
+        ]
+        swept = {key: _scalar(value) for key, value in point.parameters.items()}
+        remarks = _remarks(point)
+        yield from (swept | output | remarks for output in outputs)
+
+
+def _outputs(estimate: Estimate) -> Iterator[dict[str, Any]]:
+    arrays = {
+        "position": estimate.positions,
+        "value": estimate.value,
+        "stderr": estimate.stderr,
+        "rmse": estimate.rmse,
+        **{f"error_{part}": size for part, size in (estimate.errors or {}).items()},
+    }
+    for index in range(estimate.value.size):
+        yield {"index": index} | {c: a.item(index) for c, a in arrays.items() if a is not None}
+
+
+def _remarks(point: Point) -> dict[str, Any]:
+    adaptive = {"converged": point.converged, "plan": _scalar(point.plan)}
+    return {
+        "cost": point.cost,
+        "status": point.status,
+        "reason": point.reason,
+        "warnings": " ".join(point.warnings) or None,
+        **({} if point.converged is None else adaptive),
+    }
+
+
+def _columns(results: Results, rows: list[dict[str, Any]]) -> list[str]:
+    first = [*results.header.grid, "observable", "index", "value", "stderr"]
+    return list(dict.fromkeys([*first, *(column for row in rows for column in row)]))
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, list) and len(value) == 1:
+        return _scalar(value[0])
+    return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and _NOT_TAKEN_AS_TEXT.match(value):
+        return f"'{value}"
+    return None if isinstance(value, float) and math.isnan(value) else value

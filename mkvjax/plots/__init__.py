@@ -1,0 +1,6 @@
+"""Pictures of results. Each function draws on `ax`, or on a new figure, and returns the figure."""
+
+from ._runs import density, running
+from ._sweeps import phase, sweep
+
+__all__ = ["density", "phase", "running", "sweep"]

@@ -1,0 +1,69 @@
+"""What all the pictures share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._errors import one_of
+from .._store import Estimate, Results
+
+NINETY_FIVE_PERCENT = 1.96
+
+
+def canvas(ax: Axes | None) -> tuple[Figure, Axes]:
+    if ax is None:
+        from matplotlib import pyplot  # It picks a backend, which a given `ax` has no need of.
+
+        return pyplot.subplots(layout="constrained")
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    return figure, ax
+
+
+def estimates_in(results: Results) -> dict[str, Estimate]:
+    """Those of the first point that has any, in the config's order."""
+    if not isinstance(results, Results):
+        raise TypeError(
+            f"This draws what mkvjax.sweep or mkvjax.load returns, got {results!r:.60}."
+        )
+    for point in results.points:
+        if point.estimates:
+            return point.estimates
+    raise ValueError("There is nothing to draw: no point has finished with a value.")
+
+
+def chosen(
+    estimates: Mapping[str, Estimate], observable: str | None, index: int
+) -> tuple[str, str]:
+    """An observable's name, and a label for one of its outputs."""
+    name = next(iter(estimates)) if observable is None else observable
+    name = name if name in estimates else one_of("observable", name, estimates)
+    size = estimates[name].value.size
+    if not 0 <= index < size:
+        raise ValueError(f"index must be from 0 to {size - 1} for {name}, got {index}.")
+    return name, literal(name if size == 1 else f"{name}[{index}]")
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def short(key: str) -> str:
+    return literal(key.removeprefix("model.").removeprefix("method."))
+
+
+def legend_entry(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{short(k)} = {literal(str(bare(v)))}" for k, v in parameters.items())
+
+
+def bare(value: Any) -> Any:
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def title_of(results: Results) -> str:
+    config, grid = results.header.config, results.header.grid
+    names = [config[key]["name"] for key in ("model", "method") if f"{key}.name" not in grid]
+    return literal(", ".join(name.rpartition(":")[2] for name in names))

@@ -1,0 +1,77 @@
+"""One output of a sweep, as arrays with an axis for each swept key."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._store import Results
+from ._common import bare, chosen, estimates_in
+
+
+@dataclasses.dataclass(frozen=True)
+class Surface:
+    """`error` is the rmse where a point has one, and else its standard error."""
+
+    label: str
+    axes: dict[str, list[Any]]
+    value: Float[np.ndarray, "*grid"]
+    error: Float[np.ndarray, "*grid"]
+    warned: Bool[np.ndarray, "*grid"]
+    broken: Bool[np.ndarray, "*grid"]  # diverged, or could not be run
+    includes_bias: bool
+
+    @classmethod
+    def of(cls, results: Results, observable: str | None, index: int) -> Self:
+        name, label = chosen(estimates_in(results), observable, index)
+        axes = {key: list(map(bare, values)) for key, values in results.header.grid.items()}
+        if not axes:
+            raise ValueError("This is one run, and no sweep. Draw its running estimate.")
+        shape = [len(values) for values in axes.values()]
+        value, error = np.full((2, *shape), math.nan)
+        warned, broken = np.zeros((2, *shape), bool)
+        for point in results.points:
+            broken.flat[point.number] = point.status != "ok"
+            if (estimate := point.estimates.get(name)) and index < estimate.value.size:
+                size = estimate.stderr if estimate.rmse is None else estimate.rmse
+                value.flat[point.number] = estimate.value.flat[index]
+                error.flat[point.number] = size.flat[index]
+                warned.flat[point.number] = bool(point.warnings)
+        includes_bias = all(p.converged is not None for p in results.points if p.estimates)
+        return cls(label, axes, value, error, warned, broken, includes_bias)
+
+    def is_numeric(self, key: str) -> bool:
+        return all(type(value) in (int, float) for value in self.axes[key])
+
+    def pooled(self, key: str) -> Self:
+        """The mean over an axis. Where its points disagree, their spread is the error."""
+        axis, count = list(self.axes).index(key), len(self.axes[key])
+        spread = self.value.std(axis, ddof=1) if count > 1 else math.nan
+        own = np.sqrt((self.error**2).mean(axis))
+        # A bias is common to all the seeds, and does not average out.
+        own = own if self.includes_bias else own / math.sqrt(count)
+        return dataclasses.replace(
+            self,
+            axes={name: values for name, values in self.axes.items() if name != key},
+            value=self.value.mean(axis),
+            error=np.fmax(own, spread / math.sqrt(count)),
+            warned=self.warned.any(axis),
+            broken=self.broken.any(axis),
+        )
+
+    def ending_with(self, *keys: str) -> Self:
+        """With these axes last and in ascending order, and without other axes of one value."""
+        others = [key for key in self.axes if key not in keys]
+        places = {key: np.arange(len(self.axes[key])) for key in [*others, *keys]}
+        places |= {key: np.argsort(self.axes[key]) for key in keys if self.is_numeric(key)}
+        kept = [key for key in places if key in keys or len(self.axes[key]) > 1]
+        order = [list(self.axes).index(key) for key in places]
+        shape = [len(self.axes[key]) for key in kept]
+        arrays = {
+            name: getattr(self, name).transpose(order)[np.ix_(*places.values())].reshape(shape)
+            for name in ("value", "error", "warned", "broken")
+        }
+        axes = {key: [self.axes[key][place] for place in places[key]] for key in kept}
+        return dataclasses.replace(self, axes=axes, **arrays)

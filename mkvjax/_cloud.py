@@ -71,6 +71,15 @@ class Cloud(AbstractProcess):
     def step(
         self, state: CloudState, noise: Float[Array, "n k"], tick: Tick
     ) -> tuple[CloudState, Observation]:
+        new_state, values, _ = self.advance(state, noise, tick)
+        if self._rows < len(values[0]):
+            values = [piece.sum(0, keepdims=True) for piece in values]
+        return new_state, values
+
+    def advance(
+        self, state: CloudState, noise: Float[Array, "n k"], tick: Tick
+    ) -> tuple[CloudState, Observation, Float[Array, "n d"]]:
+        """The next state; and at this one, each particle's observation and drift."""
         model, dtype = self.problem.model, self.problem.dtype
         remembered, law = self.source.update(self.problem, self.signature, state.law, state.x, tick)
         features, kernel = jax.tree.map(
@@ -79,19 +88,18 @@ class Cloud(AbstractProcess):
         law = Law(features, kernel, law._particles, law._weights)
         carried, increments = self.scheme.increment(state.scheme, noise)
 
-        def move(x: Float[Array, " d"], law: Law, increment: Float[Array, " k"]) -> Array:
+        def move(x: Float[Array, " d"], law: Law, increment: Array) -> tuple[Array, Array]:
             drift = jnp.asarray(model.drift(x, law), dtype)
             scale = jnp.asarray(model.diffusion(x, law), dtype) * jnp.sqrt(tick.dt)
-            kick = (
-                jnp.dot(scale, increment, precision=EXACT) if scale.ndim == 2 else scale * increment
-            )
-            return x + (self.scheme.displacement(drift, tick.dt) + kick)
+            matrix = scale.ndim == 2
+            kick = jnp.dot(scale, increment, precision=EXACT) if matrix else scale * increment
+            return x + (self.scheme.displacement(drift, tick.dt) + kick), drift
 
-        moved = jax.vmap(move, (0, _KERNEL_ROWS, 0))(state.x, law, increments)
+        moved, drift = jax.vmap(move, (0, _KERNEL_ROWS, 0))(state.x, law, increments)
         shares = self.source.shares(tick.step, dtype)
         moves = tick.active if shares is None else tick.active & (shares[:, None] > 0)
         new_state = CloudState(jnp.where(moves, moved, state.x), carried, remembered)
-        return new_state, self._observe(state.x, law, shares, tick)
+        return new_state, self._observe(state.x, law, shares, tick), drift
 
     def _observe(
         self, x: Float[Array, "n d"], law: Law, shares: Float[Array, " n"] | None, tick: Tick
@@ -112,9 +120,7 @@ class Cloud(AbstractProcess):
             # Scaled as a full cloud's rows are, so that `means` serves every case.
             scale = shares[:, None] * self.source.width
             pieces = [jnp.where(scale > 0, piece * scale, 0) for piece in pieces]
-        if self._rows == len(x):
-            return pieces
-        return [piece.sum(0, keepdims=True) for piece in pieces]
+        return pieces
 
     @property
     def _rows(self) -> int:

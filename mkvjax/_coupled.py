@@ -33,14 +33,6 @@ class Coupled(AbstractProcess):
     whole: Cloud
     half: Cloud
 
-    def __post_init__(self) -> None:
-        if self.whole.signature.brownian_motions != self.half.signature.brownian_motions:
-            raise ValueError(
-                "The diffusion's number of columns changes with the number of particles, so "
-                "clouds of two sizes cannot share their noise. Return a (d, d) root of the "
-                "covariance, such as its Cholesky factor, or use CAEA."
-            )
-
     @property
     def cloud(self) -> Cloud:
         return self.whole
@@ -51,7 +43,12 @@ class Coupled(AbstractProcess):
 
     def start(self, key: Words) -> CoupledState:
         state = self.whole.start(key)
-        return CoupledState(state, state, jax.tree.map(_halve, state))
+        halves = state._replace(scheme=jax.tree.map(self._for_halves, state.scheme))
+        return CoupledState(state, state, jax.tree.map(_halve, halves))
+
+    def _for_halves(self, noise: Float[Array, "n k"]) -> Float[Array, "n _"]:
+        """A diffusion with a column for each particle has fewer columns in a half."""
+        return noise[:, : self.half.signature.brownian_motions]
 
     def step(
         self, state: CoupledState, noise: Float[Array, "2 n k"], tick: Tick
@@ -71,7 +68,7 @@ class Coupled(AbstractProcess):
         summed = (noise[0] + noise[1]) * 0.5**0.5
         coarse, at_coarse = self.whole.step(state.coarse, summed, tick)
         halves, at_halves = jax.vmap(self.half.step, (0, 0, None))(
-            state.halves, _halve(summed), tick
+            state.halves, _halve(self._for_halves(summed)), tick
         )
         at_halves = [
             piece.reshape(-1, piece.shape[-1]) if len(like) > 1 else piece.sum(0)

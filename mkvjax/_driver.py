@@ -4,9 +4,10 @@ Between pieces a run shows progress, saves itself, heeds Ctrl-C and stops if it 
 How it is cut into pieces changes no bit of its result.
 """
 
+import functools
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -27,17 +28,18 @@ from ._threefry import Words
 Item = TypeVar("Item")
 
 _PIECE_SECONDS = 0.25
-_FIRST_PIECE_COST = 2**25
+# The work that makes one call from the host worth its overhead.
+_SHORTEST_CALL = 2**22
 
 
-def in_threads(function: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:
-    items = list(items)
+def in_threads(function: Callable[[Item], Any], items: Sequence[Item]) -> Iterator[Any]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if len(items) == 1 or cores == 1:
-        return list(map(function, items))
+        yield from map(function, items)
+        return
     pool = ThreadPoolExecutor(cores)
     try:
-        return list(pool.map(function, items))
+        yield from pool.map(function, items)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -63,6 +65,7 @@ class Run:
             group = _tuning.group_size(process, term.clouds, self.platform)
         self.group = group or term.clouds
         self.name = (
+            f"{type(process).__name__} with {process.cloud.scheme}, "
             f"stream {term.stream}, clouds {first_cloud}+{term.clouds} by {self.group} on "
             f"{placement.count} in {placement.shards}, size {process.size}, "
             f"cost {term.cloud_cost}, {process.cloud.increments}, "
@@ -83,9 +86,13 @@ class Run:
         """What advances a group through a stage, and the steps in each of its blocks."""
         clouds = self.placement.clouds_on_each(self.group)
         blocks = _tuning.blocks_for(process, clouds, last, self.term.grid.granule, self.platform)
-        arguments = (process, self.placement, self.clock, blocks, like, np.zeros(2, np.int32))
+        arguments = (process, self.placement, self.clock, blocks, np.zeros(2, np.int32), like)
         device = self.placement.device
         return executable(_programs.advance, self.options, device, *arguments), blocks.steps
+
+    def first_program(self) -> Executable:
+        """For compiling several runs' programs side by side."""
+        return self.program(self.term.stages[0], self.term.stops[0], self.started(0))[0]
 
     def finish(self, monitor: Monitor, keep_state: bool = False) -> Samples:
         term, placement = self.term, self.placement
@@ -122,27 +129,27 @@ class Run:
         check_available(program.scratch_bytes, self.placement)
         # Hosts must cut a run alike, and should not have to talk in order to do so.
         alone = not self.placement.spans_hosts
-        first_piece = (
-            _FIRST_PIECE_COST * (last - step) // (process.cost(step, last) * self.term.clouds)
-        )
-        piece = max(1, first_piece // block) if alone else last
+        block_cost = self.group * block * process.cost(last - 1, last)
+        shortest = piece = ceil_div(_SHORTEST_CALL, block_cost) if alone else last
         while step < last and not self._diverged(groups):
             began = time.perf_counter()
-            span = np.array([step // block, min(step // block + piece, ceil_div(last, block))])
-            span = span.astype(np.int32)
-            groups = in_threads(lambda g, span=span: program(process, self.clock, g, span), groups)
-            reached = min(int(span[1]) * block, last)
+            reached = min(step + piece * block, last)
+            span = np.array([step // block, ceil_div(reached, block)], np.int32)
+            advance = functools.partial(program, process, self.clock, span)
+            work, advanced = self.term.clouds * process.cost(step, reached), []
+            for group in in_threads(advance, groups):
+                monitor.advance((work + len(advanced)) // len(groups))
+                advanced.append(group)
+            groups, step = advanced, reached
             growth = _PIECE_SECONDS / (time.perf_counter() - began)
-            piece = max(1, int(piece * min(growth, 8)))
+            piece = max(shortest, int(piece * min(growth, 16)))
             if alone:
-                monitor.offer(
-                    self.name,
-                    lambda g=groups, k=reached: Snapshot(k, jax.tree.leaves(self._joined(g))),
-                    finished=reached == self.term.grid.steps,
-                )
-            monitor.advance(self.term.clouds * process.cost(step, reached))
-            step = reached
+                snapshot = functools.partial(self._snapshot, step, groups)
+                monitor.offer(self.name, snapshot, finished=step == self.term.grid.steps)
         return groups
+
+    def _snapshot(self, step: int, groups: list[Carry]) -> Snapshot:
+        return Snapshot(step, jax.tree.leaves(self._joined(groups)))
 
     def _diverged(self, groups: list[Carry]) -> bool:
         if self.placement.spans_hosts:

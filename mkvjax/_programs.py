@@ -44,8 +44,8 @@ def advance(
     placement: Placement,
     clock: Clock,
     blocks: Blocks,
-    carry: Carry,
     span: Int[Array, "2"],
+    carry: Carry,
 ) -> Carry:
     return placement.spread(
         lambda carry: _loop.advance(process, clock, blocks, carry, span[0], span[1]), carry

@@ -62,7 +62,7 @@ def summarise(terms: Sequence[Term], samples: Sequence[Samples]) -> Summary:
     value = sum(cloud_values(*pair).mean(0) for pair in pairs)
     if xp is not np:
         pairs = [(term, jax.lax.stop_gradient(each._replace(state=None))) for term, each in pairs]
-    variances = [_variance(*pair) for pair in pairs]
+    variances = [variance_of(*pair) for pair in pairs]
     stderr = _errorbars.standard_error(_errorbars.total(variances))
     running = [_running(*pair, variance) for pair, variance in zip(pairs, variances, strict=True)]
     running_variance = _errorbars.total([variance for _, variance in running])
@@ -99,7 +99,7 @@ def _combined(term: Term, parts: Any) -> Any:
     return sum(c * parts[..., part, :] for part, c in enumerate(term.coefficients) if c)
 
 
-def _variance(term: Term, samples: Samples) -> Variance:
+def variance_of(term: Term, samples: Samples) -> Variance:
     values = cloud_values(term, samples)
     if missing_error_bar(term):
         return Variance(values[0] * np.nan, 1.0)

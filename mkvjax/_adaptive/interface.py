@@ -22,7 +22,7 @@ class Adaptive:
     """
 
     tol: float
-    max_seconds: float = 600.0
+    max_seconds: float = 300.0
     max_cost: float | None = None
 
     def __post_init__(self) -> None:

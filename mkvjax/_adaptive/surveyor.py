@@ -1,0 +1,93 @@
+"""A cloud that also observes what tells a good step and burn-in."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from .._cloud import Cloud, CloudState
+from .._grid import Tick
+from .._node import node
+from .._process import AbstractProcess, Observation
+from .._threefry import Words
+
+
+class Survey(NamedTuple):
+    """Means over particles and steps, each of shape (clouds, batches, outputs or d)."""
+
+    value: Any
+    value_spread: Any  # the observable's variance within the cloud
+    position: Any
+    position_spread: Any
+    drift_square: Any  # summed over this step and the one before
+    drift_change: Any  # squared, since the step before
+
+
+class Surveyed(NamedTuple):
+    cloud: CloudState
+    drift: Float[Array, "n d"]
+
+
+@node
+class Surveyor(AbstractProcess):
+    inner: Cloud
+
+    @property
+    def cloud(self) -> Cloud:
+        return self.inner
+
+    def lanes(self) -> UInt32[Array, "n k"]:
+        return self.inner.lanes()
+
+    def start(self, key: Words) -> Surveyed:
+        state = self.inner.start(key)
+        return Surveyed(state, jnp.zeros_like(state.x))
+
+    def step(
+        self, state: Surveyed, noise: Float[Array, "n k"], tick: Tick
+    ) -> tuple[Surveyed, Observation]:
+        cloud, values, drift = self.inner.advance(state.cloud, noise, tick)
+        value, x = jnp.concatenate(values, axis=1), state.cloud.x
+        before = jnp.where(tick.step == 0, drift, state.drift)
+        survey = Survey(
+            value,
+            _squared_offset(value),
+            x,
+            _squared_offset(x),
+            drift**2 + before**2,
+            (drift - before) ** 2,
+        )
+        return Surveyed(cloud, drift), list(survey)
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [self.inner.signature.outputs.size] * 2 + [self.inner.problem.dim] * 4
+
+    def blank(self) -> Observation:
+        rows, dtype = self.inner.source.width, self.inner.problem.dtype
+        return [jnp.zeros((rows, size), dtype) for size in self._sizes]
+
+    def means(self, observation: Observation) -> Float[Array, "1 all"]:
+        return self.inner.means(observation)
+
+    def read(self, means: Float[np.ndarray, "clouds batches 1 all"]) -> Survey:
+        return Survey(*np.split(means[:, :, 0], np.cumsum(self._sizes)[:-1], axis=2))
+
+    def positions(self, state: Surveyed) -> list[Float[Array, "*clouds n d"]]:
+        return [state.cloud.x]
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def state_bytes(self) -> int:
+        return 2 * self.inner.state_bytes
+
+    def cost(self, first: int, last: int) -> int:
+        return self.inner.cost(first, last)
+
+
+def _squared_offset(rows: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    return (rows - rows.mean(0, keepdims=True)) ** 2

@@ -56,11 +56,12 @@ def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(real))
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"x0 must be float32 or float64, got {dtype}.")
-    model._check_start(x0)
+    start = as_parameters(x0, dtype, "x0")
+    model._check_start(start)
     return Problem(
         as_parameters(model, dtype, "model"),
         as_parameters(f, dtype, "f"),
-        as_parameters(x0, dtype, "x0"),
+        start,
         dim=point.shape[0] if point.shape else 1,
         dtype=dtype,
     )

@@ -2,8 +2,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile import call
 from .._law import Law
 from .._leaves import is_traced
 from .._model import AbstractModel
@@ -59,8 +61,8 @@ class ALDI(AbstractModel):
 
     def _check_start(self, x0: Any) -> None:
         if callable(x0):
-            root = _root_of_draws(x0)
-            if is_traced(root) or jnp.isfinite(root).all():
+            root = call(_root_of_draws, x0)
+            if is_traced(root) or np.isfinite(root).all():
                 return
         raise ValueError(
             "ALDI moves particles only along directions in which they already differ, so it "
@@ -100,4 +102,4 @@ def _root_of_draws(draw: Any) -> Float[Array, "d d"]:
 
     count = 4 * jax.eval_shape(point, jax.random.key(0)).size + 16
     points = jax.vmap(point)(jax.random.split(jax.random.key(0), count))
-    return jax.jit(_mean_and_root)(points, jnp.full(count, 1 / count, points.dtype))[1]
+    return _mean_and_root(points, jnp.full(count, 1 / count, points.dtype))[1]

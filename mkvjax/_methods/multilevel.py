@@ -14,7 +14,8 @@ from .._term import Term
 from .base import AbstractTimeAverage, check_batch_size, normalise, settings
 from .interacting import CAEA
 
-_BATCHES = 16
+# Fixed, so that plans that differ in their horizon share their programs.
+_BATCHES, _BLOCK = 16, 32
 
 
 @settings
@@ -52,7 +53,7 @@ class Multilevel(AbstractTimeAverage):
 
     def _level(self, problem: Problem, level: int) -> Term:
         # Every level averages over the same times, so that the corrections telescope.
-        grid = Grid.cut(self.dt, self._first, self._steps, _BATCHES)
+        grid = Grid.cut(self.dt, self._first, self._steps, _BATCHES, _BLOCK)
         clouds, particles = self.clouds[level], self.particles << level
         batch_size = self.batch_size and self.batch_size << level
         if level == 0:

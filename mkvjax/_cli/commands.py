@@ -240,6 +240,8 @@ def device() -> None:
 
 def _study(file: Path, settings: list[str] | None, has_peers: bool, swept: bool) -> Study:
     path = _config.locate(file)
+    if file.suffix and path != file.expanduser():
+        say(f"There is no {file} here, so this is the shipped config {path.stem}.")
     table = _config.apply_settings(_config.read_table(path), settings or [])
     if swept and not table["sweep"]:
         raise ValueError(f'{file} has no [sweep]. Add one, with a line like "seed" = [0, 1, 2].')
@@ -283,8 +285,6 @@ def _results(
 
 def _report(results: _store.Results, out: Path | None, as_json: bool) -> None:
     points = results.points
-    if not results.header.grid and points[0].status == "diverged":
-        raise DivergenceError(points[0].reason)
     if as_json:
         print(sealed("results", results.as_json()), end="")
     else:

@@ -69,10 +69,10 @@ def _rows(point: Point, is_adaptive: bool) -> Iterator[list[str]]:
             yield [name, f"({estimate.value.size} values: see --json or plot)", "", ""]
             continue
         for index in np.ndindex(estimate.value.shape):
-            value, stderr = estimate.value[index], estimate.stderr[index]
+            value, stderr = estimate.value.item(index), estimate.stderr.item(index)
             label = name if estimate.value.size == 1 else f"{name}{list(index)}"
             if is_adaptive:
-                last = "" if estimate.rmse is None else f"{estimate.rmse[index]:.2g}"
+                last = "" if estimate.rmse is None else f"{estimate.rmse[index]:#.2g}"
             else:
                 ends = (_rounded(value + sign * 1.96 * stderr, stderr) for sign in (-1, 1))
                 last = "[{}, {}]".format(*ends) if math.isfinite(stderr) else "none"
@@ -117,9 +117,9 @@ def show_warnings(results: Results) -> None:
 
 
 def show_catalog() -> None:
-    summaries = ((inspect.getdoc(cls) or "").partition("\n")[0] for cls in MODELS.values())
-    rows = zip(MODELS, map(_parameters, MODELS.values()), summaries, strict=True)
-    show_table(["model", "parameters", ""], ([*row[:2], row[2].replace("`", "")] for row in rows))
+    for name, cls in MODELS.items():
+        summary = (inspect.getdoc(cls) or "").partition("\n")[0].replace("`", "")
+        print(f"{name}\n    {summary}\n    {_parameters(cls)}")
     print()
     show_table(["method", "parameters"], ([name, _parameters(c)] for name, c in METHODS.items()))
     print(f"\nObservables: {', '.join(BUILT_IN)}, density.")

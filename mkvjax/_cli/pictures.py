@@ -31,7 +31,7 @@ def draw(
     else:
         figure = plots.phase(results, observable, index=index, x=x, y=y, threshold=threshold, ax=ax)
     folder = stored if stored.is_dir() else stored.parent
-    name = "-".join(filter(None, [kind, observable != kind and observable, index and str(index)]))
+    name = "-".join(str(part) for part in dict.fromkeys([kind, observable, index]) if part)
     out = out or folder / f"{name}.png"
     out = out if out.suffix else out.with_suffix(".png")
     out.parent.mkdir(parents=True, exist_ok=True)

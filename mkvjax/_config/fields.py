@@ -11,6 +11,7 @@ import typing
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pydantic
 
@@ -193,8 +194,8 @@ def _alternatives(annotation: Any) -> list[Any]:
 
 
 def _is_array(kind: Any) -> bool:
-    named = getattr(typing.get_origin(kind) or kind, "__name__", "")
-    return hasattr(kind, "array_type") or named in ("Array", "ndarray", "NDArray")
+    origin = typing.get_origin(kind) or kind
+    return hasattr(kind, "array_type") or origin in (jax.Array, np.ndarray)
 
 
 def _element(kind: Any) -> type:

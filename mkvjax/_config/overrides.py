@@ -9,6 +9,7 @@ from .._errors import one_of, spelling
 from .catalog import METHODS
 from .fields import known_key, parameters_of, with_known_keys
 from .schema import Config, name_in
+from .user_code import is_reference
 
 KEYS = (*Config.model_fields, "sweep")
 _RANGE_KEYS = {"start", "stop", "count"}
@@ -16,7 +17,7 @@ _RANGE_KEYS = {"start", "stop", "count"}
 
 def with_value(table: Mapping[str, Any], dotted: str, value: Any) -> dict[str, Any]:
     first, _, rest = dotted.partition(".")
-    key = key_in(table, first.strip())
+    key = first if _minds_case(table, first) else key_in(table, first)
     if rest:
         inner = table.get(key, {})
         if isinstance(inner, str) and key in ("model", "method"):
@@ -28,9 +29,23 @@ def with_value(table: Mapping[str, Any], dotted: str, value: Any) -> dict[str, A
 
 
 def key_in(table: Mapping[str, Any], key: str) -> str:
-    """The table's own spelling of `key`. A model may have both `k` and `K`, so those differ."""
+    """The table's own spelling of `key`."""
     matches = [name for name in table if spelling(name) == spelling(key)]
-    return matches[0] if len(matches) == 1 and len(key) > 1 else key
+    return matches[0] if len(matches) == 1 else key
+
+
+def _minds_case(table: Any, key: str) -> bool:
+    """A user's own model may have both `sigma` and `Sigma`."""
+    name = table.get(key_in(table, "name")) if isinstance(table, dict) else None
+    return is_reference(name) and spelling(key) != "name"
+
+
+def _swept_as(table: Mapping[str, Any], axes: Mapping[str, Any], dotted: str) -> str:
+    """The key that `dotted` has in `[sweep]`, if it is there."""
+    first, _, rest = dotted.partition(".")
+    if _minds_case(table.get(spelling(first)), rest):
+        axes = {key: None for key in axes if key.partition(".")[2] == rest}
+    return key_in(axes, dotted)
 
 
 def flat_axes(sweep: Any, prefix: str = "") -> dict[str, Any]:
@@ -62,11 +77,13 @@ def apply_settings(table: dict[str, Any], settings: Iterable[str]) -> dict[str, 
         first, value = known_key(first, KEYS, "--set"), _value(text)
         if first == "sweep":
             given = flat_axes({rest: value} if rest else value)
-            axes |= {key_in(axes, key.strip('"')): values for key, values in given.items()}
+            axes |= {
+                _swept_as(table, axes, key.strip('"')): values for key, values in given.items()
+            }
             continue
         table = with_value(table, dotted := first + dot + rest, value)
         set_keys.add(spelling(dotted))
-        if (swept := key_in(axes, dotted)) in axes:
+        if (swept := _swept_as(table, axes, dotted)) in axes:
             axes[swept] = [value]
     if "method.name" in set_keys and original is not None:
         table["method"] = _without_foreign_keys(table["method"], set_keys)

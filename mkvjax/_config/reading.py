@@ -21,7 +21,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 _HINTS = {
     r"=\s*[-+]?\d+,\d": "A number takes a decimal point, and no thousands separator.",
-    r"[=,\[]\s*[-+]?\.\d|\d\.\s*($|[,\]#])": "A decimal point needs a digit on each side: 0.5, 1.0.",
+    r"[=,\[]\s*[-+]?\.\d|\d\.\s*($|[,\]#])": "Put a digit on each side of the point: 0.5, 1.0.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
     r'"[^"]*\\': "In a path write / for \\, or use single quotes.",
     r"=\s*\[?\s*[A-Za-z]": 'Text needs quotes, as in name = "dawson".',

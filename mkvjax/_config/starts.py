@@ -58,8 +58,8 @@ def resolved_start(value: Any) -> list[float] | dict[str, Any] | str:
 
 def start_of(value: list[float] | dict[str, Any] | str, precision: str, code: UserCode) -> Start:
     if isinstance(value, str):
-        found = code.find(value)
-        return found if callable(found) else np.asarray(found, precision)
+        start: Start = code.find(value)
+        return start if callable(start) else np.asarray(start, precision)
     if isinstance(value, list):
         return np.asarray(value, precision)
     points = {key: np.asarray(v, precision) for key, v in value.items() if key != "distribution"}

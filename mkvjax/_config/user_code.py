@@ -30,7 +30,7 @@ class UserCode:
     def find(self, reference: str) -> Any:
         match = _REFERENCE.fullmatch(reference)
         assert match is not None
-        file, found = match[1].replace("\\", "/"), None
+        file = match[1].replace("\\", "/")
         if file not in self._modules:
             self._modules[file] = self._run(file)
         found = self._modules[file]

@@ -62,7 +62,10 @@ class Folder:
         content = {"owner": self.header.identity, **point.as_json()}
         write_json(self._work(point.number).with_suffix(".json"), "point", content)
         if point.status != "failed":
-            shutil.rmtree(self._work(point.number), ignore_errors=True)
+            self.drop_checkpoints(point.number)
+
+    def drop_checkpoints(self, number: int) -> None:
+        shutil.rmtree(self._work(number), ignore_errors=True)
 
     def finish(self, results: Results) -> None:
         """Writes the table and the record, unless they are there already."""
@@ -81,14 +84,17 @@ class Folder:
                 file.write(csv_of(results))
         if is_new:
             write_json(record, "results", results.as_json())
-        if all(point.status != "failed" for point in results.points) and not self._awaits(results):
-            shutil.rmtree(self.path / _WORK, ignore_errors=True)
+        if (self.path / _WORK).exists():
+            self._tidy(results.points)
 
-    def _awaits(self, results: Results) -> bool:
-        """Whether a point that `results` lacks has been begun here."""
-        work = self.path / _WORK
-        begun = {path.name for path in work.iterdir()} if work.exists() else set()
-        return any(self._work(number).name in begun for number in results.missing)
+    def _tidy(self, recorded: list[Point]) -> None:
+        """Checkpoints stay only for the points that still have to be run."""
+        for point in recorded:
+            self._work(point.number).with_suffix(".json").unlink(missing_ok=True)
+            if point.status != "failed":
+                self.drop_checkpoints(point.number)
+        with contextlib.suppress(OSError):
+            (self.path / _WORK).rmdir()
 
     def _work(self, number: int) -> Path:
         return self.path / _WORK / f"point-{number}"
@@ -116,9 +122,20 @@ class Folder:
         try:
             if not self._is_ours():
                 write_json(self.path / _HEADER, "study", self.header.model_dump())
-            yield
+            try:
+                yield
+            except BaseException:
+                self._give_up_if_unused()
+                raise
         finally:
             lock.release()
+
+    def _give_up_if_unused(self) -> None:
+        """A run that fails before it has stored anything leaves the folder to its correction."""
+        stored = [*self.path.glob(_TASKS), *self.path.glob(_RECORD), *self.path.glob(_TABLE)]
+        if not stored and not any(path.is_file() for path in self.path.glob(f"{_WORK}/**/*")):
+            shutil.rmtree(self.path / _WORK, ignore_errors=True)
+            (self.path / _HEADER).unlink(missing_ok=True)
 
     def _is_ours(self) -> bool:
         """False if it is free to be taken. Raises if it is another's."""

@@ -70,8 +70,10 @@ def sweep(
             name: np.asarray(value) if isinstance(value, list) else value
             for name, value in _within("model", parameters).items()
         }
-        is_made = isinstance(model, AbstractModel) or not callable(model)
-        made: Any = _replaced(model, changes, "model") if is_made else model(**changes)
+        if isinstance(model, AbstractModel) or not callable(model):
+            made = _replaced(model, changes, "model")
+        else:
+            made = model(**changes)
         start = parameters.get("x0", x0)
         if "x0" in parameters and eqx.is_inexact_array(x0):
             start = np.asarray(start, np.asarray(x0).dtype)  # which sets the precision
@@ -150,7 +152,7 @@ def _described(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {f.name: _described(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"name": type(value).__name__} | fields
-    if eqx.is_array(value) and value.size > _LARGEST_RECORDED_ARRAY:
+    if isinstance(value, np.ndarray | jax.Array) and value.size > _LARGEST_RECORDED_ARRAY:
         return f"an array of shape {value.shape}"
     try:
         return _plain("", value)

@@ -25,13 +25,12 @@ def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monito
             result = solve(
                 job.problem, job.method, jax.random.key(job.seed), job.placement, monitor
             )
-    except DivergenceError as error:
-        return Point(**known, status="diverged", reason=str(error), warnings=[str(error)])
-    except (MemoryError, TypeError, ValueError) as error:
+    except (DivergenceError, MemoryError, TypeError, ValueError) as error:
         # A sweep goes on without this point; a lone run has nothing to go on with.
         if not parameters or isinstance(error, StoreError):
             raise
-        return Point(**known, status="failed", reason=str(error), warnings=[str(error)])
+        status = "diverged" if isinstance(error, DivergenceError) else "failed"
+        return Point(**known, status=status, reason=str(error), warnings=[str(error)])
     # A running estimate is some 100 times the size of the rest, too much for every point.
     estimates = estimates_of(result, with_running=not parameters)
     if isinstance(job.f, dict):  # JAX sorts the keys, and the user has chosen an order.
@@ -68,7 +67,7 @@ def estimates_of(result: Result, with_running: bool) -> dict[str, Estimate]:
         times = np.asarray(result.running.times)
         for name, each in fields(value=result.running.value, stderr=result.running.stderr).items():
             found[name]["running"] = Running(times=times, **each)
-    return {name: Estimate(**each) for name, each in found.items()}
+    return {name: Estimate.model_validate(each) for name, each in found.items()}
 
 
 def named_leaves(tree: PyTree[Array]) -> dict[str, np.ndarray]:
@@ -77,7 +76,9 @@ def named_leaves(tree: PyTree[Array]) -> dict[str, np.ndarray]:
     for path, leaf in jax.tree.leaves_with_path(tree):
         name, array = name_of(path), np.asarray(leaf)
         parts = (
-            {".real": array.real, ".imag": array.imag} if np.iscomplexobj(array) else {"": array}
+            {".real": np.real(array), ".imag": np.imag(array)}
+            if np.iscomplexobj(array)
+            else {"": array}
         )
         for suffix, part in parts.items():
             if name + suffix in named:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._errors import DivergenceError
 from .._monitor import Monitor, Snapshot
 from .._progress import progress_bar
 from .._store import Folder, Point, Results, StoreError
@@ -57,6 +58,10 @@ def run_study(
                 except (KeyboardInterrupt, _Stopped):
                     if saver:
                         saver.save()
+                    raise
+                except DivergenceError:
+                    if folder:
+                        folder.drop_checkpoints(number)
                     raise
                 if folder:
                     folder.add(point)

@@ -66,4 +66,4 @@ def bare(value: Any) -> Any:
 def title_of(results: Results) -> str:
     config, grid = results.header.config, results.header.grid
     names = [config[key]["name"] for key in ("model", "method") if f"{key}.name" not in grid]
-    return literal(", ".join(name.rpartition(":")[2] for name in names))
+    return literal(", ".join(str(name).rpartition(":")[2] for name in names))

@@ -40,7 +40,7 @@ def running(
     value, stderr = (a.reshape(len(times), -1)[:, index] for a in (history.value, history.stderr))
     figure, ax = canvas(ax)
     (line,) = ax.plot(times, value, marker="." if len(times) < 4 else "", label="estimate")
-    _band(ax, times, value, stderr, line.get_color(), "95% band, without bias")
+    _band(ax, times, value, stderr, line.get_color(), "95% band, bias not included")
     ax.axhline(estimates[name].value.flat[index], color="0.4", ls=":", lw=1, label="final value")
     ax.set(xlabel="time", ylabel=label, title=title_of(result) if is_stored else "")
     ax.legend()
@@ -72,7 +72,9 @@ def density(
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(curves))) if len(curves) > 1 else ["C0"]
     for (label, (positions, value, stderr)), colour in zip(curves.items(), colours, strict=True):
         ax.plot(positions, value, color=colour, label=label)
-        _band(ax, positions, value, stderr, colour, "95% band, without bias" * (len(curves) == 1))
+        _band(
+            ax, positions, value, stderr, colour, "95% band, bias not included" * (len(curves) == 1)
+        )
     ax.set(xlabel=f"x[{coordinate}]", ylabel="density", title=title)
     ax.set_ylim(bottom=0)
     ax.legend()

@@ -17,7 +17,7 @@ from ._surface import Surface
 
 _MOST_CURVES, _CURVES_BEFORE_A_MAP = 10, 4
 _ORDERED_SHARE = 0.25
-_WARNED: dict[str, Any] = {"marker": "o", "ls": "", "mfc": "white", "mec": "0.2", "ms": 5}
+_WARNED: dict[str, Any] = {"marker": "o", "ls": "", "color": "0.2", "mfc": "white", "ms": 5}
 _BROKEN: dict[str, Any] = {"marker": "x", "ls": "", "color": "crimson"}
 
 
@@ -30,7 +30,7 @@ def sweep(
     y: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Curves with 95% error bars, or a heat map beside a map of its errors.
+    """Curves with 95% error bars, or a heat map above a map of its errors.
 
     Seeds are averaged. Points with a warning are hollow, and diverged ones are crosses.
 
@@ -46,11 +46,11 @@ def sweep(
     if y is None:
         _curves(ax, surface, x)
     else:
-        errors = ax.inset_axes((0, -1.25, 1, 1))
+        errors = _lower_half(figure, ax)
         _map(ax, surface, surface.value, surface.label, "viridis")
         _map(errors, surface, surface.error, "rmse" if surface.includes_bias else "stderr", "magma")
         ax.set_xlabel("")
-        _legend(ax, surface, [])
+        _legend(ax, surface, [], is_map=True)
     ax.set_title(title_of(results), loc="left")
     return figure
 
@@ -74,6 +74,7 @@ def phase(
     The other arguments are those of `sweep`.
     """
     surface = Surface.of(results, observable, index)
+    label = f"|{surface.label}|" if (surface.value < 0).any() else surface.label
     # Before seeds are averaged, since they may settle in opposite phases.
     surface, x, y = _arranged(dataclasses.replace(surface, value=abs(surface.value)), x, y, 1)
     if y is None or min(surface.value.shape) < 2:
@@ -81,13 +82,12 @@ def phase(
     size = np.ma.masked_invalid(surface.value)
     threshold = _ORDERED_SHARE * float(size.max()) if threshold is None else threshold
     figure, ax = canvas(ax)
-    places = _map(ax, surface, surface.value, f"|{surface.label}|", "Blues")
+    places = _map(ax, surface, surface.value, label, "Blues")
     lines = []
     if size.min() < threshold < size.max():
         ax.contour(*places, size, levels=[threshold], colors="darkorange", linewidths=2)
-        label = f"|{surface.label}| = {threshold:.2g}"
-        lines.append(Line2D([], [], color="darkorange", lw=2, label=label))
-    _legend(ax, surface, lines)
+        lines.append(Line2D([], [], color="darkorange", lw=2, label=f"{label} = {threshold:.2g}"))
+    _legend(ax, surface, lines, is_map=True)
     ax.set_title(title_of(results), loc="left")
     return figure
 
@@ -122,6 +122,15 @@ def _arranged(
     return surface.ending_with(*([y, x] if y else [x])), x, y
 
 
+def _lower_half(figure: Figure, ax: Axes) -> Axes:
+    """New axes, for which `ax` makes room."""
+    if (place := ax.get_subplotspec()) is None:
+        raise ValueError("A heat map needs axes that are a subplot, so that they can be split.")
+    halves = place.subgridspec(2, 1)
+    ax.set_subplotspec(halves[0])
+    return figure.add_subplot(halves[1])
+
+
 def _curves(ax: Axes, surface: Surface, x: str) -> None:
     places = _scale(ax, "x", surface, x)
     others = {key: values for key, values in surface.axes.items() if key != x}
@@ -144,10 +153,10 @@ def _curves(ax: Axes, surface: Surface, x: str) -> None:
                 broken, np.full(len(broken), 0.03), transform=ax.get_xaxis_transform(), **_BROKEN
             )
         handles += [bars] if label else []
-    bars_are = "1.96 rmse" if surface.includes_bias else "95%, without bias"
+    bars_are = "1.96 rmse" if surface.includes_bias else "95%, bias not included"
     ax.set_ylabel(f"{surface.label}  (bars: {bars_are})")
     ax.grid(alpha=0.25)
-    _legend(ax, surface, handles)
+    _legend(ax, surface, handles, is_map=False)
 
 
 def _map(
@@ -157,8 +166,8 @@ def _map(
     across, up = _scale(ax, "x", surface, x), _scale(ax, "y", surface, y)
     edges = _edges(across, ax.get_xscale()), _edges(up, ax.get_yscale())
     mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(heights), cmap=colours)
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
-    for flags, style in ((surface.warned, _WARNED | {"ms": 4}), (surface.broken, _BROKEN)):
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    for flags, style in ((surface.warned, _WARNED), (surface.broken, _BROKEN)):
         rows, columns = np.nonzero(flags)
         ax.plot(across[columns], up[rows], **style)
     return across, up
@@ -195,7 +204,7 @@ def _edges(places: np.ndarray, scale: str) -> np.ndarray:
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _legend(ax: Axes, surface: Surface, handles: list[Any]) -> None:
+def _legend(ax: Axes, surface: Surface, handles: list[Any], is_map: bool) -> None:
     marks = (
         (surface.warned, _WARNED, "has a warning"),
         (surface.broken, _BROKEN, "diverged or failed"),
@@ -203,7 +212,7 @@ def _legend(ax: Axes, surface: Surface, handles: list[Any]) -> None:
     handles += [
         Line2D([], [], label=label, **style) for flags, style, label in marks if flags.any()
     ]
-    if handles and ax.collections and ax.child_axes:  # A map has no free corner.
+    if handles and is_map:  # It has no free corner.
         ax.legend(
             handles=handles,
             loc="lower right",

@@ -11,6 +11,7 @@ from ._estimate import estimate
 from ._law import Law
 from ._methods import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
 from ._model import AbstractModel
+from ._paper import paper_choice
 from ._result import Result
 from ._sensitivity import SensitivityResult, sensitivity
 from ._simulate import simulate
@@ -41,6 +42,7 @@ __all__ = [
     "estimate",
     "load",
     "models",
+    "paper_choice",
     "plots",
     "sensitivity",
     "simulate",

@@ -21,7 +21,6 @@ from ._threefry import Words, derive
 
 # Reverse mode keeps what has this name, and computes the rest of a step again.
 COSTLY = "mkvjax_law"
-_START, _SCHEME = 0, 1
 # Up to this many outputs, summing over the particles once a block beats doing so every step.
 _MOST_OUTPUTS_PER_PARTICLE = 4
 
@@ -51,18 +50,12 @@ class Cloud(AbstractProcess):
         return particle * shape[1] + jax.lax.broadcasted_iota(jnp.uint32, shape, 1)
 
     def start(self, key: Words) -> CloudState:
-        def position(particle: UInt32[Array, ""]) -> Float[Array, " d"]:
-            own = jax.random.wrap_key_data(derive(key, _START, particle), impl="threefry2x32")
-            return self.problem.first_position(own)
-
-        def spare_noise() -> Float[Array, "n k"]:
-            step, dtype = jnp.int32(0), self.problem.dtype
-            packed = self.increments.draw(derive(key, _SCHEME, 0), step, 1, self.lanes(), dtype)
-            return self.increments.pick(packed, step, dtype)
-
-        x = jax.vmap(position)(jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle())
+        particles = jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle()
+        keys = jax.random.wrap_key_data(derive(key, 0, particles), impl="threefry2x32")
+        x = jax.vmap(self.problem.first_position)(keys)
+        no_noise = jnp.zeros(self.lanes().shape, x.dtype)
         law = self.source.start(self.problem, self.signature, x)
-        return CloudState(x, self.scheme.start(spare_noise), law)
+        return CloudState(x, self.scheme.start(no_noise), law)
 
     def adopt(self, state: CloudState) -> CloudState:
         x, scheme = jax.tree.map(lambda a: a[: self.source.width], (state.x, state.scheme))

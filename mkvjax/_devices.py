@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -78,12 +77,10 @@ class Placement:
     def clouds_on_each(self, clouds: int) -> int:
         return ceil_div(clouds, self.count // self.shards)
 
-    def cloud_indices(self, first: Array, last: Array, clouds: int) -> Int[Array, " local"]:
-        """This device's part of `clouds` clouds. Rows past `last` repeat it and are dropped."""
-        local = self.clouds_on_each(clouds)
-        if self.devices and not self.splits_particles:
-            first = first + jax.lax.axis_index(DEVICE_AXIS) * local
-        return jnp.minimum(first + jax.lax.iota(jnp.int32, local), last - 1)
+    def cloud_indices(self, first: int, last: int, clouds: int) -> Int[np.ndarray, " rows"]:
+        """The cloud in each row of a group. Rows past `last` repeat it, and are dropped later."""
+        rows = self.clouds_on_each(clouds) * (self.count // self.shards)
+        return np.tile(np.minimum(first + np.arange(rows), last - 1), self.shards)
 
     def spread(self, function: Callable[..., Any], *rows: PyTree[Array]) -> PyTree[Array]:
         """Calls `function` on each device with its own rows, and joins the rows it returns."""

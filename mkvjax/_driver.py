@@ -23,7 +23,7 @@ from ._monitor import Monitor, Snapshot
 from ._numerics import ceil_div
 from ._process import AbstractProcess
 from ._term import Samples, Term
-from ._threefry import Words
+from ._threefry import Words, derive
 
 Item = TypeVar("Item")
 
@@ -74,13 +74,10 @@ class Run:
 
     def started(self, offset: int) -> Carry:
         """The group that begins `offset` clouds into this run, at time 0."""
-        limit = self.first_cloud + self.term.clouds
-        numbers = np.array([self.term.stream, self.first_cloud + offset, limit], np.int32)
-        batches = len(self.clock.edges) - 1
-        process = self.term.stages[0]
-        return call(
-            _programs.start, process, self.placement, self.group, batches, self.key, numbers
-        )
+        first, term = self.first_cloud, self.term
+        indices = self.placement.cloud_indices(first + offset, first + term.clouds, self.group)
+        keys, batches = derive(self.key, term.stream, indices), len(self.clock.edges) - 1
+        return call(_programs.start, term.stages[0], self.placement, batches, keys)
 
     def program(self, process: AbstractProcess, last: int, like: Carry) -> tuple[Executable, int]:
         """What advances a group through a stage, and the steps in each of its blocks."""

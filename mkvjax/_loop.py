@@ -100,7 +100,7 @@ def _block(
     dtype, increments = process.cloud.problem.dtype, process.cloud.increments
     first = index * blocks.steps
     stop = jnp.minimum(edges[-1], last * blocks.steps)
-    batch = jnp.sum(first >= edges[1:-1], dtype=jnp.int32)
+    in_batch = (first < edges[1:]) & (first + blocks.steps > edges[:-1])
 
     def one_cloud(key: Words, state: Any, sums: Sum, failed: Array) -> Carry:
         packed = increments.draw(key, first, blocks.steps, process.lanes(), dtype)
@@ -119,9 +119,8 @@ def _block(
             first + jax.lax.iota(jnp.int32, blocks.steps),
             unroll=blocks.unroll,
         )
-        updated = Sum(*(part[batch] for part in sums)).plus(process.means(totals))
-        sums = Sum(*(part.at[batch].set(new) for part, new in zip(sums, updated, strict=True)))
-        finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in process.positions(state)]))
+        sums = sums.plus(jnp.where(in_batch[:, None, None], process.means(totals)[None], 0))
+        finite = jnp.isfinite(sum(x.sum() for x in process.positions(state)))
         reached = jnp.minimum(first + blocks.steps, stop)
         return Carry(key, state, sums, jnp.where(finite, failed, jnp.minimum(failed, reached)))
 

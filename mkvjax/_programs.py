@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, UInt32
 
 from . import _loop, _tuning
 from ._devices import Placement
@@ -18,21 +16,9 @@ from ._threefry import Words, derive
 
 
 def start(
-    process: AbstractProcess,
-    placement: Placement,
-    clouds: int,
-    batches: int,
-    key: Words,
-    numbers: Int[Array, "3"],
+    process: AbstractProcess, placement: Placement, batches: int, keys: UInt32[Array, "rows 2"]
 ) -> Carry:
-    """A group of `clouds` clouds. `numbers` are their stream, first index and index limit."""
-
-    def local() -> Carry:
-        indices = placement.cloud_indices(numbers[1], numbers[2], clouds)
-        keys = jax.vmap(derive, (None, None, 0))(key, numbers[0], indices)
-        return _loop.start(process, keys, batches)
-
-    return placement.spread(local)
+    return placement.spread(lambda keys: _loop.start(process, keys, batches), keys)
 
 
 def adopt(process: AbstractProcess, placement: Placement, carry: Carry) -> Carry:
@@ -62,8 +48,8 @@ def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -
     With `state`, from the samples of an earlier run, the clouds go on from there.
     """
     clock = term.grid.clock(term.stages[0].cloud.problem.dtype)
-    numbers = jnp.array([term.stream, 0, term.clouds], jnp.int32)
-    carry = start(term.stages[0], placement, term.clouds, len(clock.edges) - 1, key, numbers)
+    keys = derive(key, term.stream, placement.cloud_indices(0, term.clouds, term.clouds))
+    carry = start(term.stages[0], placement, len(clock.edges) - 1, keys)
 
     def local(carry: Carry) -> tuple[Carry, Array | None]:
         for process, first, last in term.spans:

@@ -20,28 +20,27 @@ _FIRST_DERIVED_COUNTER = 0x6D6B7600
 
 
 def threefry(key: Words, first: Any, second: Any) -> tuple[Array, Array]:
-    """Two random words for each counter `(first, second)`; the two broadcast."""
+    """Two random words for each counter `(first, second)`; the two broadcast.
+
+    NumPy arrays are computed on the host, which spares a compilation.
+    """
+    xp = np if all(isinstance(a, np.ndarray) for a in (key, first, second)) else jnp
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    left, right = jnp.broadcast_arrays(
-        jnp.asarray(first, jnp.uint32) + key[0], jnp.asarray(second, jnp.uint32) + key[1]
-    )
+    left, right = xp.broadcast_arrays(xp.asarray(first, np.uint32), xp.asarray(second, np.uint32))
+    left, right = left + key[0], right + key[1]
     for group in range(1, 6):
         for distance in _ROTATIONS[(group - 1) % 2]:
-            left = jax.lax.add(left, right)
-            rotated = jax.lax.bitwise_or(
-                jax.lax.shift_left(right, np.uint32(distance)),
-                jax.lax.shift_right_logical(right, np.uint32(32 - distance)),
-            )
-            right = jax.lax.bitwise_xor(rotated, left)
-        left = jax.lax.add(left, schedule[group % 3])
-        right = jax.lax.add(right, schedule[(group + 1) % 3] + np.uint32(group))
-    return left, right
+            left = left + right
+            right = ((right << np.uint32(distance)) | (right >> np.uint32(32 - distance))) ^ left
+        left = left + schedule[group % 3]
+        right = right + schedule[(group + 1) % 3] + np.uint32(group)
+    return left, right  # pyright: ignore[reportReturnType]
 
 
-def derive(key: Words, purpose: Any, index: Any) -> Words:
+def derive(key: Words, purpose: int, indices: Any) -> UInt32[Array, "*indices 2"]:
     """An independent key for each purpose and index."""
-    counter = jnp.asarray(purpose, jnp.uint32) + np.uint32(_FIRST_DERIVED_COUNTER)
-    return jnp.stack(threefry(key, counter, index))
+    left, right = threefry(key, np.array(_FIRST_DERIVED_COUNTER + purpose, np.uint32), indices)
+    return left.__array_namespace__().stack([left, right], axis=-1)
 
 
 def words_of(key: PRNGKeyArray) -> Any:
@@ -51,5 +50,5 @@ def words_of(key: PRNGKeyArray) -> Any:
     if getattr(data, "dtype", None) != np.uint32 or data.shape not in ((2,), (4,)):
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}.")
     if data.shape == (4,):
-        return jnp.stack(threefry(data[:2], data[2], data[3]))
+        data = jnp.stack(threefry(jnp.asarray(data[:2]), data[2], data[3]))
     return data if isinstance(data, jax.core.Tracer) else np.asarray(data)

@@ -1,5 +1,4 @@
 import abc
-from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import Array, Float
@@ -14,8 +13,8 @@ class AbstractScheme(abc.ABC):
         """Raises if the scheme would be wrong for this model."""
         return None
 
-    def start(self, draw: Callable[[], Float[Array, "n k"]]) -> Any:
-        """What the scheme carries between steps. `draw` gives noise that no step uses."""
+    def start(self, no_noise: Float[Array, "n k"]) -> Any:
+        """What the scheme carries between steps."""
         return None
 
     def increment(self, carried: Any, noise: Float[Array, "n k"]) -> tuple[Any, Array]:

@@ -1,5 +1,3 @@
-from collections.abc import Callable
-
 from jaxtyping import Array, Float
 
 from .._node import node
@@ -11,7 +9,7 @@ from .base import AbstractScheme
 class LeimkuhlerMatthews(AbstractScheme):
     """`x' = x + b h + sigma sqrt(h) (xi + xi') / 2`, where `xi'` serves the next step too.
 
-    For a gradient drift, stationary averages have a bias of order h^2.
+    The first `xi` is 0. For a gradient drift, stationary averages have a bias of order h^2.
     """
 
     def check(self, signature: Signature) -> None:
@@ -21,8 +19,8 @@ class LeimkuhlerMatthews(AbstractScheme):
                 "depends on the position or the law. Use scheme='euler' or 'tamed-euler'."
             )
 
-    def start(self, draw: Callable[[], Float[Array, "n k"]]) -> Float[Array, "n k"]:
-        return draw()
+    def start(self, no_noise: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return no_noise
 
     def increment(self, carried: Array, noise: Float[Array, "n k"]) -> tuple[Array, Array]:
         return noise, (carried + noise) / 2

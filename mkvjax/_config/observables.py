@@ -1,5 +1,6 @@
 """The observables that a config can name."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -104,6 +105,7 @@ def _label(name: str) -> str:
     return name.rpartition(":")[2].strip()
 
 
+@functools.cache
 def _offered_by(model: type) -> dict[str, Callable[..., Any]]:
     """A model's static methods of `x`, such as Kuramoto's `order_parameter`."""
     return {

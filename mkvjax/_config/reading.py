@@ -23,9 +23,11 @@ _HINTS = {
     r"=\s*[-+]?\d+,\d": "A number takes a decimal point, and no thousands separator.",
     r"[=,\[]\s*[-+]?\.\d|\d\.\s*($|[,\]#])": "Put a digit on each side of the point: 0.5, 1.0.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
+    r"[\udc80-\udcff]": "The file is not UTF-8: save it as UTF-8.",
     r'"[^"]*\\': "In a path write / for \\, or use single quotes.",
     r"=\s*\[?\s*[A-Za-z]": 'Text needs quotes, as in name = "dawson".',
     r"^\s*[\w.-]+\s*:": "Write key = value.",
+    r"^\s*```": "Remove the lines of backticks that came with the pasted text.",
     r"^\s*(;|//|%)": "A comment begins with #.",
 }
 

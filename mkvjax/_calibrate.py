@@ -181,8 +181,8 @@ class _Record(NamedTuple):
 
 def _start(fit: _Fit, free: Parameters, key: Words) -> _State:
     def started(term: Term) -> Any:
-        numbers = jnp.array([term.stream, 0, term.clouds], jnp.int32)
-        return _programs.start(term.stages[0], fit.placement, term.clouds, 1, key, numbers).state
+        keys = derive(key, term.stream, fit.placement.cloud_indices(0, term.clouds, term.clouds))
+        return _programs.start(term.stages[0], fit.placement, 1, keys).state
 
     clouds = [started(term) for term in terms_of(fit.problem, fit.method, fit.placement)]
     count = sum(leaf.size for leaf in free.values())

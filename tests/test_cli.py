@@ -109,7 +109,7 @@ def test_a_users_code_is_kept_with_the_result_and_runs_again(tmp_path):
     code.write_text(OWN_MODEL + "# A comment changes nothing.")
     before = contents(out)
     succeeds("run", path, "--out", out)
-    code.write_text(OWN_MODEL.replace("-2 * x", "-3 * x"))
+    code.write_text(OWN_MODEL.replace("self.sigma", "self.sigma**2"))  # which is 1 in this config
     assert "computes something else" in refusal("run", path, "--out", out)
     assert contents(out) == before
     code.unlink()
@@ -174,7 +174,7 @@ def test_a_missing_error_bar_is_null_and_float64_is_kept(tmp_path):
 
 
 def test_an_unconverged_adaptive_result_is_shown_and_stored(tmp_path):
-    method = '[method]\nname = "adaptive"\ntol = 1e-5\nmax_cost = 1e5'
+    method = '[method]\nname = "adaptive"\ntol = 1e-5\nmax_cost = 1'
     path = written(tmp_path, TINY.partition("[method]")[0] + method)
     result = succeeds("run", path, "--out", tmp_path / "out")
     assert "Converged: NO" in result.stdout and "max_cost" in result.stderr

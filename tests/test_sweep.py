@@ -94,6 +94,16 @@ def test_a_folder_is_refused_to_a_function_that_closes_over_other_numbers(tmp_pa
     assert "made from Python" in refusal("rerun", tmp_path)
 
 
+def test_a_folder_is_refused_to_a_model_that_differs_only_at_later_points(tmp_path):
+    def run(build):
+        grid = {"model.scale": [1.0, 2.0]}
+        mk.sweep(build, MOMENTS, METHOD, grid, x0=[1.0], out=tmp_path, task=(2, 3))
+
+    run(lambda scale: mk.models.Linear(sigma=scale))
+    with pytest.raises(ValueError, match="computes something else"):
+        run(lambda scale: mk.models.Linear(sigma=scale**0.5))
+
+
 def test_outputs_are_named_by_their_paths():
     tree = {"a": (jnp.ones(2), {"b": jnp.array(1 + 2j)})}
     assert {name: leaf.tolist() for name, leaf in named_leaves(tree).items()} == {

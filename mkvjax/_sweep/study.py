@@ -117,15 +117,10 @@ class Study:
 
     def header(self) -> Header:
         """This traces the model, so that an error in it shows before anything is written."""
-        first = self.parameters(0)
-        # A name or a switch can select other code, and a number cannot.
-        variants = [first] + [
-            first | {key: value}
-            for key, values in self.grid.items()
-            for value in values[1:]
-            if isinstance(value, str | bool) and not key.startswith("method.")
-        ]
-        jobs = [self.build(parameters) for parameters in variants]
+        fingerprints = []
+        for parameters in self._representatives():
+            with at_point(parameters):
+                fingerprints.append(self.build(parameters).fingerprint())
         packages = ("mkvjax", "jax", "jaxlib", "equinox", "numpy")
         versions = {name: importlib.metadata.version(name) for name in packages}
         return Header(
@@ -133,12 +128,21 @@ class Study:
             config=self.config,
             seed=self.config["seed"],
             grid=self.grid,
-            fingerprint=digest([job.fingerprint() for job in jobs]),
+            fingerprint=digest(fingerprints),
             versions=versions | {"python": platform.python_version()},
-            device=jobs[0].device,
+            device=self.job(0).device,
             sources=dict(self.sources),
             directory=self.directory,
         )
+
+    def _representatives(self) -> Iterator[dict[str, Any]]:
+        """Points at which an edit to the model would show. Any name may select other code."""
+        yield (first := self.parameters(0))
+        for key, values in self.grid.items():
+            if key != "seed" and not key.startswith("method."):
+                for place, value in enumerate(values[1:], 1):
+                    if isinstance(value, str) or place in (len(values) // 2, len(values) - 1):
+                        yield first | {key: value}
 
 
 def check_size(grid: Mapping[str, Sized]) -> None:

@@ -138,7 +138,8 @@ def calibrate(
     rows = jax.tree.map(lambda *each: np.stack(each), *records)
     tail = jax.tree.map(lambda each: each[3 * steps // 4 :], rows)
     fitted = jax.device_put({name: each.mean(0) for name, each in tail.parameters.items()})
-    history = History(*jax.device_put((rows.loss, rows.parameters)), outputs.tree(rows.averages))
+    losses, path = jax.device_put((rows.loss, rows.parameters))
+    history = History(losses, path, outputs.tree(rows.averages))
     warnings = _warnings(rows, tail, goal, outputs)
     if state.slopes is None and not isinstance(method, MCA) and not terms[0].grid.edges[0]:
         warnings += (

@@ -88,14 +88,15 @@ def potential(key: PRNGKeyArray) -> bool:
     network = eqx.tree_at(lambda n: n.layers[0], network, jax.tree.map(lambda a: 3 * a, first))
     model = mk.models.Aggregation(confining=NeuralPotential(network), strength=0.5)
     scheme = "leimkuhler-matthews"
+    # So short a burn-in shrinks the gradient, which does not move a fit that meets its targets.
     fit = mk.calibrate(
         model,
         smooth_histogram,
-        mk.CAEA(horizon=8, dt=0.05, particles=32, clouds=8, burn_in=4, scheme=scheme),
+        mk.CAEA(horizon=1.6, dt=0.05, particles=32, clouds=8, burn_in=0.8, scheme=scheme),
         parameters="confining",
         targets=targets,
-        optimiser=optax.adam(optax.cosine_decay_schedule(0.05, 400), b2=0.99),
-        steps=400,
+        optimiser=optax.adam(optax.cosine_decay_schedule(0.03, 1500), b2=0.99),
+        steps=1500,
         x0=[0.0],
         key=fit_key,
     )

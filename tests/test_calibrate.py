@@ -59,17 +59,16 @@ def test_warm_clouds_reach_equilibrium_in_steps_that_are_too_short_to():
     assert fit.cost == 400 * 8 * 64 * 4
 
 
-def test_the_estimators_variance_does_not_bias_a_squared_loss():
+def test_the_estimators_variance_does_not_bias_a_squared_loss(x64):
     # With two particles in all, descending on (average - target)^2 shrinks sigma by over 20%.
     method = mk.CAEA(horizon=1, dt=0.25, particles=1, clouds=2)
     fit = fit_linear(method=method, optimiser=optax.sgd(0.004), steps=4000)
     assert fit.model.sigma == pytest.approx(np.sqrt(0.5 * 1.75), rel=0.07)
+    assert fit.model.sigma.dtype == np.float64
 
 
-# Not the `dtype` fixture: Optax itself fails under strict promotion.
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_users_loss_has_the_stationary_gradient_and_compiles_once(dtype, x64):
-    traces = []
+def test_a_users_loss_has_the_stationary_gradient_and_compiles_once(x64):
+    dtype, traces = np.float32, []
 
     def loss(average, model):
         traces.append(average.dtype)

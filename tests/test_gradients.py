@@ -46,6 +46,22 @@ class Attracting(mk.AbstractModel):
         return self.sigma
 
 
+class Mixed(mk.AbstractModel):
+    reach: float = 0.9
+
+    def kernel(self, x, y):
+        return jnp.tanh((y[0] - x[0]) / self.reach)
+
+    def diffusion(self, x, law):
+        return 0.7
+
+    def features(self, y):
+        return jnp.sin(y)
+
+    def drift(self, x, law):
+        return law.kernel + law.features / 2 - x
+
+
 class Wave(eqx.Module):
     frequency: float
 
@@ -82,8 +98,11 @@ CASES = {
     "caea, fast sum": (Attracting, mk.CAEA(**RUN, particles=9, clouds=2), "fast"),
     "es-aea, shrinking": (dawson, mk.ESAEA(horizon=1.5, dt=0.5, shrink=True), None),
     "es-aea, exponential": (dawson, mk.ESAEA(**RUN, memory="exponential", memory_time=0.3), None),
-    "cs-aea, window": (dawson, mk.CSAEA(**RUN, memory="window", memory_time=0.4, clouds=2), None),
-    "cs-aea, stored path": (Attracting, mk.CSAEA(**RUN, particles=8, clouds=2), "fast"),
+    "cs-aea, window, stored path": (
+        Mixed,
+        mk.CSAEA(**RUN, particles=8, clouds=2, memory="window", memory_time=0.4),
+        "fast",
+    ),
     "multilevel": (
         dawson,
         mk.Multilevel(**RUN, particles=2, clouds=[2, 2], extrapolate=True),

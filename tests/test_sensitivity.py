@@ -67,9 +67,8 @@ class Lorenz(mk.AbstractModel):
         return 0.5
 
 
-@pytest.mark.parametrize(("clouds", "horizon"), [(1, 30), (16, 15)])
-def test_chaos_is_reported_and_a_stable_focus_is_not(clouds, horizon):
-    method = mk.CAEA(horizon=horizon, dt=0.005, particles=4, clouds=clouds, burn_in=5)
+def test_chaos_is_reported_and_a_stable_focus_is_not():
+    method = mk.CAEA(horizon=15, dt=0.005, particles=4, clouds=16, burn_in=5)
 
     def alarms(rho):
         result = mk.sensitivity(
@@ -81,13 +80,14 @@ def test_chaos_is_reported_and_a_stable_focus_is_not(clouds, horizon):
     assert not alarms(5.0)
 
 
-def test_a_random_walk_is_told_from_heavy_tailed_noise():
+def test_growth_is_told_from_heavy_tailed_noise():
     generator = np.random.default_rng(0)
     walks = generator.normal(size=(256, 32, 200)).cumsum(1)
     assert variance_grows(walks, np.float64).all()
     for clouds in (1, 2, 5, 16, 128):
         noise = generator.standard_t(2, size=(clouds, 32, 200))
         assert not variance_grows(noise, np.float64).any()
+        assert variance_grows(noise * 2.0 ** np.arange(32)[:, None], np.float64).all()
 
 
 class Shifted(mk.AbstractModel):

@@ -17,6 +17,7 @@ from ._problem import Problem
 from ._process import AbstractProcess, Observation
 from ._schemes import AbstractScheme
 from ._signature import Signature
+from ._split import without_unit_axes
 from ._threefry import Words, derive
 
 # Reverse mode keeps what has this name, and computes the rest of a step again.
@@ -88,7 +89,9 @@ class Cloud(AbstractProcess):
             kick = jnp.dot(scale, increment, precision=EXACT) if matrix else scale * increment
             return x + (self.scheme.displacement(drift, tick.dt) + kick), drift
 
-        moved, drift = jax.vmap(move, (0, _KERNEL_ROWS, 0))(state.x, law, increments)
+        moved, drift = jax.vmap(
+            lambda *particle: without_unit_axes(lambda: move(*particle)), (0, _KERNEL_ROWS, 0)
+        )(state.x, law, increments)
         shares = self.source.shares(tick.step, dtype)
         moves = tick.active if shares is None else tick.active & (shares[:, None] > 0)
         new_state = CloudState(jnp.where(moves, moved, state.x), carried, remembered)

@@ -53,9 +53,8 @@ def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -
 
     def local(carry: Carry) -> tuple[Carry, Array | None]:
         for process, first, last in term.spans:
-            blocks = _tuning.blocks_for(
-                process, len(carry.key), last, term.grid.granule, placement.device.platform
-            )
+            shape = len(carry.key), last, term.grid.granule, placement.device.platform
+            blocks = _tuning.blocks_for(process, *shape, reversible=True)
             carry = _loop.adopt(process, carry) if first else carry
             span = first // blocks.steps, ceil_div(last, blocks.steps)
             carry = _loop.advance_reversibly(process, clock, blocks, carry, *span)

@@ -10,6 +10,7 @@ _NOISE = {"cpu": 2**18}
 _NOISE_ELSEWHERE = 2**26
 # The work in a block, which no progress bar, checkpoint or interrupt can cut.
 _BLOCK_COST = 2**28
+_UNROLL_ELSEWHERE = 8
 _NARROW = 256
 
 
@@ -25,7 +26,12 @@ def group_size(process: AbstractProcess, clouds: int, platform: str) -> int:
 
 
 def blocks_for(
-    process: AbstractProcess, clouds: int, last: int, granule: int, platform: str
+    process: AbstractProcess,
+    clouds: int,
+    last: int,
+    granule: int,
+    platform: str,
+    reversible: bool = False,
 ) -> Blocks:
     """The blocks in which `clouds` clouds, side by side, run up to step `last`."""
     width = clouds * process.size
@@ -33,6 +39,7 @@ def blocks_for(
     by_noise = draws * process.cloud.increments.steps_per_draw // 2
     by_cost = _BLOCK_COST // (clouds * process.cost(last - 1, last))
     steps = min(granule, power_of_two_below(min(by_noise, by_cost)))
-    # Two steps a turn spare a CPU a copy of the state; a device saves launches with more.
-    unroll = 1 if process.cloud.signature.reads_atoms else 2 if platform == "cpu" else 8
-    return Blocks(steps, min(steps, unroll))
+    # Two steps a turn spare a CPU a copy of the state, but slow its reverse pass. A device
+    # saves launches with more.
+    unroll = _UNROLL_ELSEWHERE if platform != "cpu" else 1 if reversible else 2
+    return Blocks(steps, 1 if process.cloud.signature.reads_atoms else min(steps, unroll))

@@ -81,7 +81,7 @@ class Control:
             except Unstable:
                 self._revise(
                     revisions.with_shorter_step(self.hierarchy.base),
-                    "some clouds diverge, or their observable is not finite, even with short steps.",
+                    "some clouds, or their observable, are not finite even with short steps.",
                 )
 
     def _round(self) -> bool:

@@ -15,7 +15,8 @@ from .._term import Samples, Term
 from .._threefry import Words
 from .budget import Budget
 
-FEWEST_CLOUDS = 8
+# From this size on a cloud's averages are so nearly normal that a few give their variance.
+_LARGE_CLOUD = 2048
 # The reals in a pair of groups, and the work in one of their steps: on a CPU, and elsewhere.
 _PAIR_LIMITS = {"cpu": (2**13, 2**17)}
 _PAIR_LIMITS_ELSEWHERE = (2**20, 2**28)
@@ -66,11 +67,17 @@ class Hierarchy:
         return max(2, power_of_two_below(min(reals / process.size, work / process.cost(0, 1))))
 
     def fewest(self, level: int) -> int:
-        return max(self.unit(level), FEWEST_CLOUDS * (1 if level else 2))
+        large = self.base.particles << level >= _LARGE_CLOUD
+        return max(self.unit(level), 16 if level == 0 else 4 if large else 8)
 
     def open_levels(self, count: int) -> None:
         """Runs the fewest clouds on each of the first `count` levels that has none yet."""
         levels = range(len(self.samples), count)
+        if (
+            sum(self.term(level, self.fewest(level)).cost for level in levels)
+            > self.budget.cost_left
+        ):
+            raise self.budget.spent(of_work=True)
         self.budget.begin(f"Compiling level {', '.join(map(str, levels))}", None)
         programs = [self._run(level, self.unit(level)).first_program() for level in levels]
         list(in_threads(lambda program: program.compile(), programs))

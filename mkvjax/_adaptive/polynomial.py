@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
+from .._jaxprs import interpret
 from .._law import Law
 from .._laws.base import model_view
-from .._pairs.kernel import interpret
 from .._problem import Problem
 from .._signature import Signature
 

@@ -1,4 +1,4 @@
-"""The pair sum for a CPU: a loop over a few sources at a time, vectorised over the targets.
+"""The pair sum for a CPU: the kernel is split by coordinate, and vectorised over the targets.
 
 Its derivatives are sums of the same form. The one with respect to the sources swaps the roles
 of sources and targets, so that no loop ever reduces over its innermost axis.
@@ -11,16 +11,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
-from .kernel import Kernel, shape_of
+from .._jaxprs import shape_of, sizes_in
+from .._split import by_element
+from .columns import SOURCES_MULTIPLE, sum_columns
+from .kernel import Kernel
 from .linear import linear_map
-from .split import by_element
 from .tiled import pad_sources
 
-_SOURCES_A_TURN = 8
 _FEWEST_TARGETS = 8
 # Splitting writes out every element: past these sizes it costs more to compile than it saves.
 _LARGEST_VALUE = 36
@@ -28,7 +28,7 @@ _MOST_OPERATIONS = 400
 
 
 def suits(kernel: Kernel, targets: int) -> bool:
-    sizes = list(kernel.sizes())
+    sizes = list(sizes_in(kernel.jaxpr))
     inputs = [math.prod(shape_of(v)) for v in (*kernel.jaxpr.constvars, *kernel.jaxpr.invars)]
     return (
         targets >= _FEWEST_TARGETS
@@ -46,7 +46,7 @@ def pair_sum(
     weights: Float[Array, " m"] | None,
     filled: Int[Array, ""] | None,
 ) -> list[Array]:
-    sources, weights = pad_sources(sources, weights, _SOURCES_A_TURN)
+    sources, weights = pad_sources(sources, weights, SOURCES_MULTIPLE)
     return _pair_sum(kernel, (list(constants), targets, (sources, weights)), filled)
 
 
@@ -102,13 +102,13 @@ def _(kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Ar
         to_constants, to_targets = _sum_over_sources(
             lambda *pair: pull_back(*pair)[:2], constants, (targets, cotangents), sources, filled
         )
-        missing = -len(targets) % _SOURCES_A_TURN
+        missing = -len(targets) % SOURCES_MULTIPLE
         padded = [jnp.pad(c, [(0, missing)] + [(0, 0)] * (c.ndim - 1)) for c in cotangents]
         to_sources = _sum_over_sources(
             lambda constants, source, target: pull_back(constants, target, source)[2],
             constants,
             sources,
-            (pad_sources(targets, None, _SOURCES_A_TURN)[0], padded),
+            (pad_sources(targets, None, SOURCES_MULTIPLE)[0], padded),
             None,
         )
         to_constants = jax.tree.map(lambda each: each.sum(0), to_constants)
@@ -138,25 +138,8 @@ def _sum_over_sources(
         lambda *leaves: jax.tree.leaves(term(*jax.tree.unflatten(structure, leaves))), like_leaves
     )
     scalars = [scalar for leaf in jax.tree.leaves(shared) for scalar in jnp.unstack(leaf.ravel())]
-    target_columns, source_columns = _columns(targets), _columns(sources)
-    for_all_targets = jax.vmap(lambda x, y: split_term([*scalars, *x, *y]), (0, None))
-
-    def add(turn: Int[Array, ""], totals: list[Array]) -> list[Array]:
-        block = [
-            jax.lax.dynamic_slice_in_dim(
-                column, turn * _SOURCES_A_TURN, _SOURCES_A_TURN, allow_negative_indices=False
-            )
-            for column in source_columns
-        ]
-        values = jax.vmap(for_all_targets, (None, 0))(target_columns, block)
-        # One reduction with many results, so that they share the work on each pair.
-        sums = jax.lax.reduce(values, [np.zeros((), v.dtype) for v in values], _add_all, (0,))
-        return _add_all(totals, sums)
-
-    count = len(target_columns[0])
-    zeros = [jnp.zeros(count, output.dtype) for output in outputs for _ in range(output.size)]
-    turns = len(source_columns[0]) if filled is None else filled + (_SOURCES_A_TURN - 1)
-    totals = iter(jax.lax.fori_loop(0, turns // _SOURCES_A_TURN, add, zeros))
+    totals = iter(sum_columns(split_term, scalars, _columns(targets), _columns(sources), filled))
+    count = len(jax.tree.leaves(targets)[0])
     leaves = [
         jnp.stack([next(totals) for _ in range(output.size)], 1).reshape(count, *output.shape)
         for output in outputs
@@ -167,7 +150,3 @@ def _sum_over_sources(
 def _columns(tree: PyTree[Array]) -> list[Float[Array, " n"]]:
     tables = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(tree)]
     return [column for table in tables for column in jnp.unstack(table, axis=1)]
-
-
-def _add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
-    return [a + b for a, b in zip(left, right, strict=True)]

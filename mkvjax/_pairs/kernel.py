@@ -1,15 +1,15 @@
 """A user's kernel as a traced program whose parameters are explicit arguments."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
+from .._jaxprs import interpret, run_equation
 from .._numerics import safe_sqrt
 
 
@@ -33,51 +33,6 @@ class Kernel:
         self, constants: Sequence[Array], x: Float[Array, " d"], y: Float[Array, " d"]
     ) -> list[Array]:
         return interpret(self.jaxpr, constants, [x, y], _with_safe_roots, lambda value: value)
-
-    def sizes(self) -> Iterator[int]:
-        """The number of elements of every value that one evaluation computes."""
-        programs = [self.jaxpr]
-        for program in programs:
-            for equation in program.eqns:
-                programs += jaxprs_in_params(equation.params)
-                yield from (math.prod(shape_of(variable)) for variable in equation.outvars)
-
-
-def shape_of(variable: Any) -> tuple[int, ...]:
-    return variable.aval.shape
-
-
-def interpret(
-    jaxpr: Jaxpr,
-    constants: Sequence[Any],
-    arguments: Sequence[Any],
-    apply: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
-    from_literal: Callable[[Any], Any],
-) -> list[Any]:
-    """Evaluates a program, leaving each operation to `apply`."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-    def read(atom: Any) -> Any:
-        return from_literal(atom.val) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = apply(equation, [read(atom) for atom in equation.invars])
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def run_equation(equation: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
-    """Runs one operation as JAX would, custom derivative rules included."""
-    given = {
-        atom: operand
-        for atom, operand in zip(equation.invars, operands, strict=True)
-        if not isinstance(atom, Literal)
-    }
-    program = Jaxpr([], list(given), equation.outvars, [equation], equation.effects, _ANONYMOUS)
-    return jaxpr_as_fun(ClosedJaxpr(program, []))(*given.values())
-
-
-_ANONYMOUS = jax.make_jaxpr(lambda: None)().jaxpr.debug_info.with_unknown_names()
 
 
 def _with_safe_roots(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:

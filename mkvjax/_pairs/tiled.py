@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._jaxprs import sizes_in
 from .._numerics import ceil_div, weighted_sum
 from .kernel import Kernel
 
@@ -40,7 +41,7 @@ def pair_sum(
     filled: Int[Array, ""] | None,
     tile: int,
 ) -> list[Array]:
-    widest = max(targets.shape[1], *kernel.sizes(), 1)
+    widest = max(targets.shape[1], *sizes_in(kernel.jaxpr), 1)
     tiles = ceil_div(len(sources), max(1, tile // (widest * len(targets))))
     if filled is not None:
         tiles = max(tiles, min(_TILES_OF_A_PATH, ceil_div(len(sources), 64)))

@@ -6,16 +6,17 @@ as a NumPy array of objects, each a JAX scalar, so that NumPy does the rearrangi
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
-from .kernel import interpret, run_equation, shape_of
+from ._jaxprs import interpret, run_equation, shape_of, sizes_in
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
@@ -51,9 +52,25 @@ def by_element(
     return split_function
 
 
-def _run(closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+def without_unit_axes(thunk: Callable[[], Sequence[Array]]) -> Sequence[Array]:
+    """Calls `thunk`, on scalars if no value in it has more than one element.
+
+    In one dimension, the parameters' gradients would else be sums over arrays whose last axis
+    has length 1, which XLA's CPU back end does thirty times slower.
+    """
+    closed = jax.make_jaxpr(thunk)()
+    if any(size != 1 for size in (*map(np.size, closed.consts), *sizes_in(closed.jaxpr))):
+        return jaxpr_as_fun(closed)()
+    results = _run(closed, [], inlined=("jit",))
+    return [jnp.reshape(result.flat[0], result.shape) for result in results]
+
+
+def _run(
+    closed: Any, arguments: Sequence[np.ndarray], inlined: Collection[str] = tuple(_CALLS)
+) -> list[np.ndarray]:
     constants = [_elements(constant) for constant in closed.consts]
-    return interpret(closed.jaxpr, constants, arguments, _apply, _elements)
+    apply = functools.partial(_apply, inlined=inlined)
+    return interpret(closed.jaxpr, constants, arguments, apply, _elements)
 
 
 def _filled(shape: tuple[int, ...], element: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
@@ -64,13 +81,18 @@ def _filled(shape: tuple[int, ...], element: Callable[[tuple[int, ...]], Any]) -
 
 
 def _elements(array: Any) -> np.ndarray:
-    return _filled(np.shape(array), lambda index: array[index] if index else array)
+    shape = np.shape(array)
+    if math.prod(shape) == 1:
+        return _filled(shape, lambda _: array.reshape(()) if shape else array)
+    return _filled(shape, lambda index: array[index])
 
 
-def _apply(equation: JaxprEqn, operands: list[np.ndarray]) -> Sequence[np.ndarray]:
+def _apply(
+    equation: JaxprEqn, operands: list[np.ndarray], inlined: Collection[str]
+) -> Sequence[np.ndarray]:
     name, parameters = equation.primitive.name, equation.params
-    if name in _CALLS:
-        return _run(parameters[_CALLS[name]], operands)
+    if name in inlined:
+        return _run(parameters[_CALLS[name]], operands, inlined)
     if all(operand.size for operand in operands) and len(equation.outvars) == 1:
         result = _split_operation(equation, operands, shape_of(equation.outvars[0]))
         if result is not None:

@@ -141,7 +141,7 @@ def test_linear_closed_forms(dtype):
     """The mean is `x0 (1 - (alpha - beta) dt)^k` plus noise, and the noise is linear in sigma."""
     method, steps = mk.MCA(horizon=2, dt=0.05, particles=8, clouds=2), 40
 
-    @quick_jit
+    @eqx.filter_jit
     @eqx.filter_value_and_grad
     def run(inputs):
         model, scale, x0 = inputs

@@ -94,7 +94,10 @@ class Cloud(AbstractProcess):
         )(state.x, law, increments)
         shares = self.source.shares(tick.step, dtype)
         moves = tick.active if shares is None else tick.active & (shares[:, None] > 0)
-        new_state = CloudState(jnp.where(moves, moved, state.x), carried, remembered)
+        x, carried = jax.tree.map(
+            lambda new, old: jnp.where(moves, new, old), (moved, carried), (state.x, state.scheme)
+        )
+        new_state = CloudState(x, carried, remembered)
         return new_state, self._observe(state.x, law, shares, tick), drift
 
     def _observe(

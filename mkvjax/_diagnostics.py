@@ -59,7 +59,8 @@ def remembers_start(
             walk = Variance(xp.diff(series, axis=1).var((0, 1)) * batches / clouds, batches)
             noise = xp.minimum(*(margin(v, _FALSE_ALARMS / outputs) for v in (variance, walk)))
         gap = abs(contrast.mean(0))
-        bias = gap if at_end else gap * count / batches
+        # A trend that lasts a quarter of the run has widened the error bar, and matters anyway.
+        bias = gap if 4 * count > batches - 4 else gap * count / batches
         flags = flags | ((gap > noise) & (gap > floor) & ~(bias < stderr / 2))
     return flags
 

@@ -43,7 +43,7 @@ def test_gradients_do_not_depend_on_the_devices():
             model = mk.models.GaussianAggregation(strength)
             return mk.estimate(model, lambda x: x[0] ** 2, METHOD, x0=1, key=KEY, **options).value
 
-        return jax.jit(jax.grad(value))(0.7)
+        return float(jax.jit(jax.grad(value))(0.7))
 
     alone = slope()
     assert slope(devices=4) == pytest.approx(alone, rel=1e-5)
@@ -95,7 +95,7 @@ def test_two_processes_give_one_processs_result(tmp_path):
             host.kill()
     alone = mk.estimate(mk.models.Dawson(), lambda x: x[0] ** 2, METHOD, x0=1, key=KEY)
     devices, value = output.read_text().split()
-    assert (devices, float(value)) == ("2", pytest.approx(alone.value, rel=1e-5))
+    assert (devices, float(value)) == ("2", pytest.approx(float(alone.value), rel=1e-5))
 
 
 SHAPE = {"horizon": 1, "dt": 0.25, "particles": 8}

@@ -52,7 +52,7 @@ def test_a_lambda_that_reads_a_changed_number_is_not_stale():
     def scaled(factor):
         return mk.estimate(Counted(1.0), lambda x: factor * x[0] ** 2, METHOD, x0=[0.5], key=KEY)
 
-    assert scaled(4.0).value == pytest.approx(2 * scaled(2.0).value)
+    assert scaled(4.0).value == pytest.approx(2 * float(scaled(2.0).value))
 
 
 def test_jit_vmap_and_a_progress_bar_change_no_result(capsys):
@@ -106,7 +106,7 @@ def test_observables_are_pytrees_and_may_read_the_law():
     total = result.value["variance"] + result.value["squared_mean"]
     np.testing.assert_allclose(total, np.diag(products), rtol=1e-5)
     assert certain == 1
-    assert wave.imag == pytest.approx(sine, rel=1e-5)
+    assert wave.imag == pytest.approx(float(sine), rel=1e-5)
 
 
 def test_an_observable_that_is_not_finite_is_named():

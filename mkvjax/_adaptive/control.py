@@ -22,12 +22,16 @@ from .hierarchy import Hierarchy, Unstable
 from .interface import Adaptive, AdaptiveResult, Errors
 from .pilot import Pilot, Reference
 
-_MOST_LEVELS = 10
+_MOST_REFINEMENTS = 8
 _MOST_REVISIONS = 4
+# Clouds whose step costs this much are enlarged with care.
+_DEAR_STEP = 2**12
 # Estimates improve as clouds come in, so a round never trusts them for more than this factor.
 _MOST_GROWTH = 8
-# A rival plan is measured only if the work left is this many times its trial and compilation.
-_RIVAL_PAYOFF, _COMPILATION_EFFORT = 4, 2e9
+# The work that could be done while one level compiles.
+_COMPILATION_EFFORT = 5e8
+# A rival plan is measured only if the work left is this many times its trial.
+_RIVAL_PAYOFF = 4
 
 
 def estimate_adaptively(
@@ -52,6 +56,8 @@ def estimate_adaptively(
             control.converge()
         except GiveUp as stop:
             reason = f"Not converged: {stop}"
+            if pilot.enlargements and "critical" not in reason:
+                reason += " The clouds' means scatter widely, as they do near a critical point."
         except MemoryError as error:
             if not budget.has_value:
                 raise
@@ -67,7 +73,7 @@ class Control:
         # What to report on giving up: the hierarchy that got furthest, and whether it was sound.
         self.best, self.trusted = hierarchy, True
         self._revisions: dict[str, int] = {}
-        self._rivals_tried = False
+        self._refinements, self._rivals_tried = 0, False
         self._seconds_per_effort = 0.0
 
     def assessment(self, hierarchy: Hierarchy) -> Assessment:
@@ -107,7 +113,7 @@ class Control:
         if assessment.rmse.max() <= tol and hierarchy.clouds[0] >= fewest:
             return True
         if assessment.needs_level(tol):
-            self._add_level()
+            self._refine(assessment)
         elif not self._is_outdone(assessment):
             self._add_clouds(assessment, fewest)
         return False
@@ -115,8 +121,9 @@ class Control:
     def _is_revised(self) -> bool:
         hierarchy = self.hierarchy
         if revisions.strays(hierarchy, self.reference, self.tol):
+            dear = hierarchy.term(0).stages[0].cost(0, 1) >= _DEAR_STEP
             self._revise(
-                revisions.with_more_particles(hierarchy.base, 4),
+                revisions.with_more_particles(hierarchy.base, 2 if dear else 4),
                 "some clouds stray far from the others, however large they are. The model may "
                 "be near a critical point, or the observable may have very heavy tails.",
             )
@@ -143,25 +150,34 @@ class Control:
         draws = base.particles * (base.horizon - base.burn_in) / self.reference.relaxation
         return 3 / (self.tol * draws)
 
-    def _add_level(self) -> None:
+    def _refine(self, assessment: Assessment) -> None:
+        """Adds a level; or, if that is dearer and only the step is at fault, halves every step."""
         hierarchy, level = self.hierarchy, len(self.hierarchy.samples)
-        if level == _MOST_LEVELS:
+        self._refinements += 1
+        if self._refinements > _MOST_REFINEMENTS:
             raise GiveUp(
                 "the bias does not fall with finer steps and larger clouds. The model may be "
                 "singular or at a critical point."
             )
-        clouds = hierarchy.fewest(level)
-        seconds = clouds * hierarchy.effort(level) * self._seconds_per_effort
-        if seconds > self.budget.seconds_left:
+        fewest = [hierarchy.fewest(each) for each in range(level)]
+        anew = 2 * np.maximum(assessment.wanted_clouds(self.tol), fewest) @ assessment.efforts
+        added = hierarchy.fewest(level) * hierarchy.effort(level)
+        if min(anew, added) * self._seconds_per_effort > self.budget.seconds_left:
             raise self.budget.spent(of_work=False)
-        hierarchy.open_levels(level + 1)
+        only_step = np.all(assessment.particles < assessment.doubt + self.tol / 5)
+        if only_step and anew < added + _COMPILATION_EFFORT + assessment.effort_left(self.tol):
+            base = revisions.with_shorter_step(hierarchy.base)
+            self.hierarchy = dataclasses.replace(hierarchy, base=base, samples=[])
+            self.hierarchy.open_levels(level)
+        else:
+            hierarchy.open_levels(level + 1)
 
     def _is_outdone(self, assessment: Assessment) -> bool:
         """Measures rival plans, once, and goes on with the one that has least work left."""
         hierarchy, left = self.hierarchy, assessment.effort_left(self.tol)
         levels = range(len(hierarchy.samples))
-        trial = sum(hierarchy.fewest(level) * hierarchy.effort(level) for level in levels)
-        if self._rivals_tried or left < _RIVAL_PAYOFF * (trial + _COMPILATION_EFFORT):
+        trial = sum(hierarchy.fewest(n) * hierarchy.effort(n) + _COMPILATION_EFFORT for n in levels)
+        if self._rivals_tried or left < _RIVAL_PAYOFF * trial:
             return False
         self._rivals_tried = True
         for base in revisions.rivals(hierarchy, assessment):

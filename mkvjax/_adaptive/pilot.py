@@ -75,7 +75,7 @@ class Pilot:
         self.value_settled_at = math.inf
         while self.particles > 2 and 4 * self.term().cost > self.budget.cost_left:
             self.particles //= 2
-        self.most_particles = self.particles * 4**_MOST_ENLARGEMENTS
+        self.enlargements = 0
 
     def method(self) -> Multilevel:
         horizon = self.steps * self.dt
@@ -143,7 +143,7 @@ class Pilot:
                 f"the particles blow up near time {times[-1]:.3g} whatever the step, so the "
                 "model seems to have no invariant measure."
             )
-        self.start_limits_step |= at_once
+        self.start_limits_step = at_once and (self.start_limits_step or self.latest is None)
         self._shorten(8 if step <= _BLOCK and self.dt < _FIRST_DT / 4 else 2)
         # Far enough to meet the same trouble again, if it was not the step's fault.
         self.steps = _FEWEST_STEPS if at_once else max(_FEWEST_STEPS, 8 * power_of_two_below(step))
@@ -160,15 +160,20 @@ class Pilot:
     def _adjust_step(self, survey: Survey) -> bool:
         """Brings the step to where the drift changes a little in one step, but not much."""
         low, high = _RENEWAL_RANGE
+        # A model without noise comes to rest, and then only its way there can tell.
         renewal = self._renewal(survey, slice(_BATCHES // 2, None))
+        renewal = renewal or self._renewal(survey, slice(None))
         if renewal > high or self._renewal(survey, slice(0, 1)) > _OVERSHOOT:
             self.start_limits_step |= renewal <= high
             self._shorten(2 * power_of_two_below(min(renewal / high, 4)))
             return True
-        if renewal < low and self.dt < self.ceiling:
-            self.dt = min(
-                self.ceiling, self.dt * 2 * power_of_two_below(low / max(renewal, low / 8))
-            )
+        # A step longer than this would gain nothing without a drift, or once taming has set in.
+        move = self.dt * np.sqrt(survey.drift_square[:, _BATCHES // 2 :].sum(2).mean() / 2)
+        could_gain = survey.drift_square.any() and (self.scheme != "tamed-euler" or move < 1 / 4)
+        if renewal < low and self.dt < self.ceiling and could_gain:
+            # The root, because an oscillation renews the drift as dt^2.
+            growth = 2 * power_of_two_below(math.sqrt(low / max(renewal, low / 64)))
+            self.dt = min(self.ceiling, self.dt * growth)
             return True
         if renewal < low / 8 and self.start_limits_step and self.scheme != "tamed-euler":
             # Only the way in from a far start needs so short a step.
@@ -196,11 +201,12 @@ class Pilot:
         own = within > 1e-6 * between
         if not np.any(own & (between > _LOOSEST_CONCENTRATION * within) & (between > self.tol**2)):
             return False
-        if self.particles >= self.most_particles:
+        if self.enlargements == _MOST_ENLARGEMENTS:
             raise GiveUp(
                 f"clouds of {self.particles:,} particles still disagree. The model may be at a "
                 "critical point, or x0 may lie between several phases: start within one."
             )
+        self.enlargements += 1
         self.particles *= 4
         self.base_particles *= 4
         return True

@@ -1,8 +1,9 @@
-"""The CPU's inner loop: a few sources a turn, against all targets.
+"""The CPU's inner loop: some sources a turn, against all targets.
 
 One reduction with many results lets them share the work on each pair. LLVM vectorises it over
-the targets only if it can unroll the sources, so a longer kernel takes fewer sources a turn.
-Beyond that it would run ten times slower, and each result gets its own reduction instead.
+the targets only if it can unroll the reduced axis, so sources are summed in small bundles
+first, and the bundles after. A longer kernel takes smaller bundles. One too long to unroll
+would run ten times slower, and gets a reduction for each result instead.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,11 +15,25 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, Int
 
-SOURCES_MULTIPLE = 16
-# Sources a turn, and the most instructions for which that many are unrolled.
-_UNROLLED = ((8, 48), (4, 80))
+from .._numerics import ceil_div
+
+_BUNDLE = 8
+# Sources in a bundle, and the most instructions for which that many are unrolled.
+_UNROLLED = ((_BUNDLE, 48), (4, 80))
+# A turn has a fixed cost, but its partial sums should stay in the cache.
+_MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN = 128, 2**18
 
 Columns = list[Float[Array, " n"]]
+
+
+def sources_a_turn(sources: int, targets: int) -> int:
+    """The caller pads the sources to a multiple of this, which is chosen to pad little."""
+    return min(_turn_sizes(targets), key=lambda size: ceil_div(sources, size) * (size + _BUNDLE))
+
+
+def _turn_sizes(targets: int) -> range:
+    most = max(_BUNDLE, min(_MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN // targets))
+    return range(_BUNDLE, most + 1, _BUNDLE)
 
 
 def sum_columns(
@@ -38,33 +53,36 @@ def sum_columns(
     for_all_targets = jax.vmap(lambda x, y: evaluate(*shared, *x, *y), (0, None))
     operations = sum(equation.primitive.name != "convert_element_type" for equation in program.eqns)
     instructions = operations + 2 * (len(targets) + len(sources)) + len(program.outvars)
-    rows = next((rows for rows, most in _UNROLLED if instructions <= most), SOURCES_MULTIPLE)
+    bundle = next((size for size, most in _UNROLLED if instructions <= most), None)
+    count = len(sources[0])
+    rows = max(size for size in _turn_sizes(len(targets[0])) if count % size == 0)
 
     def add(turn: Int[Array, ""], totals: Columns) -> Columns:
         block = [
             jax.lax.dynamic_slice_in_dim(column, turn * rows, rows, allow_negative_indices=False)
             for column in sources
         ]
-        values = jax.vmap(for_all_targets, (None, 0))(targets, block)
-        if rows == SOURCES_MULTIPLE or len(values) == 1:
-            return _add_all(totals, [_sum_rows(value) for value in values])
-        zeros = [np.zeros((), value.dtype) for value in values]
-        return _add_all(totals, jax.lax.reduce(values, zeros, _add_all, (0,)))
+        bundles = [column.reshape(-1, bundle or _BUNDLE) for column in block]
+        values = jax.vmap(jax.vmap(for_all_targets, (None, 0)), (None, 0))(targets, bundles)
+        if bundle is None or len(values) == 1:
+            sums = [_sum(value, 1) for value in values]
+        else:
+            sums = jax.lax.reduce(values, [np.zeros((), v.dtype) for v in values], _add_all, (1,))
+        return _add_all(totals, [_sum(each, 0) for each in sums])
 
     zeros = [jnp.zeros(len(targets[0]), result.dtype) for result in traced.out_avals]
-    turns = len(sources[0]) if filled is None else filled + (rows - 1)
-    return jax.lax.fori_loop(0, turns // rows, add, zeros)
+    return jax.lax.fori_loop(0, (count if filled is None else filled + (rows - 1)) // rows, add, zeros)
 
 
 def _add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
     return [a + b for a, b in zip(left, right, strict=True)]
 
 
-def _sum_rows(values: Float[Array, "rows n"]) -> Float[Array, " n"]:
+def _sum(values: Float[Array, "... n"], axis: int) -> Float[Array, "... n"]:
     """A plain sum in disguise: XLA would hand one to YNN, which is very slow on this shape."""
     kind = jnp.finfo(values.dtype)
 
     def add(a: Array, b: Array) -> Array:
         return jax.lax.reduce_precision(a + b, kind.nexp, kind.nmant)
 
-    return jax.lax.reduce(values, np.zeros((), values.dtype), add, (0,))
+    return jax.lax.reduce(values, np.zeros((), values.dtype), add, (axis,))

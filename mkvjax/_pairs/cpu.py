@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._jaxprs import shape_of, sizes_in
 from .._split import by_element
-from .columns import SOURCES_MULTIPLE, sum_columns
+from .columns import sources_a_turn, sum_columns
 from .kernel import Kernel
 from .linear import linear_map
 from .tiled import pad_sources
@@ -46,7 +46,7 @@ def pair_sum(
     weights: Float[Array, " m"] | None,
     filled: Int[Array, ""] | None,
 ) -> list[Array]:
-    sources, weights = pad_sources(sources, weights, SOURCES_MULTIPLE)
+    sources, weights = pad_sources(sources, weights, sources_a_turn(len(sources), len(targets)))
     return _pair_sum(kernel, (list(constants), targets, (sources, weights)), filled)
 
 
@@ -102,13 +102,14 @@ def _(kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Ar
         to_constants, to_targets = _sum_over_sources(
             lambda *pair: pull_back(*pair)[:2], constants, (targets, cotangents), sources, filled
         )
-        missing = -len(targets) % SOURCES_MULTIPLE
+        multiple = sources_a_turn(len(targets), len(sources[0]))
+        missing = -len(targets) % multiple
         padded = [jnp.pad(c, [(0, missing)] + [(0, 0)] * (c.ndim - 1)) for c in cotangents]
         to_sources = _sum_over_sources(
             lambda constants, source, target: pull_back(constants, target, source)[2],
             constants,
             sources,
-            (pad_sources(targets, None, SOURCES_MULTIPLE)[0], padded),
+            (pad_sources(targets, None, multiple)[0], padded),
             None,
         )
         to_constants = jax.tree.map(lambda each: each.sum(0), to_constants)

@@ -27,9 +27,15 @@ _MOST_OUTPUTS_PER_PARTICLE = 4
 
 
 class CloudState(NamedTuple):
-    x: Float[Array, "n d"]
+    """Particles lie along the last axis, over which a CPU vectorises whatever d is."""
+
+    columns: Float[Array, "d n"]
     scheme: Any
     law: Any
+
+    @property
+    def x(self) -> Float[Array, "*clouds n d"]:
+        return self.columns.mT
 
 
 @node
@@ -45,10 +51,10 @@ class Cloud(AbstractProcess):
     def cloud(self) -> "Cloud":
         return self
 
-    def lanes(self) -> UInt32[Array, "n k"]:
-        shape = (self.source.width, self.signature.brownian_motions)
-        particle = jax.lax.broadcasted_iota(jnp.uint32, shape, 0) + self._first_particle()
-        return particle * shape[1] + jax.lax.broadcasted_iota(jnp.uint32, shape, 1)
+    def lanes(self) -> UInt32[Array, "k n"]:
+        shape = (self.signature.brownian_motions, self.source.width)
+        particle = jax.lax.broadcasted_iota(jnp.uint32, shape, 1) + self._first_particle()
+        return particle * shape[0] + jax.lax.broadcasted_iota(jnp.uint32, shape, 0)
 
     def start(self, key: Words) -> CloudState:
         particles = jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle()
@@ -56,23 +62,23 @@ class Cloud(AbstractProcess):
         x = jax.vmap(self.problem.first_position)(keys)
         no_noise = jnp.zeros(self.lanes().shape, x.dtype)
         law = self.source.start(self.problem, self.signature, x)
-        return CloudState(x, self.scheme.start(no_noise), law)
+        return CloudState(x.T, self.scheme.start(no_noise), law)
 
     def adopt(self, state: CloudState) -> CloudState:
-        x, scheme = jax.tree.map(lambda a: a[: self.source.width], (state.x, state.scheme))
-        return CloudState(x, scheme, self.source.adopt(state.law))
+        kept = jax.tree.map(lambda a: a[:, : self.source.width], (state.columns, state.scheme))
+        return CloudState(*kept, self.source.adopt(state.law))
 
     def step(
-        self, state: CloudState, noise: Float[Array, "n k"], tick: Tick
+        self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[CloudState, Observation]:
         new_state, values, _ = self.advance(state, noise, tick)
-        if self._rows < len(values[0]):
-            values = [piece.sum(0, keepdims=True) for piece in values]
+        if self._lanes_kept < values[0].shape[1]:
+            values = [piece.sum(1, keepdims=True) for piece in values]
         return new_state, values
 
     def advance(
-        self, state: CloudState, noise: Float[Array, "n k"], tick: Tick
-    ) -> tuple[CloudState, Observation, Float[Array, "n d"]]:
+        self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
+    ) -> tuple[CloudState, Observation, Float[Array, "d n"]]:
         """The next state; and at this one, each particle's observation and drift."""
         model, dtype = self.problem.model, self.problem.dtype
         remembered, law = self.source.update(self.problem, self.signature, state.law, state.x, tick)
@@ -90,14 +96,16 @@ class Cloud(AbstractProcess):
             return x + (self.scheme.displacement(drift, tick.dt) + kick), drift
 
         moved, drift = jax.vmap(
-            lambda *particle: without_unit_axes(lambda: move(*particle)), (0, _KERNEL_ROWS, 0)
-        )(state.x, law, increments)
+            lambda *particle: without_unit_axes(lambda: move(*particle)), (1, _KERNEL_ROWS, 1), 1
+        )(state.columns, law, increments)
         shares = self.source.shares(tick.step, dtype)
-        moves = tick.active if shares is None else tick.active & (shares[:, None] > 0)
-        x, carried = jax.tree.map(
-            lambda new, old: jnp.where(moves, new, old), (moved, carried), (state.x, state.scheme)
+        moves = tick.active if shares is None else tick.active & (shares[None] > 0)
+        kept = jax.tree.map(
+            lambda new, old: jnp.where(moves, new, old),
+            (moved, carried),
+            (state.columns, state.scheme),
         )
-        new_state = CloudState(x, carried, remembered)
+        new_state = CloudState(*kept, remembered)
         return new_state, self._observe(state.x, law, shares, tick), drift
 
     def _observe(
@@ -114,15 +122,16 @@ class Cloud(AbstractProcess):
         pieces = jax.vmap(
             lambda x, law: self.signature.outputs.pieces(self.problem.observe(x, law), x.dtype),
             (0, _KERNEL_ROWS),
+            1,
         )(x, law)
         if shares is not None:
-            # Scaled as a full cloud's rows are, so that `means` serves every case.
-            scale = shares[:, None] * self.source.width
+            # Scaled as a full cloud's lanes are, so that `means` serves every case.
+            scale = shares[None] * self.source.width
             pieces = [jnp.where(scale > 0, piece * scale, 0) for piece in pieces]
         return pieces
 
     @property
-    def _rows(self) -> int:
+    def _lanes_kept(self) -> int:
         few = self.signature.outputs.size <= _MOST_OUTPUTS_PER_PARTICLE
         return self.source.width if few and not self.observes_one else 1
 
@@ -131,10 +140,10 @@ class Cloud(AbstractProcess):
 
     def blank(self) -> Observation:
         sizes = self.signature.outputs.sizes
-        return [jnp.zeros((self._rows, size), self.problem.dtype) for size in sizes]
+        return [jnp.zeros((size, self._lanes_kept), self.problem.dtype) for size in sizes]
 
     def means(self, observation: Observation) -> Float[Array, "1 outputs"]:
-        return jnp.concatenate([piece.sum(0) for piece in observation])[None] / self.source.width
+        return jnp.concatenate([piece.sum(1) for piece in observation])[None] / self.source.width
 
     def positions(self, state: CloudState) -> list[Float[Array, "n d"]]:
         return [state.x]

@@ -37,7 +37,7 @@ class Coupled(AbstractProcess):
     def cloud(self) -> Cloud:
         return self.whole
 
-    def lanes(self) -> UInt32[Array, "2 n k"]:
+    def lanes(self) -> UInt32[Array, "2 k n"]:
         lanes = self.whole.lanes()
         return lanes[None] + jax.lax.iota(jnp.uint32, 2)[:, None, None] * lanes.size
 
@@ -46,12 +46,12 @@ class Coupled(AbstractProcess):
         halves = state._replace(scheme=jax.tree.map(self._for_halves, state.scheme))
         return CoupledState(state, state, jax.tree.map(_halve, halves))
 
-    def _for_halves(self, noise: Float[Array, "n k"]) -> Float[Array, "n _"]:
+    def _for_halves(self, noise: Float[Array, "k n"]) -> Float[Array, "_ n"]:
         """A diffusion with a column for each particle has fewer columns in a half."""
-        return noise[:, : self.half.signature.brownian_motions]
+        return noise[: self.half.signature.brownian_motions]
 
     def step(
-        self, state: CoupledState, noise: Float[Array, "2 n k"], tick: Tick
+        self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick
     ) -> tuple[CoupledState, Observation]:
         def fine_step(carry: tuple[CloudState, Observation], inputs: tuple[Array, Array]):
             increment, offset = inputs
@@ -65,13 +65,15 @@ class Coupled(AbstractProcess):
             (noise, jax.lax.iota(jnp.int32, 2)),
             unroll=not self.whole.signature.reads_kernel,
         )
-        summed = (noise[0] + noise[1]) * 0.5**0.5
+        # A reduction, which XLA computes once; a plain sum it would fuse into loops it then
+        # cannot vectorise.
+        summed = noise.sum(0) * 0.5**0.5
         coarse, at_coarse = self.whole.step(state.coarse, summed, tick)
         halves, at_halves = jax.vmap(self.half.step, (0, 0, None))(
             state.halves, _halve(self._for_halves(summed)), tick
         )
         at_halves = [
-            piece.reshape(-1, piece.shape[-1]) if len(like) > 1 else piece.sum(0)
+            piece.swapaxes(0, 1).reshape(like.shape) if like.shape[1] > 1 else piece.sum(0)
             for piece, like in zip(at_halves, at_coarse, strict=True)
         ]
         seen = [
@@ -102,5 +104,5 @@ class Coupled(AbstractProcess):
         return 3 * self.whole.cost(first, last) + 2 * self.half.cost(first, last)
 
 
-def _halve(rows: Float[Array, "n *s"]) -> Float[Array, "2 n/2 *s"]:
-    return rows.reshape(2, len(rows) // 2, *rows.shape[1:])
+def _halve(columns: Float[Array, "m n"]) -> Float[Array, "2 m n/2"]:
+    return columns.reshape(len(columns), 2, -1).swapaxes(0, 1)

@@ -102,26 +102,34 @@ def _block(
     stop = jnp.minimum(edges[-1], last * blocks.steps)
     in_batch = (first < edges[1:]) & (first + blocks.steps > edges[:-1])
 
-    def one_cloud(key: Words, state: Any, sums: Sum, failed: Array) -> Carry:
-        packed = increments.draw(key, first, blocks.steps, process.lanes(), dtype)
+    keys, lanes = carry.key, process.lanes()
+    shape = (len(keys), *lanes.shape)
+    # One flat axis, so that the generator vectorises even for clouds of one particle.
+    flat_keys = jnp.repeat(keys.T, lanes.size, axis=1)
+    packed = increments.draw(
+        flat_keys, first, blocks.steps, jnp.tile(lanes.ravel(), len(keys)), dtype
+    )
 
-        def step(inner: tuple[Any, Observation], k: Array) -> tuple[tuple[Any, Observation], None]:
-            state, totals = inner
-            tick = Tick(k, dt, k < stop, (k >= edges[0]) & (k < stop), key)
-            state, seen = process.step(state, increments.pick(packed, k, dtype), tick)
-            pairs = zip(totals, seen, strict=True)
-            return (state, [total + jnp.where(tick.counted, new, 0) for total, new in pairs]), None
+    def step(inner: tuple[Any, Observation], k: Array) -> tuple[tuple[Any, Observation], None]:
+        state, totals = inner
+        counted = (k >= edges[0]) & (k < stop)
+        state, seen = jax.vmap(
+            lambda state, noise, key: process.step(
+                state, noise, Tick(k, dt, k < stop, counted, key)
+            )
+        )(state, increments.pick(packed, k, dtype).reshape(shape), keys)
+        pairs = zip(totals, seen, strict=True)
+        return (state, [total + jnp.where(counted, new, 0) for total, new in pairs]), None
 
-        policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
-        (state, totals), _ = jax.lax.scan(
-            jax.checkpoint(step, prevent_cse=False, policy=policy),
-            (state, process.blank()),
-            first + jax.lax.iota(jnp.int32, blocks.steps),
-            unroll=blocks.unroll,
-        )
-        sums = sums.plus(jnp.where(in_batch[:, None, None], process.means(totals)[None], 0))
-        finite = jnp.isfinite(sum(x.sum() for x in process.positions(state)))
-        reached = jnp.minimum(first + blocks.steps, stop)
-        return Carry(key, state, sums, jnp.where(finite, failed, jnp.minimum(failed, reached)))
-
-    return jax.vmap(one_cloud)(*carry)
+    policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
+    (state, totals), _ = jax.lax.scan(
+        jax.checkpoint(step, prevent_cse=False, policy=policy),
+        (carry.state, jax.vmap(process.blank, axis_size=len(keys))()),
+        first + jax.lax.iota(jnp.int32, blocks.steps),
+        unroll=blocks.unroll,
+    )
+    means = jax.vmap(process.means)(totals)
+    sums = carry.sums.plus(jnp.where(in_batch[None, :, None, None], means[:, None], 0))
+    finite = jnp.isfinite(sum(x.sum(range(1, x.ndim)) for x in process.positions(state)))
+    failed = jnp.minimum(carry.failed, jnp.minimum(first + blocks.steps, stop))
+    return Carry(keys, state, sums, jnp.where(finite, carry.failed, failed))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from ._node import node
-from ._threefry import Words, threefry
+from ._threefry import threefry
 
 
 class AbstractIncrements(abc.ABC):
@@ -28,12 +28,17 @@ class AbstractIncrements(abc.ABC):
     def unpack(self, packed: Array, place: Int[Array, ""], dtype) -> Float[Array, "*s"]: ...
 
     def draw(
-        self, key: Words, start: Int[Array, ""], steps: int, lanes: UInt32[Array, "*s"], dtype
+        self,
+        keys: UInt32[Array, "2 n"],
+        start: Int[Array, ""],
+        steps: int,
+        lanes: UInt32[Array, " n"],
+        dtype,
     ) -> Array:
         """Packed increments from step `start`, a multiple of `steps`, a power of two."""
         rows = jax.lax.iota(jnp.int32, max(1, steps // self.steps_per_draw))
-        rows = (rows + (start >> self._shift)).reshape(-1, *[1] * lanes.ndim)
-        return self.pack(*threefry(key, rows, lanes[None]), dtype)
+        rows = (rows + (start >> self._shift))[:, None]
+        return self.pack(*threefry(keys[:, None], rows, lanes[None]), dtype)
 
     def pick(self, packed: Array, step: Int[Array, ""], dtype) -> Float[Array, "*s"]:
         row = (step >> self._shift) & (len(packed) - 1)

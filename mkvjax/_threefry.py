@@ -19,7 +19,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 _FIRST_DERIVED_COUNTER = 0x6D6B7600
 
 
-def threefry(key: Words, first: Any, second: Any) -> tuple[Array, Array]:
+def threefry(key: UInt32[Array, "2 ..."], first: Any, second: Any) -> tuple[Array, Array]:
     """Two random words for each counter `(first, second)`; the two broadcast.
 
     NumPy arrays are computed on the host, which spares a compilation.

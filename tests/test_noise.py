@@ -12,7 +12,7 @@ import mkvjax as mk
 from mkvjax._noise import INCREMENTS, Gaussian
 from mkvjax._threefry import threefry
 
-WORDS = np.array([0x9E3779B9, 42], np.uint32)
+WORDS = np.array([[0x9E3779B9], [42]], np.uint32)
 words = st.integers(0, 2**32 - 1)
 compiled_threefry = jax.jit(threefry)
 

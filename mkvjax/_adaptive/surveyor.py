@@ -26,7 +26,7 @@ class Survey(NamedTuple):
 
 class Surveyed(NamedTuple):
     cloud: CloudState
-    drift: Float[Array, "n d"]
+    drift: Float[Array, "d n"]
 
 
 @node
@@ -37,18 +37,18 @@ class Surveyor(AbstractProcess):
     def cloud(self) -> Cloud:
         return self.inner
 
-    def lanes(self) -> UInt32[Array, "n k"]:
+    def lanes(self) -> UInt32[Array, "k n"]:
         return self.inner.lanes()
 
     def start(self, key: Words) -> Surveyed:
         state = self.inner.start(key)
-        return Surveyed(state, jnp.zeros_like(state.x))
+        return Surveyed(state, jnp.zeros_like(state.columns))
 
     def step(
-        self, state: Surveyed, noise: Float[Array, "n k"], tick: Tick
+        self, state: Surveyed, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[Surveyed, Observation]:
         cloud, values, drift = self.inner.advance(state.cloud, noise, tick)
-        value, x = jnp.concatenate(values, axis=1), state.cloud.x
+        value, x = jnp.concatenate(values), state.cloud.columns
         before = jnp.where(tick.step == 0, drift, state.drift)
         survey = Survey(
             value,
@@ -65,8 +65,8 @@ class Surveyor(AbstractProcess):
         return [self.inner.signature.outputs.size] * 2 + [self.inner.problem.dim] * 4
 
     def blank(self) -> Observation:
-        rows, dtype = self.inner.source.width, self.inner.problem.dtype
-        return [jnp.zeros((rows, size), dtype) for size in self._sizes]
+        lanes, dtype = self.inner.source.width, self.inner.problem.dtype
+        return [jnp.zeros((size, lanes), dtype) for size in self._sizes]
 
     def means(self, observation: Observation) -> Float[Array, "1 all"]:
         return self.inner.means(observation)
@@ -89,5 +89,5 @@ class Surveyor(AbstractProcess):
         return self.inner.cost(first, last)
 
 
-def _squared_offset(rows: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    return (rows - rows.mean(0, keepdims=True)) ** 2
+def _squared_offset(columns: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    return (columns - columns.mean(1, keepdims=True)) ** 2

@@ -71,7 +71,9 @@ def sum_columns(
         return _add_all(totals, [_sum(each, 0) for each in sums])
 
     zeros = [jnp.zeros(len(targets[0]), result.dtype) for result in traced.out_avals]
-    return jax.lax.fori_loop(0, (count if filled is None else filled + (rows - 1)) // rows, add, zeros)
+    return jax.lax.fori_loop(
+        0, (count if filled is None else filled + (rows - 1)) // rows, add, zeros
+    )
 
 
 def _add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:

@@ -13,11 +13,11 @@ class AbstractScheme(abc.ABC):
         """Raises if the scheme would be wrong for this model."""
         return None
 
-    def start(self, no_noise: Float[Array, "n k"]) -> Any:
+    def start(self, no_noise: Float[Array, "k n"]) -> Any:
         """What the scheme carries between steps."""
         return None
 
-    def increment(self, carried: Any, noise: Float[Array, "n k"]) -> tuple[Any, Array]:
+    def increment(self, carried: Any, noise: Float[Array, "k n"]) -> tuple[Any, Array]:
         """What to carry on, and the increment of this step."""
         return carried, noise
 

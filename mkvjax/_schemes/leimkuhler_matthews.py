@@ -19,10 +19,10 @@ class LeimkuhlerMatthews(AbstractScheme):
                 "depends on the position or the law. Use scheme='euler' or 'tamed-euler'."
             )
 
-    def start(self, no_noise: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    def start(self, no_noise: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return no_noise
 
-    def increment(self, carried: Array, noise: Float[Array, "n k"]) -> tuple[Array, Array]:
+    def increment(self, carried: Array, noise: Float[Array, "k n"]) -> tuple[Array, Array]:
         return noise, (carried + noise) / 2
 
     def displacement(self, drift: Float[Array, " d"], dt: Float[Array, ""]) -> Float[Array, " d"]:

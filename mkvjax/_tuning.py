@@ -1,5 +1,6 @@
 """Sizes that decide the speed of a run, and none of its draws."""
 
+from ._coupled import Coupled
 from ._loop import Blocks
 from ._numerics import ceil_div, power_of_two_below
 from ._process import AbstractProcess
@@ -42,4 +43,8 @@ def blocks_for(
     # Two steps a turn spare a CPU a copy of the state, but slow its reverse pass. A device
     # saves launches with more.
     unroll = _UNROLL_ELSEWHERE if platform != "cpu" else 1 if reversible else 2
-    return Blocks(steps, 1 if process.cloud.signature.reads_atoms else min(steps, unroll))
+    # A long step gains too little to pay for compiling it twice.
+    long = process.cloud.signature.reads_atoms or (
+        isinstance(process, Coupled) and platform == "cpu"
+    )
+    return Blocks(steps, 1 if long else min(steps, unroll))

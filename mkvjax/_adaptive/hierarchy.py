@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from .._devices import Placement
-from .._driver import Run, in_threads
+from .._driver import Run
 from .._loop import NEVER
 from .._methods import Multilevel
 from .._numerics import ceil_div, power_of_two_below
@@ -79,8 +80,10 @@ class Hierarchy:
         ):
             raise self.budget.spent(of_work=True)
         self.budget.begin(f"Compiling level {', '.join(map(str, levels))}", None)
-        programs = [self._run(level, self.unit(level)).first_program() for level in levels]
-        list(in_threads(lambda program: program.compile(), programs))
+        # Each level compiles while the next is traced.
+        with ThreadPoolExecutor(len(levels)) as pool:
+            programs = (self._run(n, self.unit(n)).first_program() for n in reversed(levels))
+            list(pool.map(lambda program: program.compile(), programs))
         self.grow([*self.clouds, *map(self.fewest, levels)], "Measuring the bias")
 
     def grow(self, clouds: Sequence[int], label: str) -> None:

@@ -48,19 +48,23 @@ def remembers_start(
         return flags
     middle = batches // 2
     late = time_mean(series[:, middle:], edges[middle:])
+    chance, few = _FALSE_ALARMS / outputs, clouds < _CLOUDS_FOR_CONTRASTS
+    settled = along_time(series[:_CLOUDS_FOR_CONTRASTS, middle:], edges[middle:])
+    if clouds == 1 and not at_end:
+        # A transient widens a single cloud's error bar, and must not hide behind it.
+        stderr = xp.minimum(stderr, xp.sqrt(settled.value))
+    # A smooth drift passes for slow noise, but it outruns a random walk of its own steps.
+    moves = xp.diff(series[:_CLOUDS_FOR_CONTRASTS, middle - 1 :], axis=1)
+    walk = Variance(moves.var((0, 1)) * batches / clouds, max(1, clouds * middle - 1))
     for count in sorted({max(1, batches // part) for part in ([4] if at_end else [64, 16, 4])}):
         contrast = time_mean(series[:, :count], edges[: count + 1]) - late
-        if clouds >= _CLOUDS_FOR_CONTRASTS:
-            noise = margin(across_clouds(contrast), _FALSE_ALARMS / outputs)
+        if few:
+            variance = settled._replace(value=settled.value * (1 + (batches - middle) / count))
+            noise = xp.minimum(margin(variance, chance), margin(walk, chance))
         else:
-            variance = along_time(series[:, middle:], edges[middle:])
-            variance = variance._replace(value=variance.value * (1 + (batches - middle) / count))
-            # A smooth drift passes for slow noise, but it outruns a random walk of its own steps.
-            walk = Variance(xp.diff(series, axis=1).var((0, 1)) * batches / clouds, batches)
-            noise = xp.minimum(*(margin(v, _FALSE_ALARMS / outputs) for v in (variance, walk)))
+            noise = margin(across_clouds(contrast), chance)
         gap = abs(contrast.mean(0))
-        # A trend that lasts a quarter of the run has widened the error bar, and matters anyway.
-        bias = gap if 4 * count > batches - 4 else gap * count / batches
+        bias = gap if at_end else gap * count / batches
         flags = flags | ((gap > noise) & (gap > floor) & ~(bias < stderr / 2))
     return flags
 

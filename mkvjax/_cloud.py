@@ -65,8 +65,10 @@ class Cloud(AbstractProcess):
         return CloudState(x.T, self.scheme.start(no_noise), law)
 
     def adopt(self, state: CloudState) -> CloudState:
-        kept = jax.tree.map(lambda a: a[:, : self.source.width], (state.columns, state.scheme))
-        return CloudState(*kept, self.source.adopt(state.law))
+        columns, scheme = jax.tree.map(
+            lambda a: a[:, : self.source.width], (state.columns, state.scheme)
+        )
+        return CloudState(columns, scheme, self.source.adopt(state.law))
 
     def step(
         self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
@@ -100,12 +102,12 @@ class Cloud(AbstractProcess):
         )(state.columns, law, increments)
         shares = self.source.shares(tick.step, dtype)
         moves = tick.active if shares is None else tick.active & (shares[None] > 0)
-        kept = jax.tree.map(
+        columns, carried = jax.tree.map(
             lambda new, old: jnp.where(moves, new, old),
             (moved, carried),
             (state.columns, state.scheme),
         )
-        new_state = CloudState(*kept, remembered)
+        new_state = CloudState(columns, carried, remembered)
         return new_state, self._observe(state.x, law, shares, tick), drift
 
     def _observe(

@@ -32,8 +32,12 @@ _PIECE_SECONDS = 0.25
 _SHORTEST_CALL = 2**22
 
 
-def in_threads(function: Callable[[Item], Any], items: Sequence[Item]) -> Iterator[Any]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_threads(function: Callable[[Item], Any], items: Sequence[Item]) -> Iterator[Any]:
+    cores = core_count()
     if len(items) == 1 or cores == 1:
         yield from map(function, items)
         return
@@ -134,7 +138,7 @@ class Run:
             span = np.array([step // block, ceil_div(reached, block)], np.int32)
             advance = functools.partial(program, process, self.clock, span)
             work, advanced = self.term.clouds * process.cost(step, reached), []
-            for group in in_threads(advance, groups):
+            for group in _in_threads(advance, groups):
                 monitor.advance((work + len(advanced)) // len(groups))
                 advanced.append(group)
             groups, step = advanced, reached

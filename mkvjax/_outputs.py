@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -51,6 +52,11 @@ class Outputs:
         ]
         flagged = np.repeat(names, self.sizes)[flags.reshape(-1, self.size).any(0)]
         return f" (in {', '.join(dict.fromkeys(flagged))})" if any(flagged) else ""
+
+    def sentences(self, advice: Mapping[str, str], flags: Mapping[str, Any]) -> tuple[str, ...]:
+        """Each piece of advice whose flag is raised for some output, with those outputs named."""
+        found = {name: np.asarray(flags[name]) for name in advice}
+        return tuple(advice[n].format(self.mention(f)) for n, f in found.items() if f.any())
 
     def tree(self, flat: Float[Array, "*batch outputs"] | np.ndarray) -> PyTree[Array]:
         ends = np.cumsum(self.sizes).tolist()

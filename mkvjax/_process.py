@@ -11,8 +11,8 @@ from ._threefry import Words
 if TYPE_CHECKING:
     from ._cloud import Cloud
 
-# Arrays whose column sums, joined, are the observed means. Rows are summed once a block.
-Observation = list[Float[Array, "rows outputs"]]
+# What the particles saw, with their sum left until the end of a block if the outputs are few.
+Observation = list[Float[Array, "outputs lanes"]]
 
 
 class AbstractProcess(abc.ABC):

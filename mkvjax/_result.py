@@ -75,12 +75,7 @@ class Result(eqx.Module):
             )
         if np.isfinite(time := np.min(np.asarray(self._findings.diverged_by))):
             return (divergence_message(time),)
-        found = {name: np.asarray(getattr(self._findings, name)) for name in _ADVICE}
-        return self._notes + tuple(
-            _ADVICE[name].format(self._outputs.mention(flags))
-            for name, flags in found.items()
-            if flags.any()
-        )
+        return self._notes + self._outputs.sentences(_ADVICE, self._findings._asdict())
 
     def __repr__(self) -> str:
         if is_traced(self):

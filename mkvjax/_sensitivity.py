@@ -75,12 +75,7 @@ class SensitivityResult(eqx.Module):
         of_average = self.average.warnings
         if np.any(self.average.diverged):
             return of_average
-        found = {name: np.asarray(self._flags[name]) for name in _ADVICE}
-        return of_average + tuple(
-            _ADVICE[name].format(self._outputs.mention(flags))
-            for name, flags in found.items()
-            if flags.any()
-        )
+        return of_average + self._outputs.sentences(_ADVICE, self._flags)
 
     def __repr__(self) -> str:
         if is_traced(self):

@@ -210,7 +210,7 @@ class Control:
             units = np.array([hierarchy.unit(level) for level in range(len(have))])
             extra = extra * min(by_work, by_time) // units * units
             if not np.any(extra > 0):
-                raise self.budget.spent(of_work=by_work < by_time)
+                raise self.budget.spent(of_work=bool(by_work < by_time))
         began = self.budget.seconds_left
         label = f"Error {assessment.rmse.max():.2g}, aiming at {self.tol:.2g}"
         hierarchy.grow(np.ceil(have + extra).astype(int).tolist(), label)

@@ -44,7 +44,6 @@ class Reference(NamedTuple):
     value: Float[np.ndarray, " outputs"]
     particle_variance: Float[np.ndarray, " outputs"]
     long_run_variance: Float[np.ndarray, " outputs"]  # of a mean over one particle and unit time
-    stderr: Float[np.ndarray, " outputs"]
     start_bias: Float[np.ndarray, " outputs"]  # that the proposed burn-in leaves
     particles: int
     relaxation: float
@@ -256,7 +255,6 @@ class Pilot:
             value=late.mean((0, 1)),
             particle_variance=survey.value_spread[:, _BATCHES // 2 :].mean((0, 1)),
             long_run_variance=variance * _CLOUDS * self.particles * horizon / 2,
-            stderr=np.sqrt(variance),
             start_bias=left * relaxation / (window * self.dt),
             particles=self.particles,
             relaxation=relaxation,

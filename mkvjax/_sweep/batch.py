@@ -5,7 +5,6 @@ depend on its place in the batch, and so on the other points.
 """
 
 import contextlib
-import os
 import threading
 from collections.abc import Callable
 from concurrent import futures
@@ -14,6 +13,7 @@ from typing import Self
 import jax
 
 from .._capacity import bytes_available
+from .._driver import core_count
 from .study import Job
 
 # A thread does not inherit these from the context that the sweep was called in.
@@ -33,8 +33,7 @@ class Batch:
 
     def __init__(self) -> None:
         self.stopping = threading.Event()
-        has_affinity = hasattr(os, "sched_getaffinity")
-        self._width = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        self._width = core_count()
         self._pool = futures.ThreadPoolExecutor(self._width)
         self._running: set[futures.Future[None]] = set()
         self._has_compiled = False

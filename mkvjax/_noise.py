@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from ._node import node
+from ._numerics import sine_and_cosine
 from ._threefry import threefry
 
 
@@ -63,7 +64,7 @@ class Gaussian(AbstractIncrements):
         radius = jnp.sqrt(jnp.abs(2 * jnp.log(uniform)))
         # Half of the circle from one word; the bit that the radius left picks the half.
         turn = jax.lax.bitcast_convert_type(second, jnp.int32).astype(dtype)
-        sine, cosine = _sine_and_cosine((turn + 0.5) * (math.pi * 2.0**-32))
+        sine, cosine = sine_and_cosine((turn + 0.5) * (math.pi * 2.0**-32))
         # As one complex array both normals leave one CPU loop; two arrays would draw twice.
         return jax.lax.complex(jnp.where(first & 1, radius, -radius) * cosine, radius * sine)
 
@@ -86,17 +87,3 @@ class TwoPoint(AbstractIncrements):
 
 
 INCREMENTS: dict[str, AbstractIncrements] = {"gaussian": Gaussian(), "two-point": TwoPoint()}
-
-
-def _sine_and_cosine(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
-    """Taylor series, exact to rounding on [-pi/2, pi/2]. XLA's own do not vectorise on a CPU."""
-    degree = 12 if angle.dtype == jnp.float32 else 22
-    square = angle * angle
-
-    def series(highest: int) -> Array:
-        total = 0.0
-        for power in range(highest, -1, -2):
-            total = total * square + (-1) ** (power // 2) / math.factorial(power)
-        return jnp.asarray(total)
-
-    return angle * series(degree - 1), series(degree)

@@ -1,5 +1,6 @@
 """Small pieces of careful arithmetic."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -35,6 +36,20 @@ def safe_sqrt(x: Float[Array, "*s"]) -> Float[Array, "*s"]:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = safe_sqrt(primals[0])
     return root, tangents[0] * jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root))
+
+
+def sine_and_cosine(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
+    """Taylor series, exact to rounding on [-pi/2, pi/2]. XLA's own do not vectorise on a CPU."""
+    degree = 12 if angle.dtype == jnp.float32 else 22
+    square = angle * angle
+
+    def series(highest: int) -> Array:
+        total = 0.0
+        for power in range(highest, -1, -2):
+            total = total * square + (-1) ** (power // 2) / math.factorial(power)
+        return jnp.asarray(total)
+
+    return angle * series(degree - 1), series(degree)
 
 
 def weighted_sum(weights: Float[Array, " n"], values: Inexact[Array, "n *s"]) -> Array:

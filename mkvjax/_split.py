@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ._jaxprs import interpret, run_equation, shape_of, sizes_in
 
@@ -52,17 +52,18 @@ def by_element(
     return split_function
 
 
-def without_unit_axes(thunk: Callable[[], Sequence[Array]]) -> Sequence[Array]:
+def without_unit_axes(thunk: Callable[[], PyTree[Array]]) -> PyTree[Array]:
     """Calls `thunk`, on scalars if no value in it has more than one element.
 
-    In one dimension, the parameters' gradients would else be sums over arrays whose last axis
+    In one dimension, means and the parameters' gradients would be sums over arrays whose last axis
     has length 1, which XLA's CPU back end does thirty times slower.
     """
-    closed = jax.make_jaxpr(thunk)()
-    if any(size != 1 for size in (*map(np.size, closed.consts), *sizes_in(closed.jaxpr))):
-        return jaxpr_as_fun(closed)()
-    results = _run(closed, [], inlined=("jit",))
-    return [jnp.reshape(result.flat[0], result.shape) for result in results]
+    closed, shapes = jax.make_jaxpr(thunk, return_shape=True)()
+    if all(size == 1 for size in (*map(np.size, closed.consts), *sizes_in(closed.jaxpr))):
+        results = [jnp.reshape(r.flat[0], r.shape) for r in _run(closed, [], inlined=("jit",))]
+    else:
+        results = jaxpr_as_fun(closed)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _run(

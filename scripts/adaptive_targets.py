@@ -34,7 +34,8 @@ def solve(case, tol, seed, f=None):
 
 def honesty(options):
     print(f"| case, tol = {options.tol:g} | converged | true RMSE / tol | worst error / tol |")
-    for name, case in CASES.items():
+    for name in options.cases:
+        case = CASES[name]
         results = [solve(case, options.tol, seed) for seed in range(options.seeds)]
         errors = np.array([np.ravel(r.value) - case.exact for r in results]) / options.tol
         rmse, worst = np.sqrt((errors**2).mean(0)).max(), np.abs(errors).max()
@@ -95,6 +96,7 @@ def main():
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
     parser.add_argument("--tol", type=float, default=2e-3, help="of the honesty study")
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     options = parser.parse_args()
     for name in options.studies:
         studies[name](options)

@@ -145,7 +145,6 @@ def main():
         claimed = chosen(label, 0.1, 1.0)[2] if label in VARIANTS else 2
         measured = " | ".join(f"{exponent(study[label]):.1f}" for study in (linear, nonlinear))
         rows.append(f"| {label} | {claimed} | {measured} |")
-    (out / "cost.md").write_text("\n".join(rows) + "\n")
     print("\n".join(rows))
 
 

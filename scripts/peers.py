@@ -4,6 +4,7 @@ Every function returns something to call with no arguments, which waits for its 
 """
 
 import ctypes
+import os
 import pathlib
 import subprocess
 import tempfile
@@ -130,6 +131,7 @@ def plain_force(profile, x, options=None):
 
 
 def keops_force(profile, x):
+    os.environ.setdefault("CXXFLAGS", "-march=native -fno-math-errno")
     from pykeops.numpy import LazyTensor
 
     x = x[0] if len(x) == 1 else x

@@ -61,3 +61,10 @@ def test_kinetic_langevin_has_its_gibbs_measure(pair):
     model = models.KineticLangevin(pair=pair, theta=0.5, friction=2.0, temperature=0.6)
     stiffness = 1.5 + (pair is not None)
     assert_within(run(model, jnp.square, [1.0, 0.0], particles=64), [0.6 / stiffness, 0.6])
+
+
+def test_kuramotos_features_are_the_cosine_and_the_sine(dtype):
+    phases = np.linspace(-40, 40, 1001, dtype=dtype)
+    found = models.Kuramoto().features(jnp.asarray(phases))
+    expected = np.cos(phases), np.sin(phases)
+    np.testing.assert_allclose(found, expected, atol=50 * np.finfo(dtype).eps)

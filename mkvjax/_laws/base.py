@@ -2,6 +2,7 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -10,6 +11,7 @@ from .._law import Law
 from .._numerics import ceil_div
 from .._problem import Problem
 from .._signature import Signature, as_inexact
+from .._split import without_unit_axes
 
 
 class AbstractLawSource(abc.ABC):
@@ -55,6 +57,12 @@ class AbstractLawSource(abc.ABC):
     @abc.abstractmethod
     def cost(self, first: int, last: int, pairs: bool) -> int:
         """Kernel evaluations if `pairs`, else particle-steps, from step `first` up to `last`."""
+
+
+def features_of(problem: Problem, x: Float[Array, "n d"]) -> PyTree[Float[Array, "... n"]]:
+    """Each particle's features, along the last axis, over which a CPU sums fastest."""
+    features = model_view(problem, "features")
+    return jax.vmap(lambda y: without_unit_axes(lambda: features(y)), 1, -1)(x.T)
 
 
 def model_view(problem: Problem, name: str) -> Callable[..., PyTree[Array]]:

@@ -14,7 +14,7 @@ from .._numerics import ceil_div, weighted_sum
 from .._pairs import pair_mean
 from .._problem import Problem
 from .._signature import Signature
-from .base import AbstractLawSource, model_view
+from .base import AbstractLawSource, features_of, model_view
 
 
 class Remembered(NamedTuple):
@@ -102,10 +102,10 @@ class Past(AbstractLawSource):
 
     def _features(self, problem: Problem, x: Float[Array, "n d"]) -> Any:
         """One row for the cloud; or one for each particle, if the dead are to be forgotten."""
-        each = jax.vmap(model_view(problem, "features"))(x)
+        each = features_of(problem, x)
         if self.newborn is not None:
-            return each
-        return jax.tree.map(lambda values: values.mean(0, keepdims=True), each)
+            return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), each)
+        return jax.tree.map(lambda values: values.mean(-1)[None], each)
 
     def cost(self, first: int, last: int, pairs: bool) -> int:
         def remembered(steps: int) -> int:

@@ -14,7 +14,7 @@ from .._pairs import batch_mean, pair_mean
 from .._problem import Problem
 from .._signature import Signature
 from .._threefry import threefry
-from .base import AbstractLawSource, model_view
+from .base import AbstractLawSource, features_of, model_view
 
 DEVICE_AXIS = "mkvjax_devices"
 # No particle has this lane, so the batches are independent of the noise.
@@ -56,7 +56,7 @@ class Present(AbstractLawSource):
         if self.shards > 1 and signature.reads_atoms:
             cloud = jax.lax.all_gather(x, DEVICE_AXIS, tiled=True)[: self.particles]
         if signature.has_features:
-            each = jax.vmap(model_view(problem, "features"))(x)
+            each = features_of(problem, x)
             features = jax.tree.map(lambda values: self._mean(values, tick, x.dtype), each)
         if signature.has_kernel and self.partners < self.particles:
             bits, _ = threefry(tick.key, tick.step, _BATCH_LANE)
@@ -70,8 +70,8 @@ class Present(AbstractLawSource):
     def _mean(self, values: Array, tick: Tick, dtype: Any) -> Array:
         shares = self.shares(tick.step, dtype)
         if shares is None:
-            return values.mean(0)
-        return jax.lax.psum(weighted_sum(shares, values), DEVICE_AXIS)
+            return values.mean(-1)
+        return jax.lax.psum(weighted_sum(shares, jnp.moveaxis(values, -1, 0)), DEVICE_AXIS)
 
     def cost(self, first: int, last: int, pairs: bool) -> int:
         return (last - first) * self.particles * (self.partners if pairs else 1)

@@ -1,9 +1,11 @@
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._law import Law
 from .._model import AbstractModel
-from .._numerics import safe_sqrt
+from .._numerics import safe_sqrt, sine_and_cosine
 
 
 class Kuramoto(AbstractModel):
@@ -17,11 +19,15 @@ class Kuramoto(AbstractModel):
     sigma: float = 1.0
 
     def features(self, y: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        return jnp.cos(y), jnp.sin(y)
+        # Reduced by half turns, to the range in which the fast series hold.
+        turns = jnp.round(y / math.pi)
+        sine, cosine = sine_and_cosine(y - turns * math.pi)
+        sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
+        return sign * cosine, sign * sine
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
-        cosine, sine = law.features
-        return self.coupling * (sine * jnp.cos(x) - cosine * jnp.sin(x))
+        (cosine, sine), (own_cosine, own_sine) = law.features, self.features(x)
+        return self.coupling * (sine * own_cosine - cosine * own_sine)
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> float:
         return self.sigma

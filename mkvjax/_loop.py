@@ -1,5 +1,6 @@
 """The time loop: a scan over a block of steps, mapped over clouds."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -50,9 +51,8 @@ def advance(
     process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, first: Array, last: Array
 ) -> Carry:
     """Blocks `first` up to `last`, which may be traced: one program serves every piece of a run."""
-    return jax.lax.fori_loop(
-        first, last, lambda index, c: _block(process, clock, blocks, c, index, last), carry
-    )
+    block = functools.partial(_block, process, clock, blocks, _counters(process, carry), last)
+    return jax.lax.fori_loop(first, last, block, carry)
 
 
 def advance_reversibly(
@@ -62,14 +62,14 @@ def advance_reversibly(
 
     With about sqrt(K) segments of sqrt(K) steps, a gradient's memory grows as sqrt(K).
     """
-    count = last - first
+    count, counters = last - first, _counters(process, carry)
     shortest = max(1, round(math.sqrt(count / blocks.steps)))
     # A length that divides the count spares the blocks that would only pad the last segment.
     length = min(range(shortest, 2 * shortest + 1), key=lambda length: -count % length)
 
     def segment(carry: Carry, indices: Int[Array, " length"]) -> tuple[Carry, None]:
         def block(carry: Carry, index: Array) -> tuple[Carry, None]:
-            return _block(process, clock, blocks, carry, index, last), None
+            return _block(process, clock, blocks, counters, last, index, carry), None
 
         return jax.lax.scan(block, carry, indices)
 
@@ -93,8 +93,23 @@ def observe_last(
     return jax.vmap(one)(carry.key, carry.state)
 
 
+def _counters(process: AbstractProcess, carry: Carry) -> tuple[Array, Array]:
+    """The key and the lane of every increment of a step, made once and outside the loop.
+
+    They lie on one flat axis, so that the generator vectorises even for clouds of one particle.
+    """
+    lanes = process.lanes()
+    return jnp.repeat(carry.key.T, lanes.size, axis=1), jnp.tile(lanes.ravel(), len(carry.key))
+
+
 def _block(
-    process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, index: Array, last: Any
+    process: AbstractProcess,
+    clock: Clock,
+    blocks: Blocks,
+    counters: tuple[Array, Array],
+    last: Array | int,
+    index: Array,
+    carry: Carry,
 ) -> Carry:
     dt, edges = jnp.asarray(clock.dt), jnp.asarray(clock.edges)
     dtype, increments = process.cloud.problem.dtype, process.cloud.increments
@@ -102,13 +117,9 @@ def _block(
     stop = jnp.minimum(edges[-1], last * blocks.steps)
     in_batch = (first < edges[1:]) & (first + blocks.steps > edges[:-1])
 
-    keys, lanes = carry.key, process.lanes()
-    shape = (len(keys), *lanes.shape)
-    # One flat axis, so that the generator vectorises even for clouds of one particle.
-    flat_keys = jnp.repeat(keys.T, lanes.size, axis=1)
-    packed = increments.draw(
-        flat_keys, first, blocks.steps, jnp.tile(lanes.ravel(), len(keys)), dtype
-    )
+    keys = carry.key
+    shape = (len(keys), *process.lanes().shape)
+    packed = increments.draw(counters[0], first, blocks.steps, counters[1], dtype)
 
     def step(inner: tuple[Any, Observation], k: Array) -> tuple[tuple[Any, Observation], None]:
         state, totals = inner

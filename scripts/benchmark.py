@@ -2,13 +2,13 @@
 
     python scripts/benchmark.py [a] [b] [narrow] [cliffs] [first] [scaling] [gradient] [memory]
 
-It needs the `bench` extra and a C compiler. Contestants take turns, and each one's best warm
+It needs Linux, the `bench` extra and `cc`. Contestants take turns, and each one's best warm
 time counts. On workload B the peers compute the force alone; mkvjax also moves the particles.
 """
 
 import argparse
 import multiprocessing
-import resource
+import pathlib
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -153,7 +153,9 @@ def _timed(args, gradient):
         began = time.perf_counter()
         jax.block_until_ready(eqx.filter_jit(_slope)(*args) if gradient else value(args[0]))
         seconds.append(time.perf_counter() - began)
-    return *seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    # Not getrusage, whose peak a new process inherits from its parent.
+    status = pathlib.Path("/proc/self/status").read_text()
+    return *seconds, int(status.split("VmHWM:")[1].split()[0]) / 2**10
 
 
 def _slope(model, *shape):

@@ -28,11 +28,13 @@ Columns = list[Float[Array, " n"]]
 
 def sources_a_turn(sources: int, targets: int) -> int:
     """The caller pads the sources to a multiple of this, which is chosen to pad little."""
-    return min(_turn_sizes(targets), key=lambda size: ceil_div(sources, size) * (size + _BUNDLE))
+    sizes = _turn_sizes(sources, targets)
+    return min(sizes, key=lambda size: ceil_div(sources, size) * (size + _BUNDLE))
 
 
-def _turn_sizes(targets: int) -> range:
-    most = max(_BUNDLE, min(_MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN // targets))
+def _turn_sizes(sources: int, targets: int) -> range:
+    # XLA would dissolve a loop of one turn, and fuse so much into it that it does not vectorise.
+    most = max(_BUNDLE, min(sources // 2, _MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN // targets))
     return range(_BUNDLE, most + 1, _BUNDLE)
 
 
@@ -55,7 +57,7 @@ def sum_columns(
     instructions = operations + 2 * (len(targets) + len(sources)) + len(program.outvars)
     bundle = next((size for size, most in _UNROLLED if instructions <= most), None)
     count = len(sources[0])
-    rows = max(size for size in _turn_sizes(len(targets[0])) if count % size == 0)
+    rows = max(size for size in _turn_sizes(count, len(targets[0])) if count % size == 0)
 
     def add(turn: Int[Array, ""], totals: Columns) -> Columns:
         block = [

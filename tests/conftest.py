@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from mkvjax._driver import Run
+
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -28,3 +30,16 @@ def dtype(request):
     """Each precision in turn. JAX is in 64-bit mode for both, so that a silent widening shows."""
     with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):
         yield request.param
+
+
+@pytest.fixture
+def first_steps(monkeypatch):
+    """The step from which each run is taken up."""
+    steps, run_stage = [], Run._run_stage
+
+    def recording(self, process, groups, step, *rest):
+        steps.append(step)
+        return run_stage(self, process, groups, step, *rest)
+
+    monkeypatch.setattr(Run, "_run_stage", recording)
+    return steps

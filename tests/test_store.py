@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mkvjax as mk
-from mkvjax._driver import Run
 from mkvjax._monitor import Snapshot
 from mkvjax._store import Checkpointer, Estimate, Header, Point, Results
 from mkvjax._store.table import csv_of
@@ -39,19 +38,6 @@ def interrupt(monkeypatch):
         return steps[-1]
 
     return until
-
-
-@pytest.fixture
-def first_steps(monkeypatch):
-    """The step from which each run is taken up."""
-    steps, run_stage = [], Run._run_stage
-
-    def recording(self, process, groups, step, *rest):
-        steps.append(step)
-        return run_stage(self, process, groups, step, *rest)
-
-    monkeypatch.setattr(Run, "_run_stage", recording)
-    return steps
 
 
 def long_run(out):

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import mkvjax as mk
 from mkvjax._cli.commands import app
-from mkvjax._config.observables import mean, second_moment
+from mkvjax._studies.config.observables import mean, second_moment
 
 TINY = """\
 seed = 3

@@ -12,10 +12,11 @@ from typing import Annotated, Literal
 import jax
 import typer
 
-from .. import _config, _store
-from .._errors import DivergenceError, one_of
-from .._store.files import sealed
-from .._sweep import CHECKPOINT_SECONDS, Study, run_study
+from mkvjax._base.errors import DivergenceError, one_of
+from mkvjax._studies import config, store
+from mkvjax._studies.store.files import sealed
+from mkvjax._studies.sweep import CHECKPOINT_SECONDS, Study, run_study
+
 from . import display, hosts
 from .failures import plainly, say
 from .forecast import forecast, show_forecast
@@ -131,13 +132,13 @@ def rerun(
     quiet: Quiet = False,
 ) -> None:
     """Run a stored result again from its own record, which includes the user's code."""
-    header = _store.load(stored).header
+    header = store.load(stored).header
     if header.origin != "config":
         raise ValueError(f"{stored} was made from Python, and has no config. Run its script again.")
-    code = _config.UserCode(Path(header.directory or "."), header.sources)
-    table = _config.apply_settings(header.config | {"sweep": header.grid}, settings or [])
+    code = config.UserCode(Path(header.directory or "."), header.sources)
+    table = config.apply_settings(header.config | {"sweep": header.grid}, settings or [])
     with contextlib.redirect_stdout(sys.stderr):
-        study = _config.study_of(table, code)
+        study = config.study_of(table, code)
         if not settings and (now := study.header()).identity != header.identity:
             warnings.warn(
                 f"This is not quite the stored run: {header.difference(now)}.", stacklevel=1
@@ -149,7 +150,7 @@ def rerun(
 @plainly
 def show(stored: Stored, as_json: AsJson = False) -> None:
     """Print a stored result, or the finished points of a sweep that is under way."""
-    results = _store.load(stored)
+    results = store.load(stored)
     if not results.points:
         raise ValueError(f"{stored} holds no finished point yet.")
     _report(results, None, as_json)
@@ -166,7 +167,7 @@ def merge(
     if out is None and (len(folders) > 1 or folders[0].is_file()):
         raise ValueError("Name the folder to merge into, with --out DIR.")
     out = out or folders[0]
-    results = _store.merge(folders, out, partial)
+    results = store.merge(folders, out, partial)
     display.show_warnings(results)
     print(f"Merged {len(results.points)} of {results.header.size} points into {out}.")
 
@@ -202,7 +203,7 @@ def models(
     """List the models, methods and observables, with their parameters."""
     if name is None:
         return display.show_catalog()
-    display.show_model(one_of("model", name, _config.MODELS))
+    display.show_model(one_of("model", name, config.MODELS))
 
 
 @app.command()
@@ -212,7 +213,7 @@ def init(
     like: Annotated[str, typer.Option(help="The shipped config to start from.")] = "starter",
 ) -> None:
     """Write a config to start from. It overwrites nothing."""
-    shipped = _config.shipped_configs()
+    shipped = config.shipped_configs()
     source = shipped[one_of("config", like, shipped)]
     named = re.findall(r'^[^#\n]*"(\w+\.py):', source.read_text(), re.MULTILINE)
     copies = {file: source} | {file.parent / name: source.parent / name for name in named}
@@ -229,7 +230,7 @@ def init(
 @plainly
 def device() -> None:
     """Check and benchmark the device that JAX finds."""
-    from .._device_check import check_device
+    from .device_check import check_device
 
     checks = check_device()
     rows = ([check.name, "ok" if check.passed else "FAILED", check.detail] for check in checks)
@@ -239,10 +240,10 @@ def device() -> None:
 
 
 def _study(file: Path, settings: list[str] | None, has_peers: bool, swept: bool) -> Study:
-    path = _config.locate(file)
+    path = config.locate(file)
     if file.suffix and path != file.expanduser():
         say(f"There is no {file} here, so this is the shipped config {path.stem}.")
-    table = _config.apply_settings(_config.read_table(path), settings or [])
+    table = config.apply_settings(config.read_table(path), settings or [])
     if swept and not table["sweep"]:
         raise ValueError(f'{file} has no [sweep]. Add one, with a line like "seed" = [0, 1, 2].')
     if table["sweep"] and not swept:
@@ -251,7 +252,7 @@ def _study(file: Path, settings: list[str] | None, has_peers: bool, swept: bool)
     if has_peers and str(table.setdefault("devices", "all")).lower() != "all":
         raise ValueError('A run on several hosts uses all their devices: set devices = "all".')
     with contextlib.redirect_stdout(sys.stderr):  # A user's code may print.
-        return _config.study_of(table, _config.UserCode(path.parent))
+        return config.study_of(table, config.UserCode(path.parent))
 
 
 def _share(task: str | None) -> tuple[int, int] | None:
@@ -275,7 +276,7 @@ def _forecast(study: Study, task: tuple[int, int] | None, as_json: bool) -> None
 
 def _results(
     study: Study, out: Path | None, task: tuple[int, int] | None, quiet: bool, interval: float
-) -> _store.Results:
+) -> store.Results:
     with contextlib.redirect_stdout(sys.stderr):
         results = run_study(study, out and out.expanduser(), task, not quiet, interval)
     if jax.distributed.is_initialized() and jax.process_index() > 0:
@@ -283,7 +284,7 @@ def _results(
     return results
 
 
-def _report(results: _store.Results, out: Path | None, as_json: bool) -> None:
+def _report(results: store.Results, out: Path | None, as_json: bool) -> None:
     points = results.points
     if as_json:
         print(sealed("results", results.as_json()), end="")

@@ -11,12 +11,13 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from .._config import MODELS, parameters_of, shipped_configs
-from .._config.catalog import METHODS
-from .._config.fields import REQUIRED
-from .._config.observables import BUILT_IN
-from .._store import Point, Results
-from .._sweep.study import in_words
+from mkvjax._studies.config import MODELS, parameters_of, shipped_configs
+from mkvjax._studies.config.catalog import METHODS
+from mkvjax._studies.config.fields import REQUIRED
+from mkvjax._studies.config.observables import BUILT_IN
+from mkvjax._studies.store import Point, Results
+from mkvjax._studies.sweep.study import in_words
+
 from .failures import say
 
 _MOST_OUTPUTS, _MOST_ROWS, _MOST_WARNINGS = 16, 120, 20

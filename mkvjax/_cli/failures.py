@@ -10,7 +10,7 @@ from typing import Any, ParamSpec
 
 import typer
 
-from .._errors import DivergenceError
+from mkvjax._base.errors import DivergenceError
 
 Arguments = ParamSpec("Arguments")
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._capacity import bytes_available, in_units
-from .._sweep import Study
-from .._sweep.study import at_point
+from mkvjax._loop.capacity import bytes_available, in_units
+from mkvjax._studies.sweep import Study
+from mkvjax._studies.sweep.study import at_point
 
 
 def forecast(study: Study, task: tuple[int, int] | None) -> dict[str, Any]:

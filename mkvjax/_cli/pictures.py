@@ -4,8 +4,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from .. import plots
-from .._store import Results, load
+from mkvjax import plots
+from mkvjax._studies.store import Results, load
 
 
 def draw(

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._grid import Tick
-from .._law import Law
-from .._numerics import ceil_div
-from .._problem import Problem
-from .._signature import Signature, as_inexact
-from .._split import without_unit_axes
+from mkvjax._base.numerics import ceil_div
+from mkvjax._base.split import without_unit_axes
+from mkvjax._loop.grid import Tick
+from mkvjax._problem.law import Law
+from mkvjax._problem.problem import Problem
+from mkvjax._problem.signature import Signature, as_inexact
 
 
 class AbstractLawSource(abc.ABC):

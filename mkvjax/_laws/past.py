@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._grid import Tick
-from .._law import Law
-from .._memories import AbstractMemory
-from .._node import node, static
-from .._numerics import ceil_div, weighted_sum
-from .._pairs import pair_mean
-from .._problem import Problem
-from .._signature import Signature
+from mkvjax._base.node import node, static
+from mkvjax._base.numerics import ceil_div, weighted_sum
+from mkvjax._loop.grid import Tick
+from mkvjax._problem.law import Law
+from mkvjax._problem.problem import Problem
+from mkvjax._problem.signature import Signature
+
 from .base import AbstractLawSource, features_of, model_view
+from .memories import AbstractMemory
+from .pairs import pair_mean
 
 
 class Remembered(NamedTuple):

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._compile import call
-from .._law import Law
-from .._leaves import is_traced
-from .._model import AbstractModel
-from .._numerics import EXACT, weighted_sum
+from mkvjax._base.compile import call
+from mkvjax._base.leaves import is_traced
+from mkvjax._base.numerics import EXACT, weighted_sum
+from mkvjax._problem.law import Law
+from mkvjax._problem.model import AbstractModel
+
 from ._potentials import Potential, force
 
 # A spread of fewer roundings than this is no spread.

@@ -1,8 +1,8 @@
 from jaxtyping import Array, Float
 
-from .._law import Law
-from .._model import AbstractModel
-from .._numerics import safe_sqrt
+from mkvjax._base.numerics import safe_sqrt
+from mkvjax._problem.law import Law
+from mkvjax._problem.model import AbstractModel
 
 
 class AbstractMeanCoupled(AbstractModel):

@@ -3,9 +3,9 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._law import Law
-from .._model import AbstractModel
-from .._numerics import safe_sqrt, sine_and_cosine
+from mkvjax._base.numerics import safe_sqrt, sine_and_cosine
+from mkvjax._problem.law import Law
+from mkvjax._problem.model import AbstractModel
 
 
 class Kuramoto(AbstractModel):

@@ -1,7 +1,7 @@
 from jaxtyping import Array, Float
 
-from .._law import Law
-from .._model import AbstractModel
+from mkvjax._problem.law import Law
+from mkvjax._problem.model import AbstractModel
 
 
 class Linear(AbstractModel):

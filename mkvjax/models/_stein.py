@@ -1,8 +1,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._law import Law
-from .._model import AbstractModel
+from mkvjax._problem.law import Law
+from mkvjax._problem.model import AbstractModel
+
 from ._potentials import Potential, force
 
 

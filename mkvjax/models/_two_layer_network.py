@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._law import Law
-from .._model import AbstractModel
-from .._numerics import EXACT
+from mkvjax._base.numerics import EXACT
+from mkvjax._problem.law import Law
+from mkvjax._problem.model import AbstractModel
 
 
 class TwoLayerNetwork(AbstractModel):

@@ -6,8 +6,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._errors import one_of
-from .._store import Estimate, Results
+from mkvjax._base.errors import one_of
+from mkvjax._studies.store import Estimate, Results
 
 NINETY_FIVE_PERCENT = 1.96
 

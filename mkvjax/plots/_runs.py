@@ -9,9 +9,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._result import Result
-from .._store import Results
-from .._sweep.outcome import estimates_of
+from mkvjax._averages.result import Result
+from mkvjax._studies.store import Results
+from mkvjax._studies.sweep.outcome import estimates_of
+
 from ._common import NINETY_FIVE_PERCENT, canvas, chosen, estimates_in, legend_entry, title_of
 
 _MOST_DENSITIES = 12

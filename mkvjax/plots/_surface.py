@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._store import Results
+from mkvjax._studies.store import Results
+
 from ._common import bare, chosen, estimates_in
 
 

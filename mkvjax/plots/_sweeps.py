@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from .._errors import one_of
-from .._store import Results
+from mkvjax._base.errors import one_of
+from mkvjax._studies.store import Results
+
 from ._common import NINETY_FIVE_PERCENT, canvas, legend_entry, literal, short, title_of
 from ._surface import Surface
 

@@ -1,0 +1,123 @@
+"""What an estimate returns."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from mkvjax._base.errors import DivergenceError
+from mkvjax._base.leaves import is_traced
+from mkvjax._loop.term import Term
+from mkvjax._problem.outputs import Outputs
+
+from .summary import Findings, Summary, missing_error_bar
+
+_ADVICE = {
+    "not_finite": "The observable is NaN or infinite at some particles{}.",
+    "remembers_start": (
+        "The run has not forgotten its start{}: early values differ from late ones. "
+        "Raise burn_in and horizon."
+    ),
+    "clouds_disagree": (
+        "The clouds disagree{}: they may sit in several phases, or the horizon is too short for "
+        "them to mix. Start within one phase, and raise particles or horizon."
+    ),
+    "too_short": (
+        "The run spans too few correlation times for a reliable standard error{}. "
+        "Raise horizon or clouds."
+    ),
+}
+
+
+class Running(NamedTuple):
+    """The estimate and its standard error, had the run ended at each of `times`."""
+
+    times: Float[Array, " times"]
+    value: PyTree[Float[Array, "times ..."]]
+    stderr: PyTree[Float[Array, "times ..."]]
+
+
+class Result(eqx.Module):
+    """An estimate, as a pytree that can leave `jax.jit` and `jax.vmap`.
+
+    Attributes:
+        value: The estimate, shaped like the observable's output.
+        stderr: Its standard error, scaled so that `value +- 1.96 stderr` is a 95% interval for
+            the estimator's own mean. It leaves out all bias, has no gradient, and is NaN
+            where none can be had.
+        running: The estimate over time, with fields `times`, `value` and `stderr`.
+        cost: The work done: kernel evaluations or, without a kernel, particle-steps.
+    """
+
+    value: PyTree[Array]
+    stderr: PyTree[Array]
+    running: Running = eqx.field(repr=False)
+    cost: int = eqx.field(static=True)
+    _findings: Findings = eqx.field(repr=False)
+    _outputs: Outputs = eqx.field(static=True, repr=False)
+    _notes: tuple[str, ...] = eqx.field(static=True, repr=False)
+
+    @property
+    def diverged(self) -> Bool[Array, ""]:
+        """Whether the run left the finite numbers. Only a traced run returns if it did."""
+        return jnp.isfinite(self._findings.diverged_by)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is amiss, in words; empty if nothing is. After `vmap`, in any of the runs."""
+        if is_traced(self._findings):
+            raise TypeError(
+                "warnings are not known while a run is traced. Return the result from the "
+                "transformed function, and read them there."
+            )
+        if np.isfinite(time := np.min(np.asarray(self._findings.diverged_by))):
+            return (divergence_message(time),)
+        return self._notes + self._outputs.sentences(_ADVICE, self._findings._asdict())
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return super().__repr__()
+        shown = [name for name in vars(self) if name[0] != "_" and name != "running"]
+        fields = {name: getattr(self, name) for name in [*shown, "warnings"]}
+        lines = "".join(f"  {name}={_brief(value)!r},\n" for name, value in fields.items())
+        return f"{type(self).__name__}(\n{lines})"
+
+
+def fields_of(terms: Sequence[Term], summary: Summary) -> dict[str, Any]:
+    """The fields of a `Result`."""
+    process, grid = terms[0].stages[0], terms[0].grid
+    outputs, dtype = process.cloud.signature.outputs, process.cloud.problem.dtype
+    value, stderr, *running = (outputs.tree(flat.astype(dtype)) for flat in summary[:4])
+    times = jax.device_put((np.array(grid.edges[1:]) * grid.dt).astype(dtype))
+    reasons = sorted({reason for term in terms if (reason := missing_error_bar(term))})
+    findings = summary.findings._replace(diverged_by=summary.findings.diverged_by.astype(dtype))
+    return {
+        "value": value,
+        "stderr": stderr,
+        "running": Running(times, *running),
+        "cost": sum(term.cost for term in terms),
+        "_findings": jax.device_put(findings),
+        "_outputs": outputs,
+        "_notes": tuple(f"There is no standard error: {r}. Use more clouds." for r in reasons),
+    }
+
+
+def divergence_message(time: float) -> str:
+    return (
+        f"The run diverged by time {time:.6g}: some particles are NaN or infinite. Lower dt, use "
+        "scheme='tamed-euler', or start nearer the bulk; if none helps, check that the model is "
+        "finite where particles coincide and that it has an invariant measure."
+    )
+
+
+def raise_if_diverged(time: Any) -> None:
+    if np.isfinite(time):
+        raise DivergenceError(divergence_message(float(time)))
+
+
+def _brief(value: Any) -> Any:
+    return jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, value)

@@ -1,0 +1,123 @@
+"""From the samples of an estimate's terms to its value, error bar and findings."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from mkvjax._loop.scan import NEVER
+from mkvjax._loop.term import Samples, Term
+
+from . import diagnostics, errorbars
+from .diagnostics import Flags
+from .errorbars import FEWEST_BATCHES, MANY_CLOUDS, PerOutput, Series, Variance
+
+
+class Findings(NamedTuple):
+    """Arrays, not words, so that they can leave a traced function."""
+
+    diverged_by: Float[Array | np.ndarray, ""]  # a time, or infinity
+    not_finite: Flags
+    remembers_start: Flags
+    clouds_disagree: Flags
+    too_short: Flags
+
+
+class Summary(NamedTuple):
+    value: PerOutput
+    stderr: PerOutput
+    running_value: Float[Array | np.ndarray, "batches outputs"]
+    running_stderr: Float[Array | np.ndarray, "batches outputs"]
+    findings: Findings
+
+
+def series_of(term: Term, samples: Samples) -> Series:
+    return _combined(term, samples.means)
+
+
+def cloud_values(term: Term, samples: Samples) -> Float[Array | np.ndarray, "clouds outputs"]:
+    if term.at_end:
+        return _combined(term, samples.final)
+    return errorbars.time_mean(series_of(term, samples), term.grid.edges)
+
+
+def missing_error_bar(term: Term) -> str | None:
+    """Why this term can have no standard error, if so."""
+    if term.clouds > 1:
+        return None
+    if term.at_end:
+        return "the particles of a single cloud depend on each other"
+    if not term.mixes:
+        return "a single cloud that keeps a full memory, or shrinks, never becomes stationary"
+    if len(term.grid.edges) <= FEWEST_BATCHES:
+        return "a single cloud was averaged over too few steps"
+    return None
+
+
+def summarise(terms: Sequence[Term], samples: Sequence[Samples]) -> Summary:
+    """The first term is the principal one, which the diagnostics look at."""
+    xp = samples[0].means.__array_namespace__()
+    pairs = list(zip(terms, samples, strict=True))
+    value = sum(cloud_values(*pair).mean(0) for pair in pairs)
+    if xp is not np:
+        pairs = [(term, jax.lax.stop_gradient(each._replace(state=None))) for term, each in pairs]
+    variances = [variance_of(*pair) for pair in pairs]
+    stderr = errorbars.standard_error(errorbars.total(variances))
+    running = [_running(*pair, variance) for pair, variance in zip(pairs, variances, strict=True)]
+    running_variance = errorbars.total([variance for _, variance in running])
+
+    failures = [(s.failed.min(), term.grid.dt) for term, s in pairs]
+    times = [xp.where(k < NEVER, k.astype(stderr.dtype) * dt, xp.inf) for k, dt in failures]
+    diverged_by = xp.min(xp.stack(times))
+    term, series = terms[0], series_of(*pairs[0])
+    edges, floor = (
+        term.grid.edges,
+        diagnostics.rounding(series, term.stages[0].cloud.problem.dtype),
+    )
+    findings = Findings(
+        diverged_by,
+        ~xp.isfinite(value),
+        diagnostics.remembers_start(series, edges, stderr, term.at_end, floor),
+        diagnostics.clouds_disagree(series, edges, term.particles, floor),
+        diagnostics.too_short(series, variances[0], floor)
+        if term.clouds == 1
+        else diagnostics.no_flags(series),
+    )
+    # A product, so that the derivative of a diverged run is NaN too.
+    poison = xp.where(xp.isfinite(diverged_by), xp.nan, xp.ones((), stderr.dtype))
+    return Summary(
+        value * poison,
+        stderr * poison,
+        sum(mean for mean, _ in running),  # pyright: ignore[reportArgumentType]
+        errorbars.standard_error(running_variance),
+        findings,
+    )
+
+
+def _combined(term: Term, parts: Any) -> Any:
+    return sum(c * parts[..., part, :] for part, c in enumerate(term.coefficients) if c)
+
+
+def variance_of(term: Term, samples: Samples) -> Variance:
+    values = cloud_values(term, samples)
+    if missing_error_bar(term):
+        return Variance(values[0] * np.nan, 1.0)
+    batches = len(term.grid.edges) - 1
+    if term.at_end or not term.mixes or term.clouds >= MANY_CLOUDS or batches < FEWEST_BATCHES:
+        return errorbars.across_clouds(values)
+    return errorbars.along_time(series_of(term, samples), term.grid.edges)
+
+
+def _running(term: Term, samples: Samples, final: Variance) -> tuple[Any, Variance]:
+    """The estimate, had the run ended after each batch."""
+    series = series_of(term, samples)
+    shares = errorbars.shares_of(term.grid.edges, series)
+    elapsed = np.ones_like(shares) if term.at_end else shares.cumsum()
+    if not term.at_end:
+        series = (series * shares[None, :, None]).cumsum(1) / elapsed[None, :, None]
+    if term.clouds >= MANY_CLOUDS:
+        return series.mean(0), errorbars.across_clouds(series)
+    freedom = final.freedom if np.ndim(final.freedom) == 0 else final.freedom[None]
+    return series.mean(0), Variance(final.value[None] / elapsed[:, None], freedom)

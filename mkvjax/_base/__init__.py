@@ -1,0 +1,1 @@
+"""Numbers, errors, pytrees and tracing, with no word of SDEs."""

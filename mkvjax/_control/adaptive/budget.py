@@ -1,0 +1,74 @@
+"""Counts time and work, and stops a run that has used them up."""
+
+import math
+import time
+from collections.abc import Callable
+
+from mkvjax._base.monitor import Monitor, Snapshot
+from mkvjax._loop.devices import Placement
+from mkvjax._loop.driver import Run
+from mkvjax._loop.term import Samples
+
+from .interface import Adaptive
+
+# Past the deadline, a run that has no value at all yet may go on for this long.
+_GRACE_SECONDS = 10.0
+
+
+class GiveUp(Exception):
+    """The tolerance cannot be reached, for the reason given."""
+
+
+class Budget(Monitor):
+    """Stands between the runs and the user's monitor."""
+
+    def __init__(self, method: Adaptive, placement: Placement, monitor: Monitor):
+        self.cost = 0
+        self.has_value = False
+        self._method, self._placement, self._monitor = method, placement, monitor
+        self._began = time.monotonic()
+
+    @property
+    def seconds_left(self) -> float:
+        return self._method.max_seconds - self._placement.agreed(time.monotonic() - self._began)
+
+    @property
+    def cost_left(self) -> float:
+        return (self._method.max_cost or math.inf) - self.cost
+
+    @property
+    def fraction_left(self) -> float:
+        work = 1 - self.cost / (self._method.max_cost or math.inf)
+        return min(work, self.seconds_left / self._method.max_seconds)
+
+    def spent(self, of_work: bool) -> GiveUp:
+        name = "max_cost" if of_work else "max_seconds"
+        return GiveUp(
+            f"the budget, {name} = {getattr(self._method, name):g}, does not suffice. "
+            "Raise it, or raise tol."
+        )
+
+    def finish(self, run: Run) -> Samples:
+        if self.has_value and run.term.cost > self.cost_left:
+            raise self.spent(of_work=True)
+        self._check_time()
+        return run.finish(self)
+
+    def _check_time(self) -> None:
+        if self.seconds_left + (0 if self.has_value else _GRACE_SECONDS) < 0:
+            raise self.spent(of_work=False)
+
+    def begin(self, label: str, work: int | None) -> None:
+        self._monitor.begin(label, work)
+
+    def advance(self, work: int) -> None:
+        self.cost += work
+        self._monitor.advance(work)
+        if not self._placement.spans_hosts:
+            self._check_time()
+
+    def restore(self, name: str) -> Snapshot | None:
+        return self._monitor.restore(name)
+
+    def offer(self, name: str, snapshot: Callable[[], Snapshot], finished: bool) -> None:
+        self._monitor.offer(name, snapshot, finished)

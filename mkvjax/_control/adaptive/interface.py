@@ -1,0 +1,62 @@
+"""What a user gives to an adaptive run, and gets back."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, PyTree
+
+from mkvjax._averages.result import Result
+from mkvjax._base.errors import positive_number
+from mkvjax._estimators import Multilevel
+from mkvjax._estimators.base import normalise, settings
+
+
+@settings
+class Adaptive:
+    """Chooses the step, the burn-in, the horizon and the numbers of particles and clouds.
+
+    Attributes:
+        tol: The absolute root mean square error, bias included, allowed in each output.
+        max_seconds: The budget of time, compilation included.
+        max_cost: The budget of work, in the units of a result's `cost`; by default none.
+    """
+
+    tol: float
+    max_seconds: float = 300.0
+    max_cost: float | None = None
+
+    def __post_init__(self) -> None:
+        normalise(self, "tol", positive_number)
+        normalise(self, "max_seconds", positive_number)
+        if self.max_cost is not None:
+            normalise(self, "max_cost", positive_number)
+
+
+class Errors(NamedTuple):
+    """The parts of an estimated error, each shaped like the observable's output."""
+
+    sampling: PyTree[Array]
+    particles: PyTree[Array]
+    step: PyTree[Array]
+    start: PyTree[Array]
+    rounding: PyTree[Array]
+
+
+class AdaptiveResult(Result):
+    """A `Result` that also accounts for its bias.
+
+    Attributes:
+        rmse: The estimated root mean square error of each output, bias included. It is
+            infinite where the run ended before the bias could be measured.
+        errors: Its parts: `sampling`, `particles`, `step`, `start` and `rounding`.
+        converged: Whether every `rmse` is within the tolerance.
+        reason: Why not, or None. It is also the first of `warnings`.
+        plan: The fixed method that was run. With the same key it gives this value again, and
+            it can be jitted and differentiated.
+    """
+
+    rmse: PyTree[Array]
+    errors: Errors
+    converged: bool = eqx.field(static=True)
+    reason: str | None = eqx.field(static=True)
+    plan: Multilevel = eqx.field(static=True)

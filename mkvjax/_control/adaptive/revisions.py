@@ -1,0 +1,70 @@
+"""Checks a hierarchy against its own samples, and proposes a better coarsest level."""
+
+import dataclasses
+
+import numpy as np
+
+from mkvjax._averages import diagnostics
+from mkvjax._averages.summary import cloud_values, series_of
+from mkvjax._estimators import Multilevel
+from mkvjax._steps.coupled import FINE
+
+from .assessment import Assessment, measure
+from .hierarchy import Hierarchy
+from .pilot import Reference
+
+_SMALLEST_BATCH = 4
+
+
+def strays(hierarchy: Hierarchy, reference: Reference, tol: float) -> bool:
+    """Whether the coarsest clouds are too small to stay in the phase of the pilot's."""
+    base = hierarchy.base
+    terms = [hierarchy.term(level, clouds) for level, clouds in enumerate(hierarchy.clouds)]
+    values = [
+        np.asarray(cloud_values(*pair)) for pair in zip(terms, hierarchy.samples, strict=True)
+    ]
+    spread = np.sqrt(reference.particle_variance)
+    expected = np.sqrt(reference.long_run_variance / base.particles / (base.horizon - base.burn_in))
+    # A jump moves a cloud by a good part of the particles' spread, and far beyond its own noise.
+    jump = np.maximum(np.maximum(8 * expected, spread / 4), tol)
+    if any(np.any(np.abs(level - np.median(level, axis=0)) > jump) for level in values):
+        return True
+    return bool(np.any(values[0].std(0) > np.maximum(3 * expected, np.maximum(spread / 20, tol))))
+
+
+def remembers_start(hierarchy: Hierarchy, tol: float) -> bool:
+    """The coarsest level sees a trend that was far below the pilot's noise."""
+    term = hierarchy.term(0, hierarchy.clouds[0])
+    series = series_of(term, hierarchy.samples[0])
+    floor = np.maximum(diagnostics.rounding(series, hierarchy.problem.dtype), tol / 20)
+    stderr = measure(hierarchy, 0)[1]
+    return bool(diagnostics.remembers_start(series, term.grid.edges, stderr, False, floor).any())
+
+
+def with_longer_burn_in(base: Multilevel) -> Multilevel:
+    return dataclasses.replace(base, horizon=2 * base.horizon, burn_in=2 * base.burn_in)
+
+
+def with_more_particles(base: Multilevel, factor: int) -> Multilevel:
+    batch_size = base.batch_size and base.batch_size * factor
+    return dataclasses.replace(base, particles=base.particles * factor, batch_size=batch_size)
+
+
+def with_shorter_step(base: Multilevel) -> Multilevel:
+    return dataclasses.replace(base, dt=base.dt / 2)
+
+
+def rivals(hierarchy: Hierarchy, assessment: Assessment) -> list[Multilevel]:
+    """Coarsest levels that might be cheaper in the end. Only a measurement can tell."""
+    base, found = hierarchy.base, []
+    direct = measure(hierarchy, 1, tuple(float(part == FINE) for part in range(3)))[1] ** 2
+    # Half of a coupled cloud's work is the fine cloud's.
+    alone = np.sqrt(direct * assessment.clouds[1] * assessment.efforts[1] / 2).max()
+    coupled = np.sqrt(assessment.value_variances[:2] * assessment.efforts[:2, None]).sum(0).max()
+    if alone < 0.8 * coupled:
+        found.append(with_shorter_step(with_more_particles(base, 2)))
+    if hierarchy.term(0).stages[0].cloud.signature.reads_kernel and base.batch_size is None:
+        found.append(
+            dataclasses.replace(base, batch_size=max(_SMALLEST_BATCH, base.particles // 16))
+        )
+    return found

@@ -1,0 +1,208 @@
+"""The derivative of an average with respect to a model's parameters, with its own error bar."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from mkvjax._averages.diagnostics import Flags, no_flags, rounding
+from mkvjax._averages.errorbars import Series, across_clouds, margin
+from mkvjax._averages.result import Result, fields_of
+from mkvjax._averages.summary import series_of, summarise
+from mkvjax._base.compile import call
+from mkvjax._base.leaves import is_traced
+from mkvjax._base.parameters import Names, Parameters, parameters_of, with_parameters
+from mkvjax._base.threefry import Words, words_of
+from mkvjax._estimators import AbstractMethod
+from mkvjax._estimators.fixed import checked, terms_of
+from mkvjax._loop.capacity import check_fits
+from mkvjax._loop.devices import Devices, Placement, Split
+from mkvjax._loop.programs import run_whole
+from mkvjax._loop.term import Samples
+from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.outputs import Outputs
+from mkvjax._problem.problem import Observable, Problem, Start, prepare
+
+_FALSE_ALARMS = 1e-4
+_LEAST_GROWTH = 2.0
+_ADVICE = {
+    "not_finite": (
+        "The derivative is NaN or infinite{}: it has overflowed, as it does where nearby paths "
+        "separate, or the model or the observable has an infinite slope at some particles."
+    ),
+    "variance_grows": (
+        "The variance of the pathwise derivative grows with the horizon{}, so a longer run will "
+        "not improve it. Unless burn_in is too short, nearby paths do not contract: take a "
+        "finite difference of two estimates instead."
+    ),
+    "remembers_start": (
+        "The derivative has not settled{}: early values differ from late ones. It starts from "
+        "zero, and can need longer than the average does. Raise burn_in and horizon."
+    ),
+    "flat": (
+        "The pathwise derivative is exactly zero{}. That is wrong if the parameter acts through "
+        "a jump, such as an indicator in the observable or the kernel: smooth the jump."
+    ),
+}
+
+
+class SensitivityResult(eqx.Module):
+    """The derivatives of an average.
+
+    Attributes:
+        value: For each parameter's dotted name, the derivative. It is shaped like the
+            observable's output, with the parameter's axes, if any, appended to each leaf.
+        stderr: Its standard error, which like `Result.stderr` leaves out all bias.
+        average: The estimate that was differentiated, from the same run.
+        cost: The average's cost, once for itself and once for each scalar parameter.
+    """
+
+    value: dict[str, PyTree[Array]]
+    stderr: dict[str, PyTree[Array]]
+    average: Result
+    cost: int = eqx.field(static=True)
+    _flags: dict[str, Flags] = eqx.field(repr=False)
+    _outputs: Outputs = eqx.field(static=True, repr=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is amiss with the average or its derivatives; empty if nothing is."""
+        of_average = self.average.warnings
+        if np.any(self.average.diverged):
+            return of_average
+        return of_average + self._outputs.sentences(_ADVICE, self._flags)
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return super().__repr__()
+        value, stderr = jax.device_get((self.value, self.stderr))
+        return f"SensitivityResult(\n  {value=},\n  {stderr=},\n  warnings={self.warnings},\n)"
+
+
+def sensitivity(
+    model: AbstractModel,
+    f: Observable,
+    method: AbstractMethod,
+    *,
+    parameters: Names,
+    x0: Start,
+    key: PRNGKeyArray,
+    devices: Devices = None,
+    split: Split = "clouds",
+) -> SensitivityResult:
+    """The derivative of `estimate(...).value` with respect to some of the model's parameters.
+
+    Each cloud carries its own derivative along in forward mode, so the derivative has a
+    standard error just as the average has. The work grows with the number of scalar
+    parameters: for the gradient of one number with respect to many, use `jax.grad`.
+
+    Args:
+        method: A fixed method. The other arguments are those of `estimate`.
+        parameters: The names of fields, as `"sigma"` or `["theta", "confining.scale"]`.
+
+    Raises:
+        DivergenceError: If the run diverges, unless it is under a JAX transformation.
+
+    Example:
+        >>> import jax, mkvjax as mk
+        >>> method = mk.CAEA(horizon=30, dt=0.01, particles=256, clouds=16, burn_in=10)
+        >>> result = mk.sensitivity(
+        ...     mk.models.Linear(alpha=1.0, beta=0.5, sigma=1.0), lambda x: x[0] ** 2, method,
+        ...     parameters="sigma", x0=[0.0], key=jax.random.key(0),
+        ... )
+        >>> print(f"{result.value['sigma']:.1f}")
+        1.0
+    """
+    problem, placement = prepare(model, f, x0), Placement.of(devices, split)
+    terms = terms_of(problem, method, placement)
+    chosen = parameters_of(problem.model, parameters)
+    for term in terms:
+        check_fits(term, placement)
+    samples, tangents = call(_run_with_tangents, chosen, problem, method, placement, words_of(key))
+    if not is_traced(samples):
+        samples, tangents = jax.tree.map(_on_host, (samples, tangents))
+        samples = [checked(*pair) for pair in zip(terms, samples, strict=True)]
+
+    with np.errstate(all="ignore"):
+        average = Result(**fields_of(terms, summarise(terms, samples)))
+        summary, series = summarise(terms, tangents), series_of(terms[0], tangents[0])
+        grows = variance_grows(series, problem.dtype)
+    flags = {
+        "not_finite": summary.findings.not_finite,
+        "variance_grows": grows,
+        "remembers_start": summary.findings.remembers_start & ~grows,
+        "flat": (series == 0).all((0, 1)) & _varies(series_of(terms[0], samples[0]), chosen),
+    }
+    outputs = _derivatives_of(terms[0].stages[0].cloud.signature.outputs, chosen)
+    value, stderr = (outputs.tree(flat.astype(problem.dtype)) for flat in summary[:2])
+    cost = average.cost * (1 + sum(leaf.size for leaf in chosen.values()))
+    return SensitivityResult(value, stderr, average, cost, jax.device_put(flags), outputs)
+
+
+def variance_grows(series: Series, dtype: Any) -> Flags:
+    """Whether the last quarter of the run is noisier than the first, surely and by enough.
+
+    Logarithms are compared, because a contractive model's derivative can have heavy tails.
+    """
+    xp = series.__array_namespace__()
+    clouds, batches, outputs = series.shape
+    if batches < 4:
+        return no_flags(series)
+    # Differences have lost the mean, and those of disjoint pairs are independent.
+    noise = series[: clouds - 1 : 2] - series[1::2] if clouds > 1 else xp.diff(series, axis=1)
+    floor = rounding(series[:, : batches // 4], dtype)[None] + float(np.finfo(dtype).tiny)
+    early, late = (
+        2 * xp.log(abs(quarter).mean(1) + floor)
+        for quarter in (noise[:, : batches // 4], noise[:, -(batches // 4) :])
+    )
+    growth = late - early
+    # At worst a quarter is one Gaussian draw, and the log ratio has standard deviation pi.
+    by_chance = 4 * math.pi / math.sqrt(len(growth))
+    if len(growth) > 1:
+        by_chance = xp.minimum(by_chance, margin(across_clouds(growth), _FALSE_ALARMS / outputs))
+    return growth.mean(0) > xp.maximum(by_chance, math.log(_LEAST_GROWTH))
+
+
+def _run_with_tangents(
+    chosen: Parameters, problem: Problem, method: AbstractMethod, placement: Placement, key: Words
+) -> tuple[list[Samples], list[Samples]]:
+    """Each term's samples, and their derivatives with a column for each output and parameter."""
+
+    def run(values: Parameters) -> tuple[list[Any], list[Samples]]:
+        moved = dataclasses.replace(problem, model=with_parameters(problem.model, values))
+        terms = terms_of(moved, method, placement)
+        samples = [run_whole(term, placement, key)._replace(state=None) for term in terms]
+        return [(each.means, each.final) for each in samples], samples
+
+    def columns(jacobian: Parameters, axes: int) -> Array:
+        leaves = jax.tree.leaves(jacobian)
+        return jnp.concatenate([leaf.reshape(*leaf.shape[:axes], -1) for leaf in leaves], -1)
+
+    jacobians, samples = jax.jacfwd(run, has_aux=True)(chosen)
+    return samples, [
+        Samples(columns(means, 3), None if final is None else columns(final, 2), each.failed)
+        for (means, final), each in zip(jacobians, samples, strict=True)
+    ]
+
+
+def _derivatives_of(outputs: Outputs, chosen: Parameters) -> Outputs:
+    """The layout of those columns."""
+    leaves, structure = jax.tree.flatten(chosen)
+    shapes = tuple(shape + leaf.shape for leaf in leaves for shape in outputs.shapes)
+    return Outputs(structure.compose(outputs.structure), shapes, outputs.is_complex * len(leaves))
+
+
+def _varies(series: Series, chosen: Parameters) -> Flags:
+    """For each of those columns, whether its output is anything but a constant."""
+    xp = series.__array_namespace__()
+    varies = (series != series[:1, :1]).any((0, 1))
+    return xp.concatenate([xp.repeat(varies, leaf.size) for leaf in jax.tree.leaves(chosen)])
+
+
+def _on_host(array: Array) -> np.ndarray:
+    return np.asarray(array, np.float64 if eqx.is_inexact_array(array) else None)

@@ -1,0 +1,101 @@
+"""Samples and paths."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mkvjax._base.compile import call
+from mkvjax._base.errors import positive_number
+from mkvjax._base.numerics import ceil_div
+from mkvjax._base.progress import progress_bar
+from mkvjax._base.threefry import Words, words_of
+from mkvjax._estimators import AbstractMethod, Multilevel, Richardson
+from mkvjax._estimators.fixed import checked, is_transformed, terms_of
+from mkvjax._loop.capacity import check_fits
+from mkvjax._loop.devices import Devices, Placement, Split
+from mkvjax._loop.driver import Run
+from mkvjax._loop.grid import steps_in
+from mkvjax._loop.programs import run_whole
+from mkvjax._loop.term import Term
+from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.problem import Start, prepare
+from mkvjax._steps.recorded import Recorded
+
+
+def simulate(
+    model: AbstractModel,
+    method: AbstractMethod,
+    *,
+    x0: Start,
+    key: PRNGKeyArray,
+    every: float | None = None,
+    devices: Devices = None,
+    split: Split = "clouds",
+    progress: bool = False,
+) -> Float[Array, "clouds *draws particles d"]:
+    """The particles that `estimate` averages over, given the same arguments.
+
+    Args:
+        method: One of the paper's six. Of a shrinking cloud, the survivors are returned.
+        every: If given, the time between draws, a multiple of `dt`. Draws are taken at
+            `burn_in`, `burn_in + every`, and so on, up to and including `horizon`.
+
+    Returns:
+        The final clouds, of shape `(clouds, particles, d)`; or with `every` their paths, of
+        shape `(clouds, draws, particles, d)`, which is ArviZ's `(chain, draw, ...)`.
+
+    Example:
+        >>> import jax, mkvjax as mk
+        >>> method = mk.CAEA(horizon=3, dt=0.01, particles=50, clouds=4, burn_in=1)
+        >>> key = jax.random.key(0)
+        >>> mk.simulate(mk.models.Dawson(), method, x0=[1.0], key=key, every=0.5).shape
+        (4, 5, 50, 1)
+    """
+    if isinstance(method, Multilevel | Richardson):
+        raise TypeError(
+            f"{type(method).__name__} combines several systems; simulate one with CAEA."
+        )
+    placement, words = Placement.of(devices, split), words_of(key)
+    (term,) = terms_of(prepare(model, _nothing, x0), method, placement)
+    particles = method._survivors
+    if every is not None:
+        first, stride = (
+            steps_in(getattr(method, "burn_in", 0), method.dt),
+            _stride(every, method.dt),
+        )
+        draws = (term.grid.steps - first) // stride + 1
+        kept = ceil_div(particles, placement.shards)
+        stages = tuple(Recorded(stage, first, stride, draws, kept) for stage in term.stages)
+        term = dataclasses.replace(term, stages=stages)
+    term = dataclasses.replace(term, at_end=False)
+    if is_transformed([term], words):
+        check_fits(term, placement)
+        state = call(_last_state, term, placement, words)
+    else:
+        with progress_bar(progress) as monitor:
+            run = Run(term, placement, words)
+            monitor.begin("Simulating", term.cost)
+            state = checked(term, run.finish(monitor, keep_state=True)).state
+    rows = state.x if every is None else state.path[:, :-1]
+    shards = rows.__array_namespace__().split(rows, placement.shards)
+    clouds = rows.__array_namespace__().concatenate(shards, axis=-2)
+    return jax.device_put(clouds[: term.clouds, ..., :particles, :])
+
+
+def _nothing(x: Float[Array, " d"]) -> Float[Array, ""]:
+    return jnp.zeros((), x.dtype)
+
+
+def _stride(every: float, dt: float) -> int:
+    stride = round(positive_number("every", every) / dt)
+    if not math.isclose(stride * dt, every, rel_tol=1e-6):
+        raise ValueError(f"every = {every:g} is a time, and must be a multiple of dt = {dt:g}.")
+    return stride
+
+
+def _last_state(term: Term, placement: Placement, key: Words) -> Any:
+    return run_whole(term, placement, key).state

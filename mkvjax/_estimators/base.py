@@ -1,0 +1,126 @@
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+from mkvjax._averages.errorbars import MANY_CLOUDS
+from mkvjax._base.errors import one_of, positive_count, positive_number, real_number, suggestion
+from mkvjax._laws import AbstractLawSource
+from mkvjax._loop.grid import LONGEST_BLOCK, Grid, steps_in
+from mkvjax._loop.term import Term
+from mkvjax._problem.problem import Problem
+from mkvjax._problem.signature import signature_of
+from mkvjax._steps.cloud import Cloud
+from mkvjax._steps.noise import INCREMENTS
+from mkvjax._steps.schemes import SCHEMES
+
+Class = TypeVar("Class", bound=type)
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def settings(cls: Class) -> Class:
+    """A frozen record that JAX treats as a constant, and that names a misspelt argument."""
+    cls = dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+    known = [field.name for field in dataclasses.fields(cls)]  # pyright: ignore[reportArgumentType]
+    initialise = cls.__init__
+
+    @functools.wraps(initialise)
+    def checked(self: Any, *args: Any, **kwargs: Any) -> None:
+        for name in kwargs.keys() - known:
+            raise TypeError(f"{cls.__name__} has no argument {name!r}. {suggestion(name, known)}")
+        initialise(self, *args, **kwargs)
+
+    cls.__init__ = checked
+    return jax.tree_util.register_static(cls)
+
+
+def normalise(record: Any, name: str, check: Callable[..., Any], *args: Any) -> None:
+    """Replaces a field of a frozen record by its checked form."""
+    object.__setattr__(record, name, check(name, getattr(record, name), *args))
+
+
+@settings
+class AbstractMethod(abc.ABC):
+    """A method whose every parameter is fixed, so that it can be traced and differentiated.
+
+    Attributes:
+        horizon: The simulated time, rounded up to a whole number of steps.
+        dt: The step.
+        particles: The number of particles in a cloud.
+        scheme: "euler", "tamed-euler", or "leimkuhler-matthews" for constant noise.
+        increments: "gaussian", or the cheaper "two-point" for smooth models and observables.
+    """
+
+    horizon: float
+    dt: float
+    particles: int
+    scheme: str = "euler"
+    increments: str = "gaussian"
+
+    def __post_init__(self) -> None:
+        normalise(self, "horizon", positive_number)
+        normalise(self, "dt", positive_number)
+        normalise(self, "particles", positive_count)
+        normalise(self, "scheme", one_of, SCHEMES)
+        normalise(self, "increments", one_of, INCREMENTS)
+        if self.dt > self.horizon:
+            raise ValueError(f"dt = {self.dt:g} is longer than horizon = {self.horizon:g}.")
+        steps_in(self.horizon, self.dt)
+
+    @abc.abstractmethod
+    def _terms(self, problem: Problem, shards: int) -> list[Term]:
+        """The terms whose sum is the estimate, with each cloud cut into `shards` slices."""
+
+    @property
+    def _steps(self) -> int:
+        return steps_in(self.horizon, self.dt)
+
+    @property
+    def _survivors(self) -> int:
+        """The particles of a cloud at the final step."""
+        return self.particles
+
+    def _cloud(self, problem: Problem, source: AbstractLawSource) -> Cloud:
+        scheme, signature = SCHEMES[self.scheme], signature_of(problem, source.atoms)
+        scheme.check(signature)
+        return Cloud(problem, source, scheme, INCREMENTS[self.increments], signature)
+
+    def _grid(self, first: int, clouds: int, granule: int = LONGEST_BLOCK) -> Grid:
+        """Few clouds need many batches for their error bar; many clouds could not afford them."""
+        batches = 64 if clouds < MANY_CLOUDS else 32 if clouds <= 1024 else 16
+        return Grid.cut(self.dt, first, self._steps, batches, granule)
+
+    def _keep_whole(self, shards: int, reason: str) -> None:
+        if shards > 1:
+            raise ValueError(f"split='particles' does not work with {reason}. Split the clouds.")
+
+
+@settings
+class AbstractTimeAverage(AbstractMethod):
+    """A method that averages over the steps that begin from `burn_in` up to `horizon`."""
+
+    burn_in: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        normalise(self, "burn_in", real_number)
+        if self.burn_in < 0:
+            raise ValueError(f"burn_in must not be negative, got {self.burn_in:g}.")
+        if self.burn_in >= self.horizon or self._first >= self._steps:
+            raise ValueError(
+                f"burn_in = {self.burn_in:g} leaves no step of horizon = {self.horizon:g} to "
+                "average. The burn-in is a part of the horizon."
+            )
+
+    @property
+    def _first(self) -> int:
+        return steps_in(self.burn_in, self.dt)
+
+
+def check_batch_size(name: str, value: Any, particles: int) -> int | None:
+    if value is not None and positive_count(name, value) > particles:
+        raise ValueError(f"{name} = {value} is more than particles = {particles}.")
+    return None if value is None else int(value)

@@ -1,0 +1,134 @@
+"""Estimators that cancel bias with coupled clouds."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from mkvjax._base.errors import positive_count, true_or_false
+from mkvjax._laws import Present
+from mkvjax._loop.grid import Grid
+from mkvjax._loop.term import Term
+from mkvjax._problem.problem import Problem
+from mkvjax._steps.coupled import Coupled
+
+from .base import AbstractTimeAverage, check_batch_size, normalise, settings
+from .interacting import CAEA
+
+# Fixed, so that plans that differ in their horizon share their programs.
+_BATCHES, _BLOCK = 16, 32
+
+
+@settings
+class Multilevel(AbstractTimeAverage):
+    """Multilevel Monte Carlo: many cheap clouds, corrected by a few dear ones.
+
+    Level l has `particles * 2**l` particles and the step `dt / 2**l`. Level 0 is `CAEA`. Each
+    higher level averages the difference between a cloud and its two halves, which take double
+    steps on the same noise. The bias is that of the top level; the variance, mostly level 0's.
+
+    Attributes:
+        clouds: The number of clouds on each level, from level 0.
+        extrapolate: If true, the top correction counts twice, which removes the first-order
+            biases in 1/N and in dt (Richardson).
+        batch_size: If given, level l uses random batches of `batch_size * 2**l` particles.
+        increments: Those of level 0. Corrections are always Gaussian, so they do not remove the
+            bias that two-point increments add.
+    """
+
+    clouds: Sequence[int]
+    extrapolate: bool = False
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        normalise(self, "clouds", _counts)
+        normalise(self, "extrapolate", true_or_false)
+        normalise(self, "batch_size", check_batch_size, self.particles)
+        if self.extrapolate and len(self.clouds) < 2:
+            raise ValueError("extrapolate needs at least two levels in clouds.")
+
+    def _terms(self, problem: Problem, shards: int) -> list[Term]:
+        self._keep_whole(shards, "coupled clouds")
+        return [self._level(problem, level) for level in range(len(self.clouds))]
+
+    def _level(self, problem: Problem, level: int) -> Term:
+        # Every level averages over the same times, so that the corrections telescope.
+        grid = Grid.cut(self.dt, self._first, self._steps, _BATCHES, _BLOCK)
+        clouds, particles = self.clouds[level], self.particles << level
+        batch_size = self.batch_size and self.batch_size << level
+        if level == 0:
+            cloud = self._cloud(problem, Present(particles, batch_size))
+            return Term((cloud,), (grid.steps,), grid, clouds, particles)
+        grid = grid.refined(2 ** (level - 1))
+        weight = 2.0 if self.extrapolate and level == len(self.clouds) - 1 else 1.0
+        process = _coupled(self, problem, particles, batch_size)
+        return Term((process,), (grid.steps,), grid, clouds, particles, level, (0, weight, weight))
+
+
+@settings
+class Richardson(AbstractTimeAverage):
+    """`CAEA` with its first-order biases removed: `2 A(N, dt) - A(N / 2, 2 dt)`, on one noise.
+
+    The horizon and the burn-in are rounded up to whole double steps.
+
+    Attributes:
+        clouds: The number of clouds.
+        in_dt: Whether to extrapolate in the step.
+        in_particles: Whether to extrapolate in 1/N. `particles` must be even.
+        batch_size: If given, the size of random batches; it must be even.
+    """
+
+    clouds: int = 16
+    in_dt: bool = True
+    in_particles: bool = True
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        normalise(self, "clouds", positive_count)
+        normalise(self, "in_dt", true_or_false)
+        normalise(self, "in_particles", true_or_false)
+        normalise(self, "batch_size", check_batch_size, self.particles)
+        for name in ("particles", "batch_size"):
+            if (getattr(self, name) or 0) % 2:
+                raise ValueError(f"{name} must be even to be halved, got {getattr(self, name)}.")
+        if self.increments != "gaussian":
+            raise ValueError(
+                "Richardson needs Gaussian increments: only their sums keep their law."
+            )
+        self._coarse()
+
+    def _coarse(self) -> CAEA:
+        return CAEA(
+            horizon=self.horizon,
+            dt=2 * self.dt,
+            particles=self.particles,
+            clouds=self.clouds,
+            burn_in=self.burn_in,
+        )
+
+    def _terms(self, problem: Problem, shards: int) -> list[Term]:
+        self._keep_whole(shards, "coupled clouds")
+        coarse = self._coarse()
+        grid = coarse._grid(coarse._first, self.clouds)
+        process = _coupled(self, problem, self.particles, self.batch_size)
+        weights = (1.0, float(self.in_dt), float(self.in_particles))
+        return [Term((process,), (grid.steps,), grid, self.clouds, self.particles, 0, weights)]
+
+
+def _coupled(
+    method: AbstractTimeAverage, problem: Problem, particles: int, batch_size: int | None
+) -> Coupled:
+    sources = (
+        Present(particles, batch_size),
+        Present(particles // 2, batch_size and batch_size // 2),
+    )
+    gaussian = dataclasses.replace(method, increments="gaussian")
+    return Coupled(*(gaussian._cloud(problem, source) for source in sources))
+
+
+def _counts(name: str, value: Sequence[int]) -> tuple[int, ...]:
+    if np.ndim(value) != 1 or not len(value):
+        raise TypeError(f"{name} must list a count for each level, as [64, 16, 8], got {value!r}.")
+    return tuple(positive_count(name, count) for count in value)

@@ -1,0 +1,32 @@
+from typing import Self
+
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from mkvjax._base.node import node
+from mkvjax._base.numerics import Sum
+
+from .base import AbstractMemory
+
+
+@node
+class Full(AbstractMemory):
+    """The paper's memory: every step so far has the same weight."""
+
+    forgets = False
+
+    @classmethod
+    def of_length(cls, length: float, steps: int, dtype: np.dtype) -> Self:
+        return cls()
+
+    def reach(self, steps: int) -> int:
+        return steps
+
+    def start(self, like: Inexact[Array, "*s"]) -> Sum:
+        return Sum.zero(like)
+
+    def update(
+        self, state: Sum, value: Inexact[Array, "*s"], step: Int[Array, ""]
+    ) -> tuple[Sum, Inexact[Array, "*s"]]:
+        total = state.plus(value)
+        return total, total.rounded / (step + 1).astype(value.dtype)

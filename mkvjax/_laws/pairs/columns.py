@@ -1,0 +1,92 @@
+"""The CPU's inner loop: some sources a turn, against all targets.
+
+One reduction with many results lets them share the work on each pair. LLVM vectorises it over
+the targets only if it can unroll the reduced axis, so sources are summed in small bundles
+first, and the bundles after. A longer kernel takes smaller bundles. One too long to unroll
+would run ten times slower, and gets a reduction for each result instead.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters import partial_eval
+from jaxtyping import Array, Float, Int
+
+from mkvjax._base.numerics import ceil_div
+
+_BUNDLE = 8
+# Sources in a bundle, and the most instructions for which that many are unrolled.
+_UNROLLED = ((_BUNDLE, 48), (4, 80))
+# A turn has a fixed cost, but its partial sums should stay in the cache.
+_MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN = 128, 2**18
+
+Columns = list[Float[Array, " n"]]
+
+
+def sources_a_turn(sources: int, targets: int) -> int:
+    """The caller pads the sources to a multiple of this, which is chosen to pad little."""
+    sizes = _turn_sizes(sources, targets)
+    return min(sizes, key=lambda size: ceil_div(sources, size) * (size + _BUNDLE))
+
+
+def _turn_sizes(sources: int, targets: int) -> range:
+    # XLA would dissolve a loop of one turn, and fuse so much into it that it does not vectorise.
+    most = max(_BUNDLE, min(sources // 2, _MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN // targets))
+    return range(_BUNDLE, most + 1, _BUNDLE)
+
+
+def sum_columns(
+    term: Callable[[Sequence[Array]], list[Array]],
+    shared: list[Array],
+    targets: Columns,
+    sources: Columns,
+    filled: Int[Array, ""] | None,
+) -> Columns:
+    """For each target, the sums over the sources of `term`, a function of scalars."""
+    like = [jax.ShapeDtypeStruct((), column.dtype) for column in (*shared, *targets, *sources)]
+    traced = jax.make_jaxpr(term)(like)
+    program, _ = partial_eval.dce_jaxpr(
+        traced.jaxpr, [True] * len(traced.out_avals), instantiate=True
+    )
+    evaluate = jaxpr_as_fun(ClosedJaxpr(program, traced.consts))
+    for_all_targets = jax.vmap(lambda x, y: evaluate(*shared, *x, *y), (0, None))
+    operations = sum(equation.primitive.name != "convert_element_type" for equation in program.eqns)
+    instructions = operations + 2 * (len(targets) + len(sources)) + len(program.outvars)
+    bundle = next((size for size, most in _UNROLLED if instructions <= most), None)
+    count = len(sources[0])
+    rows = max(size for size in _turn_sizes(count, len(targets[0])) if count % size == 0)
+
+    def add(turn: Int[Array, ""], totals: Columns) -> Columns:
+        block = [
+            jax.lax.dynamic_slice_in_dim(column, turn * rows, rows, allow_negative_indices=False)
+            for column in sources
+        ]
+        bundles = [column.reshape(-1, bundle or _BUNDLE) for column in block]
+        values = jax.vmap(jax.vmap(for_all_targets, (None, 0)), (None, 0))(targets, bundles)
+        if bundle is None or len(values) == 1:
+            sums = [_sum(value, 1) for value in values]
+        else:
+            sums = jax.lax.reduce(values, [np.zeros((), v.dtype) for v in values], _add_all, (1,))
+        return _add_all(totals, [_sum(each, 0) for each in sums])
+
+    zeros = [jnp.zeros(len(targets[0]), result.dtype) for result in traced.out_avals]
+    return jax.lax.fori_loop(
+        0, (count if filled is None else filled + (rows - 1)) // rows, add, zeros
+    )
+
+
+def _add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    return [a + b for a, b in zip(left, right, strict=True)]
+
+
+def _sum(values: Float[Array, "... n"], axis: int) -> Float[Array, "... n"]:
+    """A plain sum in disguise: XLA would hand one to YNN, which is very slow on this shape."""
+    kind = jnp.finfo(values.dtype)
+
+    def add(a: Array, b: Array) -> Array:
+        return jax.lax.reduce_precision(a + b, kind.nexp, kind.nmant)
+
+    return jax.lax.reduce(values, np.zeros((), values.dtype), add, (axis,))

@@ -1,0 +1,154 @@
+"""The pair sum for a CPU: the kernel is split by coordinate, and vectorised over the targets.
+
+Its derivatives are sums of the same form. The one with respect to the sources swaps the roles
+of sources and targets, so that no loop ever reduces over its innermost axis.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int, PyTree
+
+from mkvjax._base.jaxprs import shape_of, sizes_in
+from mkvjax._base.split import by_element
+
+from .columns import sources_a_turn, sum_columns
+from .kernel import Kernel
+from .linear import linear_map
+from .tiled import pad_sources
+
+_FEWEST_TARGETS = 8
+# Splitting writes out every element: past these sizes it costs more to compile than it saves.
+_LARGEST_VALUE = 36
+_MOST_OPERATIONS = 400
+
+
+def suits(kernel: Kernel, targets: int) -> bool:
+    sizes = list(sizes_in(kernel.jaxpr))
+    inputs = [math.prod(shape_of(v)) for v in (*kernel.jaxpr.constvars, *kernel.jaxpr.invars)]
+    return (
+        targets >= _FEWEST_TARGETS
+        and sum(sizes) <= _MOST_OPERATIONS
+        and all(size <= _LARGEST_VALUE for size in [*sizes, *inputs])
+        and all(jnp.issubdtype(out.dtype, jnp.floating) and out.size for out in kernel.outputs)
+    )
+
+
+def pair_sum(
+    kernel: Kernel,
+    constants: Sequence[Array],
+    targets: Float[Array, "n d"],
+    sources: Float[Array, "m d"],
+    weights: Float[Array, " m"] | None,
+    filled: Int[Array, ""] | None,
+) -> list[Array]:
+    sources, weights = pad_sources(sources, weights, sources_a_turn(len(sources), len(targets)))
+    return _pair_sum(kernel, (list(constants), targets, (sources, weights)), filled)
+
+
+def _term(kernel: Kernel, constants: list[Array], x: Array, source: Any) -> list[Array]:
+    y, weight = source
+    values = kernel(constants, x, y)
+    return values if weight is None else [weight * value for value in values]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _pair_sum(kernel: Kernel, inputs: tuple[Any, Any, Any], filled: Any) -> list[Array]:
+    return _sum_over_sources(functools.partial(_term, kernel), *inputs, filled)
+
+
+@functools.partial(_pair_sum.defjvp, symbolic_zeros=True)
+def _(kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    result = _pair_sum(kernel, *primals)
+    residuals, structure = jax.tree.flatten(primals)
+    moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
+
+    def moving(tree: Any, marks: Any = moves) -> Any:
+        return jax.tree.map(lambda mark, leaf: leaf if mark else None, marks, tree)
+
+    def term_near(point: Any) -> Callable[[Any], list[Array]]:
+        """The term as a function of its moving inputs alone."""
+
+        def term(moved: Any) -> list[Array]:
+            merged = jax.tree.map(lambda old, new: old if new is None else new, point, moved)
+            return _term(kernel, *merged)
+
+        return term
+
+    directions, direction_structure = jax.tree.flatten(moving(tangents[0]))
+
+    def forward(residuals: list[Array], directions: list[Array]) -> list[Array]:
+        inputs, filled = jax.tree.unflatten(structure, residuals)
+
+        def derivative(*pairs: Any) -> list[Array]:
+            point, direction = zip(*pairs, strict=True)
+            return jax.jvp(term_near(point), (moving(point),), (direction,))[1]
+
+        pairs = zip(inputs, jax.tree.unflatten(direction_structure, directions), strict=True)
+        shared, targets, sources = pairs
+        return _sum_over_sources(derivative, shared, targets, sources, filled)
+
+    def transpose(residuals: list[Array], cotangents: list[Array]) -> list[Array]:
+        (constants, targets, sources), filled = jax.tree.unflatten(structure, residuals)
+
+        def pull_back(constants: Any, target: Any, source: Any) -> Any:
+            point = (constants, target[0], source)
+            return jax.vjp(term_near(point), moving(point))[1](target[1])[0]
+
+        to_constants, to_targets = _sum_over_sources(
+            lambda *pair: pull_back(*pair)[:2], constants, (targets, cotangents), sources, filled
+        )
+        multiple = sources_a_turn(len(targets), len(sources[0]))
+        missing = -len(targets) % multiple
+        padded = [jnp.pad(c, [(0, missing)] + [(0, 0)] * (c.ndim - 1)) for c in cotangents]
+        to_sources = _sum_over_sources(
+            lambda constants, source, target: pull_back(constants, target, source)[2],
+            constants,
+            sources,
+            (pad_sources(targets, None, multiple)[0], padded),
+            None,
+        )
+        to_constants = jax.tree.map(lambda each: each.sum(0), to_constants)
+        return jax.tree.leaves((to_constants, to_targets, to_sources))
+
+    outputs = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in result]
+    return result, linear_map(forward, transpose, residuals, directions, outputs)
+
+
+def _sum_over_sources(
+    term: Callable[[Any, Any, Any], PyTree[Array]],
+    shared: PyTree[Array],
+    targets: PyTree[Array],
+    sources: PyTree[Array],
+    filled: Int[Array, ""] | None,
+) -> PyTree[Array]:
+    """For each target, the sum of `term(shared, target, source)` over the sources."""
+    like = (
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shared),
+        *jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (targets, sources)),
+    )
+    like_leaves, structure = jax.tree.flatten(like)
+    outputs, output_structure = jax.tree.flatten(jax.eval_shape(term, *like))
+    if not outputs:
+        return jax.tree.unflatten(output_structure, [])
+    split_term = by_element(
+        lambda *leaves: jax.tree.leaves(term(*jax.tree.unflatten(structure, leaves))), like_leaves
+    )
+    scalars = [scalar for leaf in jax.tree.leaves(shared) for scalar in jnp.unstack(leaf.ravel())]
+    totals = iter(sum_columns(split_term, scalars, _columns(targets), _columns(sources), filled))
+    count = len(jax.tree.leaves(targets)[0])
+    leaves = [
+        jnp.stack([next(totals) for _ in range(output.size)], 1).reshape(count, *output.shape)
+        for output in outputs
+    ]
+    return jax.tree.unflatten(output_structure, leaves)
+
+
+def _columns(tree: PyTree[Array]) -> list[Float[Array, " n"]]:
+    tables = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(tree)]
+    return [column for table in tables for column in jnp.unstack(table, axis=1)]

@@ -1,0 +1,1 @@
+"""Time, clouds and devices."""

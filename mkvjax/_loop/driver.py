@@ -1,0 +1,171 @@
+"""Runs a term from the host, piece by piece, where nothing is being traced.
+
+Between pieces a run shows progress, saves itself, heeds Ctrl-C and stops if it has diverged.
+How it is cut into pieces changes no bit of its result.
+"""
+
+import functools
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from mkvjax._base.compile import Executable, call, executable, options_for
+from mkvjax._base.monitor import Monitor, Snapshot
+from mkvjax._base.numerics import ceil_div
+from mkvjax._base.threefry import Words, derive
+from mkvjax._steps.process import AbstractProcess
+
+from . import programs, tuning
+from .capacity import check_available, check_fits
+from .devices import Placement
+from .scan import NEVER, Carry
+from .term import Samples, Term
+
+Item = TypeVar("Item")
+
+_PIECE_SECONDS = 0.25
+# The work that makes one call from the host worth its overhead.
+_SHORTEST_CALL = 2**22
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_threads(function: Callable[[Item], Any], items: Sequence[Item]) -> Iterator[Any]:
+    cores = core_count()
+    if len(items) == 1 or cores == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(cores)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Run:
+    """The clouds of `term`, numbered from `first_cloud`, in groups that share one program."""
+
+    def __init__(
+        self,
+        term: Term,
+        placement: Placement,
+        key: Words,
+        first_cloud: int = 0,
+        group: int | None = None,
+    ):
+        check_fits(term, placement)
+        self.term, self.placement, self.key, self.first_cloud = term, placement, key, first_cloud
+        process = term.stages[0]
+        self.platform = placement.device.platform
+        self.options = options_for(self.platform, process.cloud.signature.reads_kernel)
+        self.clock = term.grid.clock(process.cloud.problem.dtype)
+        if group is None and not placement.devices:
+            group = tuning.group_size(process, term.clouds, self.platform)
+        self.group = group or term.clouds
+        self.name = (
+            f"{type(process).__name__} with {process.cloud.scheme}, "
+            f"stream {term.stream}, clouds {first_cloud}+{term.clouds} by {self.group} on "
+            f"{placement.count} in {placement.shards}, size {process.size}, "
+            f"cost {term.cloud_cost}, {process.cloud.increments}, "
+            f"dt {term.grid.dt!r}, steps {term.grid.edges}"
+        )
+
+    def started(self, offset: int) -> Carry:
+        """The group that begins `offset` clouds into this run, at time 0."""
+        first, term = self.first_cloud, self.term
+        indices = self.placement.cloud_indices(first + offset, first + term.clouds, self.group)
+        keys, batches = derive(self.key, term.stream, indices), len(self.clock.edges) - 1
+        return call(programs.start, term.stages[0], self.placement, batches, keys)
+
+    def program(self, process: AbstractProcess, last: int, like: Carry) -> tuple[Executable, int]:
+        """What advances a group through a stage, and the steps in each of its blocks."""
+        clouds = self.placement.clouds_on_each(self.group)
+        blocks = tuning.blocks_for(process, clouds, last, self.term.grid.granule, self.platform)
+        arguments = (process, self.placement, self.clock, blocks, np.zeros(2, np.int32), like)
+        device = self.placement.device
+        return executable(programs.advance, self.options, device, *arguments), blocks.steps
+
+    def first_program(self) -> Executable:
+        """For compiling several runs' programs side by side."""
+        return self.program(self.term.stages[0], self.term.stops[0], self.started(0))[0]
+
+    def finish(self, monitor: Monitor, keep_state: bool = False) -> Samples:
+        term, placement = self.term, self.placement
+        groups = [self.started(offset) for offset in range(0, term.clouds, self.group)]
+        saved = None if placement.spans_hosts else monitor.restore(self.name)
+        step = 0
+        for process, first, last in term.spans:
+            if first:
+                groups = [call(programs.adopt, process, placement, g) for g in groups]
+            if saved is not None:
+                step = min(saved.step, last)
+                monitor.advance(term.clouds * process.cost(first, step))
+                if saved.step > last:
+                    continue
+                groups, saved = self._restored(saved, groups), None
+            if step < last:
+                groups, step = self._run_stage(process, groups, step, last, monitor), last
+            if self._diverged(groups):
+                break
+        final = None
+        if term.at_end:
+            arguments = (term.stages[-1], placement, self.clock)
+            final = self._joined([call(programs.observe_last, *arguments, g) for g in groups])
+        carry = self._joined([g if keep_state else g._replace(state=None) for g in groups])
+        carry = carry._replace(sums=jax.tree.map(np.float64, carry.sums))
+        final = None if final is None else np.asarray(final, np.float64)
+        with np.errstate(invalid="ignore"):
+            return programs.samples_of(term, placement, carry, final)
+
+    def _run_stage(
+        self, process: AbstractProcess, groups: list[Carry], step: int, last: int, monitor: Monitor
+    ) -> list[Carry]:
+        program, block = self.program(process, last, groups[0])
+        check_available(program.scratch_bytes, self.placement)
+        # Hosts must cut a run alike, and should not have to talk in order to do so.
+        alone = not self.placement.spans_hosts
+        block_cost = self.group * block * process.cost(last - 1, last)
+        shortest = piece = ceil_div(_SHORTEST_CALL, block_cost) if alone else last
+        while step < last and not self._diverged(groups):
+            began = time.perf_counter()
+            reached = min(step + piece * block, last)
+            span = np.array([step // block, ceil_div(reached, block)], np.int32)
+            advance = functools.partial(program, process, self.clock, span)
+            work, advanced = self.term.clouds * process.cost(step, reached), []
+            for group in _in_threads(advance, groups):
+                monitor.advance((work + len(advanced)) // len(groups))
+                advanced.append(group)
+            groups, step = advanced, reached
+            growth = _PIECE_SECONDS / (time.perf_counter() - began)
+            piece = max(shortest, int(piece * min(growth, 16)))
+            if alone:
+                snapshot = functools.partial(self._snapshot, step, groups)
+                monitor.offer(self.name, snapshot, finished=step == self.term.grid.steps)
+        return groups
+
+    def _snapshot(self, step: int, groups: list[Carry]) -> Snapshot:
+        return Snapshot(step, jax.tree.leaves(self._joined(groups)))
+
+    def _diverged(self, groups: list[Carry]) -> bool:
+        if self.placement.spans_hosts:
+            return False
+        return any(np.asarray(group.failed).min() < NEVER for group in groups)
+
+    def _joined(self, groups: list[Any]) -> Any:
+        gather = self.placement.gather
+        return jax.tree.map(lambda *rows: np.concatenate([gather(r) for r in rows]), *groups)
+
+    def _restored(self, saved: Snapshot, like: list[Carry]) -> list[Carry]:
+        leaves, structure = jax.tree.flatten(like[0])
+        expected = [((len(like) * len(leaf), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+        if [(array.shape, array.dtype) for array in saved.arrays] != expected:
+            raise ValueError("The checkpoint does not fit this run: its arrays have other shapes.")
+        by_group = zip(*(np.split(array, len(like)) for array in saved.arrays), strict=True)
+        return [jax.tree.unflatten(structure, map(self.placement.scatter, g)) for g in by_group]

@@ -1,0 +1,83 @@
+"""The programs that are compiled: the time loop's parts, spread over devices."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Int, UInt32
+
+from mkvjax._base.numerics import ceil_div
+from mkvjax._base.threefry import Words, derive
+from mkvjax._steps.process import AbstractProcess
+
+from . import scan, tuning
+from .devices import Placement
+from .grid import Clock
+from .scan import Blocks, Carry
+from .term import Samples, Term
+
+
+def start(
+    process: AbstractProcess, placement: Placement, batches: int, keys: UInt32[Array, "rows 2"]
+) -> Carry:
+    return placement.spread(lambda keys: scan.start(process, keys, batches), keys)
+
+
+def adopt(process: AbstractProcess, placement: Placement, carry: Carry) -> Carry:
+    return placement.spread(lambda carry: scan.adopt(process, carry), carry)
+
+
+def advance(
+    process: AbstractProcess,
+    placement: Placement,
+    clock: Clock,
+    blocks: Blocks,
+    span: Int[Array, "2"],
+    carry: Carry,
+) -> Carry:
+    return placement.spread(
+        lambda carry: scan.advance(process, clock, blocks, carry, span[0], span[1]), carry
+    )
+
+
+def observe_last(process: AbstractProcess, placement: Placement, clock: Clock, carry: Carry):
+    return placement.spread(lambda carry: scan.observe_last(process, clock, carry), carry)
+
+
+def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -> Samples:
+    """A term from start to end in one traceable, differentiable piece.
+
+    With `state`, from the samples of an earlier run, the clouds go on from there.
+    """
+    clock = term.grid.clock(term.stages[0].cloud.problem.dtype)
+    keys = derive(key, term.stream, placement.cloud_indices(0, term.clouds, term.clouds))
+    carry = start(term.stages[0], placement, len(clock.edges) - 1, keys)
+
+    def local(carry: Carry) -> tuple[Carry, Array | None]:
+        for process, first, last in term.spans:
+            shape = len(carry.key), last, term.grid.granule, placement.device.platform
+            blocks = tuning.blocks_for(process, *shape, reversible=True)
+            carry = scan.adopt(process, carry) if first else carry
+            span = first // blocks.steps, ceil_div(last, blocks.steps)
+            carry = scan.advance_reversibly(process, clock, blocks, carry, *span)
+        return carry, scan.observe_last(term.stages[-1], clock, carry) if term.at_end else None
+
+    carry, final = placement.spread(local, carry if state is None else carry._replace(state=state))
+    return samples_of(term, placement, carry, final)
+
+
+def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Samples:
+    """Joins the shards of each cloud, and drops the clouds that only filled a device."""
+
+    def by_shard(rows: Any) -> Any:
+        return rows.reshape(placement.shards, len(rows) // placement.shards, *rows.shape[1:])[
+            :, : term.clouds
+        ]
+
+    sums = by_shard(carry.sums.rounded + carry.sums.lost).sum(0)
+    steps = np.diff(term.grid.edges).astype(sums.dtype)
+    return Samples(
+        means=sums / steps[None, :, None, None],
+        final=None if final is None else by_shard(final).sum(0),
+        failed=by_shard(carry.failed).min(0),
+        state=carry.state,
+    )

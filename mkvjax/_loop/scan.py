@@ -1,0 +1,147 @@
+"""The time loop: a scan over a block of steps, mapped over clouds."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mkvjax._base.numerics import Sum, ceil_div
+from mkvjax._base.threefry import Words
+from mkvjax._steps.cloud import COSTLY
+from mkvjax._steps.process import AbstractProcess, Observation
+
+from .grid import Clock, Tick
+
+NEVER = np.iinfo(np.int32).max
+
+
+class Carry(NamedTuple):
+    """All there is to know of some clouds between two blocks. Each leaf has a row for each."""
+
+    key: Words
+    state: Any
+    sums: Sum  # of shape (batches, parts, outputs)
+    failed: Int[Array, " clouds"]  # a step by which the state was not finite, or NEVER
+
+
+class Blocks(NamedTuple):
+    """How steps are grouped. It decides the speed, and no draw."""
+
+    steps: int
+    unroll: int
+
+
+def start(process: AbstractProcess, keys: Words, batches: int) -> Carry:
+    def one(key: Words) -> Carry:
+        means = process.means(process.blank())
+        sums = Sum.zero(jnp.zeros((batches, *means.shape), means.dtype))
+        return Carry(key, process.start(key), sums, jnp.int32(NEVER))
+
+    return jax.vmap(one)(keys)
+
+
+def adopt(process: AbstractProcess, carry: Carry) -> Carry:
+    return carry._replace(state=jax.vmap(process.adopt)(carry.state))
+
+
+def advance(
+    process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, first: Array, last: Array
+) -> Carry:
+    """Blocks `first` up to `last`, which may be traced: one program serves every piece of a run."""
+    block = functools.partial(_block, process, clock, blocks, _counters(process, carry), last)
+    return jax.lax.fori_loop(first, last, block, carry)
+
+
+def advance_reversibly(
+    process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, first: int, last: int
+) -> Carry:
+    """Blocks `first` up to `last`, in segments that reverse mode computes again one by one.
+
+    With about sqrt(K) segments of sqrt(K) steps, a gradient's memory grows as sqrt(K).
+    """
+    count, counters = last - first, _counters(process, carry)
+    shortest = max(1, round(math.sqrt(count / blocks.steps)))
+    # A length that divides the count spares the blocks that would only pad the last segment.
+    length = min(range(shortest, 2 * shortest + 1), key=lambda length: -count % length)
+
+    def segment(carry: Carry, indices: Int[Array, " length"]) -> tuple[Carry, None]:
+        def block(carry: Carry, index: Array) -> tuple[Carry, None]:
+            return _block(process, clock, blocks, counters, last, index, carry), None
+
+        return jax.lax.scan(block, carry, indices)
+
+    indices = first + jax.lax.iota(jnp.int32, ceil_div(count, length) * length)
+    segment = jax.checkpoint(segment, prevent_cse=False)
+    return jax.lax.scan(segment, carry, indices.reshape(-1, length))[0]
+
+
+def observe_last(
+    process: AbstractProcess, clock: Clock, carry: Carry
+) -> Float[Array, "clouds p o"]:
+    """The means over the particles at the final time."""
+
+    def one(key: Words, state: Any) -> Array:
+        tick = Tick(
+            jnp.asarray(clock.edges[-1]), jnp.asarray(clock.dt), jnp.bool(0), jnp.bool(1), key
+        )
+        noise = jnp.zeros(process.lanes().shape, process.cloud.problem.dtype)
+        return process.means(process.step(state, noise, tick)[1])
+
+    return jax.vmap(one)(carry.key, carry.state)
+
+
+def _counters(process: AbstractProcess, carry: Carry) -> tuple[Array, Array]:
+    """The key and the lane of every increment of a step, made once and outside the loop.
+
+    They lie on one flat axis, so that the generator vectorises even for clouds of one particle.
+    """
+    lanes = process.lanes()
+    return jnp.repeat(carry.key.T, lanes.size, axis=1), jnp.tile(lanes.ravel(), len(carry.key))
+
+
+def _block(
+    process: AbstractProcess,
+    clock: Clock,
+    blocks: Blocks,
+    counters: tuple[Array, Array],
+    last: Array | int,
+    index: Array,
+    carry: Carry,
+) -> Carry:
+    dt, edges = jnp.asarray(clock.dt), jnp.asarray(clock.edges)
+    dtype, increments = process.cloud.problem.dtype, process.cloud.increments
+    first = index * blocks.steps
+    stop = jnp.minimum(edges[-1], last * blocks.steps)
+    in_batch = (first < edges[1:]) & (first + blocks.steps > edges[:-1])
+
+    keys = carry.key
+    shape = (len(keys), *process.lanes().shape)
+    packed = increments.draw(counters[0], first, blocks.steps, counters[1], dtype)
+
+    def step(inner: tuple[Any, Observation], k: Array) -> tuple[tuple[Any, Observation], None]:
+        state, totals = inner
+        counted = (k >= edges[0]) & (k < stop)
+        state, seen = jax.vmap(
+            lambda state, noise, key: process.step(
+                state, noise, Tick(k, dt, k < stop, counted, key)
+            )
+        )(state, increments.pick(packed, k, dtype).reshape(shape), keys)
+        pairs = zip(totals, seen, strict=True)
+        return (state, [total + jnp.where(counted, new, 0) for total, new in pairs]), None
+
+    policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
+    (state, totals), _ = jax.lax.scan(
+        jax.checkpoint(step, prevent_cse=False, policy=policy),
+        (carry.state, jax.vmap(process.blank, axis_size=len(keys))()),
+        first + jax.lax.iota(jnp.int32, blocks.steps),
+        unroll=blocks.unroll,
+    )
+    means = jax.vmap(process.means)(totals)
+    sums = carry.sums.plus(jnp.where(in_batch[None, :, None, None], means[:, None], 0))
+    finite = jnp.isfinite(sum(x.sum(range(1, x.ndim)) for x in process.positions(state)))
+    failed = jnp.minimum(carry.failed, jnp.minimum(first + blocks.steps, stop))
+    return Carry(keys, state, sums, jnp.where(finite, carry.failed, failed))

@@ -1,0 +1,52 @@
+"""One term of an estimate: independent clouds of one process, and what they yield."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mkvjax._base.node import node, static
+from mkvjax._steps.process import AbstractProcess
+
+from .grid import Grid
+
+
+@node
+class Term:
+    """Stage s runs `stages[s]` up to step `stops[s]`. Only a shrinking cloud has several.
+
+    Terms of different `stream` are independent. The term's value is the parts of its
+    observation times `coefficients`: over time or, if `at_end`, at the final time. If it
+    `mixes`, batches far apart in time are independent and can give an error bar.
+    """
+
+    stages: tuple[AbstractProcess, ...]
+    stops: tuple[int, ...] = static()
+    grid: Grid = static()
+    clouds: int = static()
+    particles: int = static()  # that are averaged in each cloud
+    stream: int = static(default=0)
+    coefficients: tuple[float, ...] = static(default=(1.0,))
+    at_end: bool = static(default=False)
+    mixes: bool = static(default=True)
+
+    @property
+    def spans(self) -> list[tuple[AbstractProcess, int, int]]:
+        return list(zip(self.stages, (0, *self.stops[:-1]), self.stops, strict=True))
+
+    @property
+    def cloud_cost(self) -> int:
+        return sum(process.cost(first, last) for process, first, last in self.spans)
+
+    @property
+    def cost(self) -> int:
+        return self.clouds * self.cloud_cost
+
+
+class Samples(NamedTuple):
+    """Float64 NumPy arrays from a run on the host's clock, JAX arrays from a traced one."""
+
+    means: Float[Array | np.ndarray, "clouds batches parts outputs"]
+    final: Float[Array | np.ndarray, "clouds parts outputs"] | None
+    failed: Int[Array | np.ndarray, " clouds"]
+    state: Any = None  # the last one, where asked for; a row for each cloud and shard

@@ -1,0 +1,1 @@
+"""One step of one cloud, or of coupled ones."""

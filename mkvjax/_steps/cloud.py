@@ -1,0 +1,168 @@
+"""One step of one cloud of particles."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float, UInt32
+
+from mkvjax._base.node import node, static
+from mkvjax._base.numerics import EXACT
+from mkvjax._base.split import without_unit_axes
+from mkvjax._base.threefry import Words, derive
+from mkvjax._laws import AbstractLawSource
+from mkvjax._loop.grid import Tick
+from mkvjax._problem.law import Law
+from mkvjax._problem.problem import Problem
+from mkvjax._problem.signature import Signature
+
+from .noise import AbstractIncrements
+from .process import AbstractProcess, Observation
+from .schemes import AbstractScheme
+
+# Reverse mode keeps what has this name, and computes the rest of a step again.
+COSTLY = "mkvjax_law"
+# Up to this many outputs, summing over the particles once a block beats doing so every step.
+_MOST_OUTPUTS_PER_PARTICLE = 4
+
+
+class CloudState(NamedTuple):
+    """Particles lie along the last axis, over which a CPU vectorises whatever d is."""
+
+    columns: Float[Array, "d n"]
+    scheme: Any
+    law: Any
+
+    @property
+    def x(self) -> Float[Array, "*clouds n d"]:
+        return self.columns.mT
+
+
+@node
+class Cloud(AbstractProcess):
+    problem: Problem
+    source: AbstractLawSource
+    scheme: AbstractScheme
+    increments: AbstractIncrements
+    signature: Signature = static()
+    observes_one: bool = static(default=False)
+
+    @property
+    def cloud(self) -> "Cloud":
+        return self
+
+    def lanes(self) -> UInt32[Array, "k n"]:
+        shape = (self.signature.brownian_motions, self.source.width)
+        particle = jax.lax.broadcasted_iota(jnp.uint32, shape, 1) + self._first_particle()
+        return particle * shape[0] + jax.lax.broadcasted_iota(jnp.uint32, shape, 0)
+
+    def start(self, key: Words) -> CloudState:
+        particles = jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle()
+        keys = jax.random.wrap_key_data(derive(key, 0, particles), impl="threefry2x32")
+        x = jax.vmap(self.problem.first_position)(keys)
+        no_noise = jnp.zeros(self.lanes().shape, x.dtype)
+        law = self.source.start(self.problem, self.signature, x)
+        return CloudState(x.T, self.scheme.start(no_noise), law)
+
+    def adopt(self, state: CloudState) -> CloudState:
+        columns, scheme = jax.tree.map(
+            lambda a: a[:, : self.source.width], (state.columns, state.scheme)
+        )
+        return CloudState(columns, scheme, self.source.adopt(state.law))
+
+    def step(
+        self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
+    ) -> tuple[CloudState, Observation]:
+        new_state, values, _ = self.advance(state, noise, tick)
+        if self._lanes_kept < values[0].shape[1]:
+            values = [piece.sum(1, keepdims=True) for piece in values]
+        return new_state, values
+
+    def advance(
+        self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
+    ) -> tuple[CloudState, Observation, Float[Array, "d n"]]:
+        """The next state; and at this one, each particle's observation and drift."""
+        model, dtype = self.problem.model, self.problem.dtype
+        remembered, law = self.source.update(self.problem, self.signature, state.law, state.x, tick)
+        features, kernel = jax.tree.map(
+            lambda view: checkpoint_name(view, COSTLY), (law._features, law._kernel)
+        )
+        law = Law(features, kernel, law._particles, law._weights)
+        carried, increments = self.scheme.increment(state.scheme, noise)
+
+        def move(x: Float[Array, " d"], law: Law, increment: Array) -> tuple[Array, Array]:
+            drift = jnp.asarray(model.drift(x, law), dtype)
+            scale = jnp.asarray(model.diffusion(x, law), dtype) * jnp.sqrt(tick.dt)
+            matrix = scale.ndim == 2
+            kick = jnp.dot(scale, increment, precision=EXACT) if matrix else scale * increment
+            return x + (self.scheme.displacement(drift, tick.dt) + kick), drift
+
+        moved, drift = jax.vmap(
+            lambda *particle: without_unit_axes(lambda: move(*particle)), (1, _KERNEL_ROWS, 1), 1
+        )(state.columns, law, increments)
+        shares = self.source.shares(tick.step, dtype)
+        moves = tick.active if shares is None else tick.active & (shares[None] > 0)
+        columns, carried = jax.tree.map(
+            lambda new, old: jnp.where(moves, new, old),
+            (moved, carried),
+            (state.columns, state.scheme),
+        )
+        new_state = CloudState(columns, carried, remembered)
+        return new_state, self._observe(state.x, law, shares, tick), drift
+
+    def _observe(
+        self, x: Float[Array, "n d"], law: Law, shares: Float[Array, " n"] | None, tick: Tick
+    ) -> Observation:
+        # A slope that is infinite inside the burn-in, as at the start, must not reach a gradient.
+        x, law = jax.tree.map(
+            lambda a: jnp.where(tick.counted, a, jax.lax.stop_gradient(a)), (x, law)
+        )
+        if self.observes_one:
+            x, kernel = jax.tree.map(lambda a: a[:1], (x, law._kernel))
+            law = Law(law._features, kernel, law._particles, law._weights)
+            shares = (self._first_particle() == 0).astype(x.dtype)[None]
+        pieces = jax.vmap(
+            lambda x, law: self.signature.outputs.pieces(self.problem.observe(x, law), x.dtype),
+            (0, _KERNEL_ROWS),
+            1,
+        )(x, law)
+        if shares is not None:
+            # Scaled as a full cloud's lanes are, so that `means` serves every case.
+            scale = shares[None] * self.source.width
+            pieces = [jnp.where(scale > 0, piece * scale, 0) for piece in pieces]
+        return pieces
+
+    @property
+    def _lanes_kept(self) -> int:
+        few = self.signature.outputs.size <= _MOST_OUTPUTS_PER_PARTICLE
+        return self.source.width if few and not self.observes_one else 1
+
+    def _first_particle(self) -> UInt32[Array, ""]:
+        return self.source.first_particle().astype(jnp.uint32)
+
+    def blank(self) -> Observation:
+        sizes = self.signature.outputs.sizes
+        return [jnp.zeros((size, self._lanes_kept), self.problem.dtype) for size in sizes]
+
+    def means(self, observation: Observation) -> Float[Array, "1 outputs"]:
+        return jnp.concatenate([piece.sum(1) for piece in observation])[None] / self.source.width
+
+    def positions(self, state: CloudState) -> list[Float[Array, "n d"]]:
+        return [state.x]
+
+    @property
+    def size(self) -> int:
+        return self.source.width * max(self.problem.dim, self.signature.brownian_motions)
+
+    @property
+    def state_bytes(self) -> int:
+        reals = 2 * self.size + self.source.stored_reals(self.problem, self.signature)
+        return reals * self.problem.dtype.itemsize
+
+    def cost(self, first: int, last: int) -> int:
+        return self.source.cost(first, last, self.signature.reads_kernel)
+
+
+# The axes of a law for `vmap`: only the kernel view differs between particles.
+_KERNEL_ROWS = Law(None, 0, None, None)  # pyright: ignore[reportArgumentType]

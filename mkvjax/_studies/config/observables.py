@@ -1,0 +1,118 @@
+"""The observables that a config can name."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mkvjax._base.errors import one_of
+from mkvjax._base.numerics import weighted_sum
+from mkvjax._problem.law import Law
+
+from .user_code import UserCode, is_reference
+
+MOST_BINS = 10_000
+
+
+def mean(x: Float[Array, " d"]) -> Float[Array, " d"]:
+    return x
+
+
+def second_moment(x: Float[Array, " d"]) -> Float[Array, " d"]:
+    return x**2
+
+
+def fourth_moment(x: Float[Array, " d"]) -> Float[Array, " d"]:
+    return x**4
+
+
+def abs_mean(x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+    return jnp.abs(weighted_sum(law.weights, law.particles))
+
+
+def variance(x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+    return (x - weighted_sum(law.weights, law.particles)) ** 2
+
+
+def covariance(x: Float[Array, " d"], law: Law) -> Float[Array, "d d"]:
+    centred = x - weighted_sum(law.weights, law.particles)
+    return centred[:, None] * centred[None, :]
+
+
+def order_parameter(x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+    parts = (weighted_sum(law.weights, part(law.particles)) for part in (jnp.cos, jnp.sin))
+    return jnp.hypot(*parts)
+
+
+class Density(eqx.Module):
+    """A histogram of one coordinate, scaled as a density. If `periodic`, the range wraps."""
+
+    low: float = -4.0
+    high: float = 4.0
+    bins: int = eqx.field(static=True, default=64)
+    coordinate: int = eqx.field(static=True, default=0)
+    periodic: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        if not self.low < self.high:
+            raise ValueError(f"density.low = {self.low} must be below density.high = {self.high}.")
+        if not 2 <= self.bins <= MOST_BINS:
+            raise ValueError(f"density.bins must be from 2 to {MOST_BINS:,}, got {self.bins}.")
+
+    def __call__(self, x: Float[Array, " d"]) -> Float[Array, " bins"]:
+        if not 0 <= self.coordinate < len(x):
+            raise ValueError(
+                f"density.coordinate must be from 0 to {len(x) - 1}, got {self.coordinate}."
+            )
+        width = (self.high - self.low) / self.bins
+        place = jnp.floor((x[self.coordinate] - self.low) / width)
+        place = place % self.bins if self.periodic else place
+        return jnp.where(place == jnp.arange(self.bins, dtype=x.dtype), 1 / width, 0)
+
+    @property
+    def centres(self) -> Float[np.ndarray, " bins"]:
+        return np.linspace(self.low, self.high, 2 * self.bins + 1)[1::2].round(12)
+
+
+_FUNCTIONS = (mean, second_moment, fourth_moment, abs_mean, variance, covariance, order_parameter)
+BUILT_IN: dict[str, Callable[..., Any]] = {f.__name__: f for f in _FUNCTIONS}
+
+
+def proper_names(names: Any, model: type) -> list[str]:
+    names = names.split(",") if isinstance(names, str) else names
+    if not isinstance(names, list) or not names:
+        raise TypeError(f'observables must be a list of names, as ["mean"], got {names!r:.80}.')
+    known = list(dict.fromkeys([*BUILT_IN, "density", *_offered_by(model)]))
+    found = [n.strip() if is_reference(n) else one_of("observable", n, known) for n in names]
+    labels = list(map(_label, found))
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"observables has {repeated[0]!r} twice.")
+    return found
+
+
+def observables_of(
+    names: list[str], model: type, density: Density | None, code: UserCode
+) -> dict[str, Any]:
+    known = BUILT_IN | {"density": density} | _offered_by(model)
+    return {_label(n): code.find(n) if is_reference(n) else known[n] for n in names}
+
+
+def _label(name: str) -> str:
+    return name.rpartition(":")[2].strip()
+
+
+@functools.cache
+def _offered_by(model: type) -> dict[str, Callable[..., Any]]:
+    """A model's static methods of `x`, such as Kuramoto's `order_parameter`."""
+    return {
+        name: member.__func__
+        for name, member in inspect.getmembers_static(model)
+        if isinstance(member, staticmethod)
+        and not name.startswith("_")
+        and list(inspect.signature(member.__func__).parameters)[:1] == ["x"]
+    }

@@ -1,0 +1,108 @@
+"""A config with its `[sweep]`, as a study."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mkvjax._studies.sweep import Study
+from mkvjax._studies.sweep.study import MOST_POINTS, at_point, check_size
+
+from .fields import known_key, resolved
+from .overrides import with_value
+from .schema import Config, name_in
+from .user_code import UserCode
+
+_SWEEPABLE = ("seed", "x0", "precision", "model", "method")
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """`count` values from `start` to `stop`, both included."""
+
+    start: float
+    stop: float
+    count: int
+    log: bool = False
+
+    def values(self, where: str) -> list[float]:
+        if not 1 <= self.count <= MOST_POINTS:
+            raise ValueError(
+                f"{where}.count must be from 1 to {MOST_POINTS:,}, got {self.count:,}."
+            )
+        if self.log and min(self.start, self.stop) <= 0:
+            raise ValueError(f"{where} has log = true, so its start and stop must be positive.")
+        values = (np.geomspace if self.log else np.linspace)(self.start, self.stop, self.count)
+        # Rounded, so that the table has 0.3 and not 0.30000000000000004, and 0 and not 1e-17.
+        noise = 0 if self.log else 1e-14 * abs(values).max()
+        return [float(f"{value:.12g}") if abs(value) > noise else 0.0 for value in values]
+
+
+def study_of(table: dict[str, Any], code: UserCode) -> Study:
+    """`table` is as `apply_settings` gives it."""
+    base = {key: value for key, value in table.items() if key != "sweep"}
+    axes = {_checked_key(key): _listed(key, values) for key, values in table["sweep"].items()}
+    if len(axes) < len(table["sweep"]):
+        raise ValueError(f"[sweep] gives a key twice, among {', '.join(table['sweep'])}.")
+    check_size(axes)
+
+    def config_at(parameters: Mapping[str, Any]) -> Config:
+        changed = functools.reduce(lambda t, item: with_value(t, *item), parameters.items(), base)
+        return Config.resolve(changed, code)
+
+    first = {key: values[0] for key, values in axes.items()}
+    config = config_at(first)
+    grid = {}
+    for key, values in axes.items():
+        proper = _proper_key(key, config)
+        if proper in grid:
+            raise ValueError(f"[sweep] gives {proper} twice.")
+        grid[proper] = []
+        for value in values:
+            with at_point({key: value}):
+                grid[proper].append(_entry(config_at(first | {key: value}), proper))
+    stored = config.model_dump(exclude_none=True)
+    for where in ("model", "method"):
+        if f"{where}.name" in grid:
+            stored[where] = _without_defaults(stored[where], base.get(where), where)
+    base = stored
+    config.job(code)  # This loads the rest of the user's files.
+    directory = str(code.directory) if code.sources else None
+    return Study("config", stored, grid, lambda p: config_at(p).job(code), code.sources, directory)
+
+
+def _checked_key(key: str) -> str:
+    first, dot, rest = key.partition(".")
+    try:
+        first = known_key(first, _SWEEPABLE, "[sweep]")
+    except ValueError as error:
+        error.add_note('A parameter is named with its table, as "model.sigma" or "method.dt".')
+        raise
+    if first in ("model", "method") and not rest:
+        raise ValueError(f'Sweep a key of [{first}], as "{first}.name", and not the whole table.')
+    return first + dot + rest
+
+
+def _listed(key: str, values: Any) -> list[Any]:
+    if isinstance(values, dict):
+        return Range(**resolved(Range, values, f"sweep.{key}")).values(f"sweep.{key}")
+    return values if isinstance(values, list) else [values]
+
+
+def _proper_key(key: str, config: Config) -> str:
+    first, _, rest = key.partition(".")
+    return f"{first}.{known_key(rest, getattr(config, first), '[sweep]')}" if rest else first
+
+
+def _entry(config: Config, key: str) -> Any:
+    first, _, rest = key.partition(".")
+    return getattr(config, first)[rest] if rest else getattr(config, first)
+
+
+def _without_defaults(table: dict[str, Any], given: Any, where: str) -> dict[str, Any]:
+    """Where the name is swept, one class's defaults must not be imposed on the others."""
+    given = name_in(with_value({where: given or {}}, f"{where}.name", "")[where], where)[1]
+    kept = {"name", *(known_key(key, table, f"[{where}]") for key in given)}
+    return {key: value for key, value in table.items() if key in kept}

@@ -1,0 +1,101 @@
+"""Runs one point, and puts its result into the form that is stored."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from mkvjax._averages.result import Result
+from mkvjax._base.errors import DivergenceError
+from mkvjax._base.monitor import Monitor
+from mkvjax._control.adaptive import AdaptiveResult
+from mkvjax._control.estimate import solve
+from mkvjax._studies.store import Estimate, Point, Running, StoreError
+
+from .study import Job
+
+_MASS_THAT_MAY_BE_MISSED = 0.01
+
+
+def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monitor) -> Point:
+    known: dict[str, Any] = {"number": number, "parameters": parameters, "device": job.device}
+    try:
+        with jax.enable_x64(job.x64):
+            result = solve(
+                job.problem, job.method, jax.random.key(job.seed), job.placement, monitor
+            )
+    except (DivergenceError, MemoryError, TypeError, ValueError) as error:
+        # A sweep goes on without this point; a lone run has nothing to go on with.
+        if not parameters or isinstance(error, StoreError):
+            raise
+        status = "diverged" if isinstance(error, DivergenceError) else "failed"
+        return Point(**known, status=status, reason=str(error), warnings=[str(error)])
+    # A running estimate is some 100 times the size of the rest, too much for every point.
+    estimates = estimates_of(result, with_running=not parameters)
+    if isinstance(job.f, dict):  # JAX sorts the keys, and the user has chosen an order.
+        order = {str(key): place for place, key in enumerate(job.f)}
+        names = sorted(estimates, key=lambda n: order.get(n, order.get(n.partition(".")[0], 0)))
+        estimates = {name: estimates[name] for name in names}
+    warnings = list(result.warnings)
+    for name, positions in job.positions.items():
+        estimates[name] = estimates[name].model_copy(update={"positions": positions})
+        missed = 1 - estimates[name].value.sum() * (positions[1] - positions[0])
+        if missed > _MASS_THAT_MAY_BE_MISSED:
+            warnings.append(
+                f"{missed:.0%} of the mass lies outside the bins of {name}. "
+                "Widen density.low and density.high."
+            )
+    if isinstance(result, AdaptiveResult):
+        plan = result.plan and settings_of(result.plan)
+        known |= {"converged": result.converged, "reason": result.reason, "plan": plan}
+    return Point(**known, status="ok", estimates=estimates, cost=result.cost, warnings=warnings)
+
+
+def estimates_of(result: Result, with_running: bool) -> dict[str, Estimate]:
+    def fields(**trees: PyTree[Array]) -> dict[str, dict[str, Any]]:
+        """By observable, and then by field."""
+        named = {field: named_leaves(tree) for field, tree in trees.items()}
+        return {name: {field: named[field][name] for field in named} for name in names}
+
+    names = list(named_leaves(result.value))
+    found = fields(value=result.value, stderr=result.stderr)
+    if isinstance(result, AdaptiveResult):
+        rmse, errors = fields(rmse=result.rmse), fields(**result.errors._asdict())
+        found = {name: found[name] | rmse[name] | {"errors": errors[name]} for name in names}
+    if with_running:
+        times = np.asarray(result.running.times)
+        for name, each in fields(value=result.running.value, stderr=result.running.stderr).items():
+            found[name]["running"] = Running(times=times, **each)
+    return {name: Estimate.model_validate(each) for name, each in found.items()}
+
+
+def named_leaves(tree: PyTree[Array]) -> dict[str, np.ndarray]:
+    """Leaves are named by their paths, and a complex one gives two."""
+    named = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name, array = name_of(path), np.asarray(leaf)
+        parts = (
+            {".real": np.real(array), ".imag": np.imag(array)}
+            if np.iscomplexobj(array)
+            else {"": array}
+        )
+        for suffix, part in parts.items():
+            if name + suffix in named:
+                raise ValueError(f"Two outputs are named {name + suffix!r}. Rename one.")
+            named[name + suffix] = part
+    return named
+
+
+def name_of(path: tuple[Any, ...]) -> str:
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    is_named = path and not isinstance(path[0], jax.tree_util.SequenceKey)
+    return name if is_named else f"f.{name}".rstrip(".")
+
+
+def settings_of(method: Any) -> dict[str, Any]:
+    """A method as a config's table."""
+    fields = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    given = {k: list(v) if isinstance(v, tuple) else v for k, v in fields.items() if v is not None}
+    return {"name": type(method).__name__.lower(), **given}

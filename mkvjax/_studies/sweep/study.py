@@ -1,0 +1,180 @@
+"""A grid of jobs, whether it comes from a config or from Python."""
+
+import contextlib
+import dataclasses
+import functools
+import importlib.metadata
+import json
+import math
+import numbers
+import platform
+from collections.abc import Callable, Iterator, Mapping, Sized
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from mkvjax._control.adaptive import Adaptive
+from mkvjax._estimators import AbstractMethod
+from mkvjax._estimators.fixed import terms_of
+from mkvjax._loop.capacity import bytes_needed
+from mkvjax._loop.devices import Placement
+from mkvjax._loop.term import Term
+from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.problem import Observable, Problem, Start, prepare
+from mkvjax._studies.store import Header
+from mkvjax._studies.store.files import digest
+
+from .fingerprint import fingerprint
+
+MOST_POINTS = 100_000
+SEEDS = 2**32
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The arguments of one estimate."""
+
+    model: AbstractModel
+    f: Observable
+    method: AbstractMethod | Adaptive
+    x0: Start
+    seed: int
+    placement: Placement
+    x64: bool
+    positions: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of densities
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        with jax.enable_x64(self.x64):
+            return prepare(self.model, self.f, self.x0)
+
+    @functools.cached_property
+    def terms(self) -> list[Term]:
+        """None for an adaptive method, which finds its own."""
+        if isinstance(self.method, Adaptive):
+            return []
+        with jax.enable_x64(self.x64):
+            return terms_of(self.problem, self.method, self.placement)
+
+    @property
+    def cost(self) -> int:
+        return sum(term.cost for term in self.terms)
+
+    @property
+    def bytes_needed(self) -> int:
+        return max((bytes_needed(term, self.placement) for term in self.terms), default=0)
+
+    @property
+    def device(self) -> str:
+        device, count = self.placement.device, self.placement.count
+        return f"{count} x {device.device_kind}" if count > 1 else device.device_kind
+
+    def fingerprint(self) -> str:
+        with jax.enable_x64(self.x64):
+            atoms = self.terms[0].stages[0].cloud.source.atoms if self.terms else 64
+            return fingerprint(self.problem, atoms)
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """Points are numbered from 0, with the grid's last key varying fastest."""
+
+    origin: Literal["config", "python"]
+    config: dict[str, Any]
+    grid: dict[str, list[Any]]
+    build: Callable[[dict[str, Any]], Job]
+    sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    directory: str | None = None
+
+    def __post_init__(self) -> None:
+        check_size(self.grid)
+        for key, values in self.grid.items():
+            seen = set()
+            for value in map(json.dumps, values):
+                if value in seen:
+                    raise ValueError(f"The sweep of {key} lists {value} twice.")
+                seen.add(value)
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.grid.values()))
+
+    def parameters(self, number: int) -> dict[str, Any]:
+        places = np.unravel_index(number, [len(values) for values in self.grid.values()] or [1])
+        return {key: self.grid[key][place] for key, place in zip(self.grid, places, strict=False)}
+
+    def job(self, number: int) -> Job:
+        parameters = self.parameters(number)
+        with at_point(parameters):
+            return self.build(parameters)
+
+    def numbers(self, task: tuple[int, int] | None = None) -> range:
+        """Tasks take turns, so that each has its share of the dear points."""
+        index, count = task or (0, 1)
+        if not 0 <= index < count:
+            raise ValueError(f"Task {index} of {count} does not exist: tasks count from 0.")
+        return range(index, self.size, count)
+
+    def header(self) -> Header:
+        """This traces the model, so that an error in it shows before anything is written."""
+        fingerprints = []
+        for parameters in self._representatives():
+            with at_point(parameters):
+                fingerprints.append(self.build(parameters).fingerprint())
+        packages = ("mkvjax", "jax", "jaxlib", "equinox", "numpy")
+        versions = {name: importlib.metadata.version(name) for name in packages}
+        return Header(
+            origin=self.origin,
+            config=self.config,
+            seed=self.config["seed"],
+            grid=self.grid,
+            fingerprint=digest(fingerprints),
+            versions=versions | {"python": platform.python_version()},
+            device=self.job(0).device,
+            sources=dict(self.sources),
+            directory=self.directory,
+        )
+
+    def _representatives(self) -> Iterator[dict[str, Any]]:
+        """Points at which an edit to the model would show. Any name may select other code."""
+        yield (first := self.parameters(0))
+        for key, values in self.grid.items():
+            if key != "seed" and not key.startswith("method."):
+                for place, value in enumerate(values[1:], 1):
+                    if isinstance(value, str) or place in (len(values) // 2, len(values) - 1):
+                        yield first | {key: value}
+
+
+def check_size(grid: Mapping[str, Sized]) -> None:
+    for key, values in grid.items():
+        if not len(values):
+            raise ValueError(f"The sweep of {key} has no values.")
+    size = math.prod(map(len, grid.values()))
+    if size > MOST_POINTS:
+        raise ValueError(f"The sweep has {size:,} points; the limit is {MOST_POINTS:,}.")
+
+
+def checked_seed(seed: Any) -> int:
+    if (
+        isinstance(seed, bool)
+        or not isinstance(seed, numbers.Integral)
+        or not 0 <= int(seed) < SEEDS
+    ):
+        raise ValueError(f"seed must be a whole number from 0 to {SEEDS - 1}, got {seed!r}.")
+    return int(seed)
+
+
+def in_words(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in parameters.items())
+
+
+@contextlib.contextmanager
+def at_point(parameters: Mapping[str, Any]) -> Iterator[None]:
+    """Adds to an error the point at which it arose."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if parameters:
+            error.add_note(f"This is at the sweep's point {in_words(parameters)}.")
+        raise

@@ -1,0 +1,111 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from command_line import METHOD, MODEL, MOMENTS, SWEPT, refusal, succeeds, written
+from matplotlib.figure import Figure
+from scipy import stats
+
+import mkvjax as mk
+from mkvjax._studies.store import Estimate, Header, Point, Results
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def results_of(function, **axes):
+    """A sweep whose values are those of `function`, and which has diverged where that is None."""
+    grid = {key if key == "seed" else f"model.{key}": values for key, values in axes.items()}
+    config = {"model": {"name": "m"}, "method": {"name": "c-aea"}, "observables": ["f"]}
+    fields = {"origin": "python", "seed": 0, "fingerprint": "", "versions": {}, "device": "cpu"}
+    points = []
+    for number, values in enumerate(itertools.product(*grid.values())):
+        value = function(*values)
+        points.append(
+            Point(
+                number=number,
+                parameters=dict(zip(grid, values, strict=True)),
+                status="diverged" if value is None else "ok",
+                device="cpu",
+                estimates={} if value is None else {"f": Estimate(value=value, stderr=0.1)},
+            )
+        )
+    return Results(Header(config=config, grid=grid, **fields), points)
+
+
+def half_widths(container):
+    return [np.ptp(bar[:, 1]) / 2 for bar in container[2][0].get_segments() if len(bar)]
+
+
+def test_running_draws_the_estimate_within_its_band(ax):
+    result = mk.estimate(MODEL, MOMENTS, METHOD, x0=[1.0], key=jax.random.key(3))
+    assert mk.plots.running(result, "second_moment", ax=ax) is ax.figure
+    value, stderr = result.value["second_moment"][0], result.stderr["second_moment"][0]
+    np.testing.assert_allclose(ax.lines[0].get_xydata()[-1], [100, value], rtol=1e-6)
+    band = ax.collections[0].get_paths()[0].vertices
+    assert np.ptp(band[band[:, 0] == 100, 1]) == pytest.approx(2 * 1.96 * float(stderr), rel=1e-4)
+    with pytest.raises(ValueError, match="Did you mean 'mean'"):
+        mk.plots.running(result, "maen", ax=ax)
+
+
+def test_density_of_samples(ax):
+    samples = np.random.default_rng(0).normal([0, 3], [1, 2], (8, 5, 1000, 2))
+    mk.plots.density(samples, coordinate=1, bins=40, ax=ax)
+    x, height = ax.lines[0].get_data()
+    width = x[1] - x[0]
+    mass = stats.norm(3, 2).cdf(x + width / 2) - stats.norm(3, 2).cdf(x - width / 2)
+    assert (abs(height * width - mass) < 4 * np.sqrt(mass / 40_000) + 1 / 40_000).all()
+
+
+def test_curves_are_sorted_and_mark_what_diverged(ax):
+    results = results_of(lambda a, b: None if (a, b) == (2, 3) else a * b, a=[1, 2], b=[3, 1, 2])
+    mk.plots.sweep(results, ax=ax)
+    first, second = ax.containers
+    np.testing.assert_array_equal(first[0].get_xydata(), [[1, 1], [2, 2], [3, 3]])
+    np.testing.assert_array_equal(second[0].get_xydata(), [[1, 2], [2, 4], [3, np.nan]])
+    np.testing.assert_allclose(half_widths(first), 0.196)
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels == ["a = 1", "a = 2", "diverged or failed"] and ax.get_xlabel() == "b"
+
+
+def test_seeds_that_disagree_widen_the_bar(ax):
+    mk.plots.sweep(results_of(lambda a, seed: a * (-1) ** seed, a=[0, 1], seed=[0, 1]), ax=ax)
+    np.testing.assert_allclose(half_widths(ax.containers[0]), [0.196 / 2**0.5, 1.96])
+
+
+def test_a_heat_map_has_its_keys_on_the_right_axes(ax):
+    results = results_of(lambda a, b: 10 * a + b, a=[2, 1, 3], b=[5, 6])
+    mk.plots.sweep(results, x="a", y="model.b", ax=ax)
+    np.testing.assert_array_equal(ax.collections[0].get_array(), [[15, 25, 35], [16, 26, 36]])
+    np.testing.assert_array_equal(
+        ax.figure.axes[1].collections[0].get_array(), np.full((2, 3), 0.1)
+    )
+
+
+def test_the_phase_boundary_lies_where_order_sets_in(ax):
+    values = np.linspace(0, 1, 11).tolist()
+    results = results_of(
+        lambda a, b, seed: (-1) ** seed * max(a - b / 2, 0), a=values, b=values, seed=[0, 1]
+    )
+    mk.plots.phase(results, x="a", threshold=0.25, ax=ax)
+    a, b = ax.collections[1].get_paths()[0].vertices.T
+    np.testing.assert_allclose(a - b / 2, 0.25)
+    with pytest.raises(ValueError, match="needs two swept keys"):
+        mk.plots.phase(results_of(abs, a=[1, 2]), ax=ax)
+
+
+def test_the_command_draws_what_suits_a_result(tmp_path):
+    path = written(tmp_path, SWEPT)
+    succeeds("run", path, "--out", tmp_path / "run")
+    succeeds("sweep", path, "--out", tmp_path / "sweep")
+    succeeds("plot", tmp_path / "run")
+    assert (tmp_path / "run" / "running.png").read_bytes().startswith(b"\x89PNG")
+    succeeds(
+        "plot", tmp_path / "sweep", "--observable", "second_moment", "--out", tmp_path / "a.svg"
+    )
+    assert "second_moment" in (tmp_path / "a.svg").read_text()
+    assert "no density" in refusal("plot", tmp_path / "run", "--kind", "density")
+    assert "no results" in refusal("plot", tmp_path / "absent")

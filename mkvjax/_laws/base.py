@@ -8,10 +8,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.split import without_unit_axes
-from mkvjax._loop.grid import Tick
 from mkvjax._problem.law import Law
 from mkvjax._problem.problem import Problem
 from mkvjax._problem.signature import Signature, as_inexact
+
+from .tick import Tick
 
 
 class AbstractLawSource(abc.ABC):

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float, Int
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import ceil_div, weighted_sum
-from mkvjax._loop.grid import Tick
 from mkvjax._problem.law import Law
 from mkvjax._problem.problem import Problem
 from mkvjax._problem.signature import Signature
@@ -16,6 +15,7 @@ from mkvjax._problem.signature import Signature
 from .base import AbstractLawSource, features_of, model_view
 from .memories import AbstractMemory
 from .pairs import pair_mean
+from .tick import Tick
 
 
 class Remembered(NamedTuple):

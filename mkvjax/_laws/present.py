@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import weighted_sum
 from mkvjax._base.threefry import threefry
-from mkvjax._loop.grid import Tick
 from mkvjax._problem.law import Law
 from mkvjax._problem.problem import Problem
 from mkvjax._problem.signature import Signature
 
 from .base import AbstractLawSource, features_of, model_view
 from .pairs import batch_mean, pair_mean
+from .tick import Tick
 
 DEVICE_AXIS = "mkvjax_devices"
 # No particle has this lane, so the batches are independent of the noise.

@@ -5,10 +5,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from mkvjax._base.numerics import power_of_two_below
-from mkvjax._base.threefry import Words
 
 MOST_STEPS = 2**30
 LONGEST_BLOCK = 128
@@ -31,16 +30,6 @@ class Clock(NamedTuple):
 
     dt: Float[Array | np.ndarray, ""]
     edges: Int[Array | np.ndarray, " batches+1"]
-
-
-class Tick(NamedTuple):
-    """What a step is told. A block may run past the horizon, and is then not `active`."""
-
-    step: Int[Array, ""]
-    dt: Float[Array, ""]
-    active: Bool[Array, ""]
-    counted: Bool[Array, ""]
-    key: Words
 
 
 @dataclasses.dataclass(frozen=True)

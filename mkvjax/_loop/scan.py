@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from mkvjax._base.numerics import Sum, ceil_div
 from mkvjax._base.threefry import Words
+from mkvjax._laws.tick import Tick
 from mkvjax._steps.cloud import COSTLY
 from mkvjax._steps.process import AbstractProcess, Observation
 
-from .grid import Clock, Tick
+from .grid import Clock
 
 NEVER = np.iinfo(np.int32).max
 

@@ -1,7 +1,6 @@
 """Sizes that decide the speed of a run, and none of its draws."""
 
 from mkvjax._base.numerics import ceil_div, power_of_two_below
-from mkvjax._steps.coupled import Coupled
 from mkvjax._steps.process import AbstractProcess
 
 from .scan import Blocks
@@ -44,8 +43,4 @@ def blocks_for(
     # Two steps a turn spare a CPU a copy of the state, but slow its reverse pass. A device
     # saves launches with more.
     unroll = _UNROLL_ELSEWHERE if platform != "cpu" else 1 if reversible else 2
-    # A long step gains too little to pay for compiling it twice.
-    long = process.cloud.signature.reads_atoms or (
-        isinstance(process, Coupled) and platform == "cpu"
-    )
-    return Blocks(steps, 1 if long else min(steps, unroll))
+    return Blocks(steps, 1 if process.has_long_step(platform) else min(steps, unroll))

@@ -12,7 +12,7 @@ from mkvjax._base.numerics import EXACT
 from mkvjax._base.split import without_unit_axes
 from mkvjax._base.threefry import Words, derive
 from mkvjax._laws import AbstractLawSource
-from mkvjax._loop.grid import Tick
+from mkvjax._laws.tick import Tick
 from mkvjax._problem.law import Law
 from mkvjax._problem.problem import Problem
 from mkvjax._problem.signature import Signature

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node
 from mkvjax._base.threefry import Words
-from mkvjax._loop.grid import Tick
+from mkvjax._laws.tick import Tick
 
 from .cloud import Cloud, CloudState
 from .process import AbstractProcess, Observation
@@ -100,6 +100,9 @@ class Coupled(AbstractProcess):
     @property
     def state_bytes(self) -> int:
         return 3 * self.whole.state_bytes
+
+    def has_long_step(self, platform: str) -> bool:
+        return platform == "cpu" or super().has_long_step(platform)
 
     def cost(self, first: int, last: int) -> int:
         return 3 * self.whole.cost(first, last) + 2 * self.half.cost(first, last)

@@ -1,24 +1,42 @@
 """What the time loop advances: one independent replica, such as a cloud."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.threefry import Words
-from mkvjax._loop.grid import Tick
+from mkvjax._laws import AbstractLawSource
+from mkvjax._laws.tick import Tick
+from mkvjax._problem.problem import Problem
+from mkvjax._problem.signature import Signature
 
-if TYPE_CHECKING:
-    from .cloud import Cloud
+from .noise import AbstractIncrements
+from .schemes import AbstractScheme
 
 # What the particles saw, with their sum left until the end of a block if the outputs are few.
 Observation = list[Float[Array, "outputs lanes"]]
 
 
+class Dynamics(Protocol):
+    """What a cloud is made of."""
+
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def signature(self) -> Signature: ...
+    @property
+    def source(self) -> AbstractLawSource: ...
+    @property
+    def scheme(self) -> AbstractScheme: ...
+    @property
+    def increments(self) -> AbstractIncrements: ...
+
+
 class AbstractProcess(abc.ABC):
     @property
     @abc.abstractmethod
-    def cloud(self) -> "Cloud":
+    def cloud(self) -> Dynamics:
         """The principal cloud, which holds the problem and its signature."""
 
     @abc.abstractmethod
@@ -60,6 +78,10 @@ class AbstractProcess(abc.ABC):
     @abc.abstractmethod
     def state_bytes(self) -> int:
         """The size of a state, known without making one."""
+
+    def has_long_step(self, platform: str) -> bool:
+        """Whether unrolling the step would gain too little to pay for compiling it twice."""
+        return self.cloud.signature.reads_atoms
 
     @abc.abstractmethod
     def cost(self, first: int, last: int) -> int:

@@ -7,10 +7,9 @@ from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node, static
 from mkvjax._base.threefry import Words
-from mkvjax._loop.grid import Tick
+from mkvjax._laws.tick import Tick
 
-from .cloud import Cloud
-from .process import AbstractProcess, Observation
+from .process import AbstractProcess, Dynamics, Observation
 
 
 class Recording(NamedTuple):
@@ -29,7 +28,7 @@ class Recorded(AbstractProcess):
     particles: int = static()
 
     @property
-    def cloud(self) -> Cloud:
+    def cloud(self) -> Dynamics:
         return self.inner.cloud
 
     def lanes(self) -> UInt32[Array, "*noise"]:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import mkvjax as mk
 from mkvjax._base.monitor import Snapshot
-from mkvjax._studies.store import Checkpointer, Estimate, Header, Point, Results
+from mkvjax._studies.store import Checkpointer, Estimate, Header, Point
 from mkvjax._studies.store.table import csv_of
 
 GRID = {"model.sigma": [0.5, 1.0]}
@@ -155,7 +155,7 @@ def table_with(text, number=-1.5):
     point = Point(
         number=0, parameters={"model.label": text}, status="ok", device="cpu", estimates=estimates
     )
-    return csv_of(Results(header, [point]))
+    return csv_of(header, [point])
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from mkvjax._averages.errorbars import along_time
 from mkvjax._base.numerics import ceil_div, power_of_two_below
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
+from mkvjax._laws import Present
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
 from mkvjax._loop.grid import Grid
@@ -114,7 +115,7 @@ class Pilot:
     def _run(self) -> Survey | None:
         """One run from the start; None if it diverged, with the step shortened."""
         term = self.term()
-        surveyor = Surveyor(term.stages[0].cloud)
+        surveyor = Surveyor(self.method()._cloud(self.problem, Present(self.particles)))
         grid = Grid.cut(self.dt, 0, self.steps, _BATCHES, _BLOCK)
         self.budget.begin(
             f"Exploring: dt {self.dt:.3g}, horizon {self.steps * self.dt:.3g}", term.cost

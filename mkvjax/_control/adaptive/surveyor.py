@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node
 from mkvjax._base.threefry import Words
-from mkvjax._loop.grid import Tick
+from mkvjax._laws.tick import Tick
 from mkvjax._steps.cloud import Cloud, CloudState
 from mkvjax._steps.process import AbstractProcess, Observation
 

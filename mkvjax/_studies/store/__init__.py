@@ -3,7 +3,8 @@
 from .checkpoints import Checkpointer
 from .files import StoreError
 from .folder import Folder, load, merge
-from .records import Estimate, Header, Point, Results, Running
+from .records import Estimate, Header, Point, Running
+from .results import Results
 
 __all__ = [
     "Checkpointer",

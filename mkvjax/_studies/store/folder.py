@@ -12,7 +12,8 @@ import filelock
 
 from .checkpoints import Checkpointer
 from .files import DamagedFile, StoreError, read_json, replacing, write_json
-from .records import Header, Point, Results
+from .records import Header, Point
+from .results import Results
 from .table import csv_of
 
 _HEADER, _RECORD, _TABLE, _WORK = "study.json", "results.json", "results.csv", "checkpoints"
@@ -81,7 +82,7 @@ class Folder:
         is_new = stored != [point.as_json() for point in results.points]
         if is_new or not table.exists():
             with replacing(table) as file:
-                file.write(csv_of(results))
+                file.write(csv_of(results.header, results.points))
         if is_new:
             write_json(record, "results", results.as_json())
         if (self.path / _WORK).exists():

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from .files import FORMAT_VERSION
-from .records import Estimate, Point, Results
+from .records import Estimate, Header, Point
 
 if TYPE_CHECKING:
     import pandas
@@ -20,16 +20,16 @@ _NOT_TAKEN_AS_TEXT = re.compile(
 )
 
 
-def frame_of(results: Results) -> "pandas.DataFrame":
+def frame_of(header: Header, points: list[Point]) -> "pandas.DataFrame":
     import pandas  # Slow to import, and the command needs none of it.
 
-    rows = list(rows_of(results))
-    return pandas.DataFrame(rows, columns=_columns(results, rows))
+    rows = list(rows_of(header, points))
+    return pandas.DataFrame(rows, columns=_columns(header, rows))
 
 
-def csv_of(results: Results) -> bytes:
-    rows = list(rows_of(results))
-    columns = _columns(results, rows)
+def csv_of(header: Header, points: list[Point]) -> bytes:
+    rows = list(rows_of(header, points))
+    columns = _columns(header, rows)
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow([*columns, "format_version"])
@@ -39,12 +39,12 @@ def csv_of(results: Results) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
-def rows_of(results: Results) -> Iterator[dict[str, Any]]:
+def rows_of(header: Header, points: list[Point]) -> Iterator[dict[str, Any]]:
     """A point without estimates has the rows of the others, with no values."""
-    model = next((point.estimates for point in results.points if point.estimates), {})
+    model = next((point.estimates for point in points if point.estimates), {})
     blank = [(name, index) for name, each in model.items() for index in range(each.value.size)]
-    blank = blank or [(name, 0) for name in results.header.config["observables"]]
-    for point in results.points:
+    blank = blank or [(name, 0) for name in header.config["observables"]]
+    for point in points:
         outputs = [
             {"observable": name, **output}
             for name, estimate in point.estimates.items()
@@ -81,8 +81,8 @@ def _remarks(point: Point) -> dict[str, Any]:
     }
 
 
-def _columns(results: Results, rows: list[dict[str, Any]]) -> list[str]:
-    first = [*results.header.grid, "observable", "index", "value", "stderr"]
+def _columns(header: Header, rows: list[dict[str, Any]]) -> list[str]:
+    first = [*header.grid, "observable", "index", "value", "stderr"]
     return list(dict.fromkeys([*first, *(column for row in rows for column in row)]))
 
 

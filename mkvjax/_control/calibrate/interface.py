@@ -1,0 +1,173 @@
+"""What a user gives to a calibration, and gets back."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from mkvjax._base.compile import call
+from mkvjax._base.errors import positive_count
+from mkvjax._base.leaves import as_parameters
+from mkvjax._base.parameters import Names, Parameters, choose, parameters_of, with_parameters
+from mkvjax._base.progress import progress_bar
+from mkvjax._base.threefry import Words, words_of
+from mkvjax._estimators import CSAEA, ESAEA, MCA, AbstractMethod
+from mkvjax._estimators.fixed import is_transformed, terms_of
+from mkvjax._loop.capacity import check_fits
+from mkvjax._loop.devices import Devices, Placement
+from mkvjax._loop.term import Term
+from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.outputs import Outputs
+from mkvjax._problem.problem import Observable, Start, prepare
+
+from .descent import MOST_CARRIED, Fit, descend, first_state
+from .verdict import checked, warnings_of
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Loss = Callable[[PyTree[Array], Any], Float[ArrayLike, ""]]
+
+
+class History(NamedTuple):
+    """A row for each step, taken before its update."""
+
+    loss: Float[Array, " steps"]
+    parameters: dict[str, Float[Array, "steps ..."]]
+    averages: PyTree[Float[Array, "steps ..."]]
+
+
+@dataclasses.dataclass(frozen=True)
+class CalibrationResult:
+    """A fitted model.
+
+    Attributes:
+        model: The model with the fitted parameters.
+        parameters: Those, by dotted name: their means over the last quarter of the steps.
+        history: The `loss`, `parameters` and `averages` of each step. The loss is corrected for
+            the estimator's variance, so a squared loss can fall below zero.
+        cost: The work of the simulations, without that of their derivatives.
+        warnings: What is amiss, in words; empty if nothing is.
+    """
+
+    model: Any = dataclasses.field(repr=False)
+    parameters: Parameters
+    history: History = dataclasses.field(repr=False)
+    cost: int
+    warnings: tuple[str, ...]
+
+
+def calibrate(
+    model: AbstractModel,
+    f: Observable,
+    method: AbstractMethod,
+    *,
+    parameters: Names,
+    optimiser: "GradientTransformation",
+    steps: int,
+    x0: Start,
+    key: PRNGKeyArray,
+    targets: PyTree[ArrayLike] | None = None,
+    loss: Loss | None = None,
+    positive: Names = (),
+    devices: Devices = None,
+    progress: bool = False,
+) -> CalibrationResult:
+    """Fits parameters so that the averages of `f` match `targets`, or minimise `loss`.
+
+    Each step runs `method` on from where the last one left its clouds, with new noise. With A
+    and B the averages over the two halves of the clouds, it descends on the jackknifed loss
+    `2 L((A + B) / 2) - (L(A) + L(B)) / 2`. For a squared loss that is `(A - t) (B - t)`, which
+    the estimator's variance does not bias.
+
+    With up to 8 scalar parameters, the clouds keep their derivatives too. With more, reverse
+    mode differentiates each step alone, and `burn_in` must cover the model's relaxation time.
+
+    Args:
+        method: What one step runs: a fixed method of interacting particles, with 2 or more clouds.
+        parameters: The names of the fields to fit, as `"sigma"` or `["theta", "confining"]`.
+        optimiser: Any Optax optimiser.
+        steps: The number of its updates.
+        targets: Shaped like the output of `f`. The loss is the sum of squared differences.
+        loss: Instead of `targets`, a function `loss(averages, model)` that gives a scalar.
+        positive: Those of `parameters` that must stay positive. Their logarithms are fitted.
+
+    Raises:
+        DivergenceError: If the particles, the loss or its gradient leave the finite numbers.
+    """
+    problem, placement, words = prepare(model, f, x0), Placement.of(devices), words_of(key)
+    terms, steps = terms_of(problem, method, placement), positive_count("steps", steps)
+    outputs = terms[0].stages[0].cloud.signature.outputs
+    _check_run(method, terms, placement, words)
+    if (targets is None) == (loss is None):
+        raise TypeError("Give either targets or loss, and not both.")
+    if not all(callable(getattr(optimiser, name, None)) for name in ("init", "update")):
+        raise TypeError(f"optimiser must be Optax's, as optax.adam(0.05), got {optimiser!r}.")
+    chosen = parameters_of(problem.model, parameters)
+    logged = choose("positive", positive, chosen)
+    for name, value in logged.items():
+        if not (value > 0).all():
+            raise ValueError(f"{name} is to stay positive, so it must start so, got {value}.")
+
+    goal = None if targets is None else _flat_targets(targets, outputs, problem.dtype)
+    loss = as_parameters(loss, problem.dtype, "loss")
+    fit = Fit(problem, goal, loss, method, placement, optimiser, tuple(logged))
+    free = chosen | {name: np.log(value) for name, value in logged.items()}
+    state, records = call(first_state, fit, free, words), []
+    cost = sum(term.cost for term in terms)
+    with progress_bar(progress) as monitor:
+        monitor.begin("Calibrating", steps * cost)
+        for step in range(steps):
+            state, record = call(descend, fit, state, words, np.uint32(step))
+            records.append(checked(jax.device_get(record), step))
+            monitor.advance(cost)
+
+    rows = jax.tree.map(lambda *each: np.stack(each), *records)
+    tail = jax.tree.map(lambda each: each[3 * steps // 4 :], rows)
+    fitted = jax.device_put({name: each.mean(0) for name, each in tail.parameters.items()})
+    losses, path = jax.device_put((rows.loss, rows.parameters))
+    history = History(losses, path, outputs.tree(rows.averages))
+    warnings = warnings_of(rows, tail, goal, outputs)
+    if state.slopes is None and not isinstance(method, MCA) and not terms[0].grid.edges[0]:
+        warnings += (
+            f"With more than {MOST_CARRIED} scalar parameters each step's derivative starts from "
+            "zero, so without a burn_in it is too small. Set burn_in to a few relaxation times.",
+        )
+    return CalibrationResult(
+        with_parameters(model, fitted), fitted, history, steps * cost, warnings
+    )
+
+
+def _check_run(method: AbstractMethod, terms: list[Term], placement: Placement, key: Words) -> None:
+    if is_transformed(terms, key):
+        raise TypeError("calibrate compiles its own step: call it outside jit, vmap and grad.")
+    if isinstance(method, ESAEA | CSAEA):
+        raise TypeError(
+            "A self-interacting cloud would remember earlier parameters. Calibrate with CAEA."
+        )
+    for term in terms:
+        if term.clouds < 2:
+            raise ValueError(
+                "calibrate needs clouds of at least 2, on every level: independent clouds keep "
+                "the estimator's variance out of the loss."
+            )
+        check_fits(term, placement)
+
+
+def _flat_targets(targets: Any, outputs: Outputs, dtype: np.dtype) -> Float[np.ndarray, " outputs"]:
+    expected = jax.tree.unflatten(outputs.structure, outputs.shapes)
+    try:
+        leaves = [np.asarray(leaf) for leaf in outputs.structure.flatten_up_to(targets)]
+        pairs = zip(leaves, outputs.shapes, strict=True)
+        leaves = [np.broadcast_to(leaf, shape) for leaf, shape in pairs]
+        flat = np.concatenate(outputs.pieces(jax.tree.unflatten(outputs.structure, leaves), dtype))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"targets must be numbers shaped like the output of f, {expected}, got {targets!r}."
+        ) from error
+    if not np.isfinite(flat).all():
+        raise ValueError(f"targets must be finite, got {targets!r}.")
+    return flat

@@ -3,21 +3,19 @@
 import importlib
 import typing
 
-from . import models
-from ._averages.result import Result
-from ._base.errors import DivergenceError
-from ._control.adaptive import Adaptive, AdaptiveResult
-from ._control.calibrate import CalibrationResult, calibrate
-from ._control.estimate import estimate
-from ._control.sensitivity import SensitivityResult, sensitivity
-from ._control.simulate import simulate
-from ._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
-from ._estimators.paper import paper_choice
-from ._problem.law import Law
-from ._problem.model import AbstractModel
-
 if typing.TYPE_CHECKING:
-    from . import plots
+    from . import models, plots
+    from ._averages.result import Result
+    from ._base.errors import DivergenceError
+    from ._control.adaptive import Adaptive, AdaptiveResult
+    from ._control.calibrate import CalibrationResult, calibrate
+    from ._control.estimate import estimate
+    from ._control.sensitivity import SensitivityResult, sensitivity
+    from ._control.simulate import simulate
+    from ._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
+    from ._estimators.paper import paper_choice
+    from ._problem.law import Law
+    from ._problem.model import AbstractModel
     from ._studies.store import load
     from ._studies.sweep import sweep
 
@@ -50,10 +48,33 @@ __all__ = [
 ]
 
 
+# Where each name lives. Nothing is imported until it is used: the libraries take seconds, in
+# which the command must already heed Ctrl-C.
+_HOMES = {
+    "._base.errors": "DivergenceError",
+    "._problem.law": "Law",
+    "._problem.model": "AbstractModel",
+    "._averages.result": "Result",
+    "._estimators": "AEA CAEA CSAEA EA ESAEA MCA Multilevel Richardson",
+    "._estimators.paper": "paper_choice",
+    "._control.adaptive": "Adaptive AdaptiveResult",
+    "._control.calibrate": "CalibrationResult calibrate",
+    "._control.estimate": "estimate",
+    "._control.sensitivity": "SensitivityResult sensitivity",
+    "._control.simulate": "simulate",
+    "._studies.store": "load",
+    "._studies.sweep": "sweep",
+}
+
+
 def __getattr__(name: str) -> typing.Any:
-    """These wait until they are used, because Matplotlib and pydantic are slow to import."""
-    if name == "plots":
-        return importlib.import_module(".plots", __name__)
-    if module := {"load": "._studies.store", "sweep": "._studies.sweep"}.get(name):
-        return getattr(importlib.import_module(module, __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = next((home for home, names in _HOMES.items() if name in names.split()), None)
+    module = importlib.import_module(home or f".{name}", __name__)
+    globals()[name] = getattr(module, name) if home else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

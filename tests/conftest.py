@@ -1,4 +1,7 @@
 import gc
+import logging
+import os
+import tempfile
 
 import jax
 import numpy as np
@@ -14,6 +17,18 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the suite's time is tracing, which these two shorten.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
+
+
+def pytest_configure(config):
+    """The workers, and the processes that tests start, share what any of them has compiled."""
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory(prefix="mkvjax-programs-")
+        config.add_cleanup(cache.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -43,3 +58,10 @@ def first_steps(monkeypatch):
 
     monkeypatch.setattr(Run, "_run_stage", recording)
     return steps
+
+
+@pytest.fixture
+def programs_made(caplog):
+    """Counts the programs that have been lowered, as each is before it is compiled or fetched."""
+    caplog.set_level(logging.DEBUG, "jax._src.dispatch")
+    return lambda: caplog.text.count("Finished jaxpr to MLIR module conversion")

@@ -87,3 +87,10 @@ def mixed_path(x0, noise, dt, weight=lambda age: age == 0, alive=None):
 def assert_within(result, exact, errors=4.0, bias=0.0):
     gap = np.abs(np.asarray(result.value) - exact)
     assert np.all(gap <= errors * np.asarray(result.stderr) + bias), (result, exact)
+
+
+def model_of(drift=lambda x, law: -x, diffusion=lambda x, law: 1.0, **views):
+    """A model without parameters, from plain functions."""
+    methods = {"drift": drift, "diffusion": diffusion, **views}
+    members = {name: staticmethod(function) for name, function in methods.items()}
+    return type("Written", (mk.AbstractModel,), members)()

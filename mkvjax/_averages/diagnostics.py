@@ -48,17 +48,19 @@ def remembers_start(
         return flags
     middle = batches // 2
     late = time_mean(series[:, middle:], edges[middle:])
-    chance, few = _FALSE_ALARMS / outputs, clouds < _CLOUDS_FOR_CONTRASTS
-    settled = along_time(series[:_CLOUDS_FOR_CONTRASTS, middle:], edges[middle:])
-    if clouds == 1 and not at_end:
-        # A transient widens a single cloud's error bar, and must not hide behind it.
-        stderr = xp.minimum(stderr, xp.sqrt(settled.value))
-    # A smooth drift passes for slow noise, but it outruns a random walk of its own steps.
-    moves = xp.diff(series[:_CLOUDS_FOR_CONTRASTS, middle - 1 :], axis=1)
-    walk = Variance(moves.var((0, 1)) * batches / clouds, max(1, clouds * middle - 1))
+    chance = _FALSE_ALARMS / outputs
+    settled = walk = None
+    if clouds < _CLOUDS_FOR_CONTRASTS:
+        settled = along_time(series[:, middle:], edges[middle:])
+        # A smooth drift passes for slow noise, but it outruns a random walk of its own steps.
+        moves = xp.diff(series[:, middle - 1 :], axis=1)
+        walk = Variance(moves.var((0, 1)) * batches / clouds, max(1, clouds * middle - 1))
+        if clouds == 1 and not at_end:
+            # A transient widens a single cloud's error bar, and must not hide behind it.
+            stderr = xp.minimum(stderr, xp.sqrt(settled.value))
     for count in sorted({max(1, batches // part) for part in ([4] if at_end else [64, 16, 4])}):
         contrast = time_mean(series[:, :count], edges[: count + 1]) - late
-        if few:
+        if settled and walk:
             variance = settled._replace(value=settled.value * (1 + (batches - middle) / count))
             noise = xp.minimum(margin(variance, chance), margin(walk, chance))
         else:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from mkvjax._base.errors import DivergenceError
+from mkvjax._base.context import on_device
 from mkvjax._base.leaves import is_traced
+from mkvjax._loop.inspection import Inspection
 from mkvjax._loop.term import Term
 from mkvjax._problem.outputs import Outputs
 
@@ -29,6 +30,21 @@ _ADVICE = {
     "too_short": (
         "The run spans too few correlation times for a reliable standard error{}. "
         "Raise horizon or clouds."
+    ),
+}
+_UNTRACED = "If the model itself returned a NaN, a call outside any transformation says where."
+_INSPECTION_ADVICE = {
+    "long_step": (
+        "The step is too long for the drift, which changes by much of itself within one. That "
+        "biases the result. Lower dt; if this stays, the drift is singular, and needs smoothing."
+    ),
+    "taming": (
+        "Taming still holds the drift back at the end of the run, which biases the result. Lower "
+        "dt; if this stays, the drift is singular, and needs smoothing."
+    ),
+    "potential_jumps": (
+        "The log density or the potential jumps where the particles go. They follow its gradient, "
+        "which does not see a jump, so they sample another density. Smooth it."
     ),
 }
 
@@ -75,8 +91,9 @@ class Result(eqx.Module):
                 "transformed function, and read them there."
             )
         if np.isfinite(time := np.min(np.asarray(self._findings.diverged_by))):
-            return (divergence_message(time),)
-        return self._notes + self._outputs.sentences(_ADVICE, self._findings._asdict())
+            return (f"{divergence_message(time)} {_UNTRACED}",)
+        found = self._outputs.sentences(_ADVICE, self._findings._asdict())
+        return self._notes + found + inspection_warnings(self._findings.inspection)
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -90,9 +107,9 @@ class Result(eqx.Module):
 def fields_of(terms: Sequence[Term], summary: Summary) -> dict[str, Any]:
     """The fields of a `Result`."""
     process, grid = terms[0].stages[0], terms[0].grid
-    outputs, dtype = process.cloud.signature.outputs, process.cloud.problem.dtype
+    outputs, dtype = process.cloud.signature.outputs, process.cloud.equation.dtype
     value, stderr, *running = (outputs.tree(flat.astype(dtype)) for flat in summary[:4])
-    times = jax.device_put((np.array(grid.edges[1:]) * grid.dt).astype(dtype))
+    times = on_device((np.array(grid.edges[1:]) * grid.dt).astype(dtype))
     reasons = sorted({reason for term in terms if (reason := missing_error_bar(term))})
     findings = summary.findings._replace(diverged_by=summary.findings.diverged_by.astype(dtype))
     return {
@@ -100,23 +117,22 @@ def fields_of(terms: Sequence[Term], summary: Summary) -> dict[str, Any]:
         "stderr": stderr,
         "running": Running(times, *running),
         "cost": sum(term.cost for term in terms),
-        "_findings": jax.device_put(findings),
+        "_findings": on_device(findings),
         "_outputs": outputs,
         "_notes": tuple(f"There is no standard error: {r}. Use more clouds." for r in reasons),
     }
 
 
-def divergence_message(time: float) -> str:
-    return (
-        f"The run diverged by time {time:.6g}: some particles are NaN or infinite. Lower dt, use "
-        "scheme='tamed-euler', or start nearer the bulk; if none helps, check that the model is "
-        "finite where particles coincide and that it has an invariant measure."
+def inspection_warnings(inspection: Inspection) -> tuple[str, ...]:
+    return tuple(_INSPECTION_ADVICE[name] for name, f in inspection._asdict().items() if np.any(f))
+
+
+def divergence_message(time: float, cause: str | None = None) -> str:
+    cause = cause or (
+        "some particles are NaN or infinite. Lower dt, use scheme='tamed-euler', or start nearer "
+        "the bulk; if none helps, check that the model has an invariant measure."
     )
-
-
-def raise_if_diverged(time: Any) -> None:
-    if np.isfinite(time):
-        raise DivergenceError(divergence_message(float(time)))
+    return f"The run diverged by time {time:.6g}: {cause}"
 
 
 def _brief(value: Any) -> Any:

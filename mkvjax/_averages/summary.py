@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from mkvjax._loop.inspection import Inspection
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 
@@ -23,6 +24,7 @@ class Findings(NamedTuple):
     remembers_start: Flags
     clouds_disagree: Flags
     too_short: Flags
+    inspection: Inspection
 
 
 class Summary(NamedTuple):
@@ -56,7 +58,9 @@ def missing_error_bar(term: Term) -> str | None:
     return None
 
 
-def summarise(terms: Sequence[Term], samples: Sequence[Samples]) -> Summary:
+def summarise(
+    terms: Sequence[Term], samples: Sequence[Samples], inspection: Inspection | None = None
+) -> Summary:
     """The first term is the principal one, which the diagnostics look at."""
     xp = samples[0].means.__array_namespace__()
     pairs = list(zip(terms, samples, strict=True))
@@ -74,7 +78,7 @@ def summarise(terms: Sequence[Term], samples: Sequence[Samples]) -> Summary:
     term, series = terms[0], series_of(*pairs[0])
     edges, floor = (
         term.grid.edges,
-        diagnostics.rounding(series, term.stages[0].cloud.problem.dtype),
+        diagnostics.rounding(series, term.stages[0].cloud.equation.dtype),
     )
     findings = Findings(
         diverged_by,
@@ -84,6 +88,7 @@ def summarise(terms: Sequence[Term], samples: Sequence[Samples]) -> Summary:
         diagnostics.too_short(series, variances[0], floor)
         if term.clouds == 1
         else diagnostics.no_flags(series),
+        inspection or Inspection(),
     )
     # A product, so that the derivative of a diverged run is NaN too.
     poison = xp.where(xp.isfinite(diverged_by), xp.nan, xp.ones((), stderr.dtype))

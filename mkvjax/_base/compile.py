@@ -2,16 +2,19 @@
 
 import functools
 import threading
-import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .context import insulated
+
 Options = tuple[tuple[str, Any], ...]
 
+# Each holds some megabytes and memory maps, and the least recently used is let go.
+_MOST_PROGRAMS = 128
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", "512")
 # This library fusion takes reductions out of XLA's own loops, which slows a pair sum.
 _NO_YNN = ("xla_cpu_experimental_ynn_fusion_type", "")
@@ -26,8 +29,8 @@ def options_for(platform: str, has_pairs: bool) -> Options:
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
     """Calls `function` compiled. Arrays in `args` are traced, and the rest is static."""
-    arrays, static = _split(args)
-    return _jitted(function, ())(static, arrays)
+    arrays, form = _split(args)
+    return _entry(function, (), form).jitted(arrays)
 
 
 class Executable:
@@ -37,20 +40,18 @@ class Executable:
     """
 
     def __init__(self, lowered: jax.stages.Lowered):
-        self._lowered = lowered
+        self._stage: jax.stages.Lowered | jax.stages.Compiled = lowered
         self._x64 = jax.enable_x64.value
         self._lock = threading.Lock()
-        self._compiled: jax.stages.Compiled | None = None
         self._scratch_bytes = 0
 
     def compile(self) -> jax.stages.Compiled:
         with self._lock, jax.enable_x64(self._x64):
-            if self._compiled is None:
-                self._compiled = self._lowered.compile()
-                self._scratch_bytes = getattr(
-                    self._compiled.memory_analysis(), "temp_size_in_bytes", 0
-                )
-            return self._compiled
+            if isinstance(self._stage, jax.stages.Lowered):
+                self._stage = self._stage.compile()
+                analysis = self._stage.memory_analysis()
+                self._scratch_bytes = getattr(analysis, "temp_size_in_bytes", 0)
+            return self._stage
 
     @property
     def scratch_bytes(self) -> int:
@@ -60,43 +61,56 @@ class Executable:
     def __call__(self, *args: Any) -> Any:
         """Takes the same arrays as the function, in order; static arguments may be left out."""
         compiled = self.compile()
-        with jax.enable_x64(self._x64):
-            return jax.block_until_ready(compiled(_split(args)[0]))
-
-
-# JAX keeps one jaxpr for each function, shapes and settings, for as long as they are of use.
-_executables: "weakref.WeakKeyDictionary[Any, dict[Any, Executable]]" = weakref.WeakKeyDictionary()
+        with jax.enable_x64(self._x64), insulated():
+            return jax.block_until_ready(compiled([*filter(_is_array, jax.tree.leaves(args))]))
 
 
 def executable(
     function: Callable[..., Any], options: Options, device: Any, *args: Any
 ) -> Executable:
     """`function`, for arguments like `args` on `device`."""
-    arrays, static = _split(args)
-    traced = _jitted(function, options).trace(static, arrays)
-    known = _executables.setdefault(traced.jaxpr, {})
-    if device not in known:
-        known[device] = Executable(traced.lower())
-    return known[device]
+    arrays, form = _split(args)
+    entry = _entry(function, options, form)
+    traced = entry.jitted.trace(arrays)
+    # JAX keeps one jaxpr for each of its settings.
+    if (traced.jaxpr, device) not in entry.executables:
+        entry.executables[traced.jaxpr, device] = Executable(traced.lower())
+    return entry.executables[traced.jaxpr, device]
+
+
+class _Slot(NamedTuple):
+    """Stands for an array among the arguments."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+class _Entry(NamedTuple):
+    jitted: Any
+    executables: dict[Any, Executable]
+
+
+def _is_array(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def _split(args: Any) -> tuple[list[Any], Any]:
     leaves, structure = jax.tree.flatten(args)
-    is_array = [eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves]
-    arrays = [leaf for leaf, traced in zip(leaves, is_array, strict=True) if traced]
-    rest = tuple(None if traced else leaf for leaf, traced in zip(leaves, is_array, strict=True))
-    return arrays, (rest, structure)
+    rest = tuple(_Slot(leaf.shape, leaf.dtype) if _is_array(leaf) else leaf for leaf in leaves)
+    return [*filter(_is_array, leaves)], (rest, structure)
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any], options: Options) -> Any:
-    def joined(static: Any, arrays: list[Any]) -> Any:
-        (rest, structure), remaining = static, iter(arrays)
-        leaves = [next(remaining) if leaf is None else leaf for leaf in rest]
+@functools.lru_cache(_MOST_PROGRAMS)
+def _entry(function: Callable[..., Any], options: Options, form: Any) -> _Entry:
+    """A `jit` of its own for each form, since JAX forgets a program only with its function."""
+
+    def joined(arrays: list[Any]) -> Any:
+        (rest, structure), remaining = form, iter(arrays)
+        leaves = [next(remaining) if isinstance(leaf, _Slot) else leaf for leaf in rest]
         return function(*jax.tree.unflatten(structure, leaves))
 
     joined.__name__ = function.__name__
-    return jax.jit(joined, static_argnums=0, compiler_options=dict(options) or None)
+    return _Entry(jax.jit(joined, compiler_options=dict(options) or None), {})
 
 
 @functools.cache

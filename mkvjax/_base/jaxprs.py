@@ -9,14 +9,23 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
 
+# The operations that only call an inner program, and the parameter that holds it.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
 
 def sizes_in(jaxpr: Jaxpr) -> Iterator[int]:
     """The number of elements of every value that one evaluation computes."""
+    for equation in equations_in(jaxpr):
+        yield from (math.prod(shape_of(variable)) for variable in equation.outvars)
+
+
+def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Those of its inner programs too."""
     programs = [jaxpr]
     for program in programs:
         for equation in program.eqns:
             programs += jaxprs_in_params(equation.params)
-            yield from (math.prod(shape_of(variable)) for variable in equation.outvars)
+            yield equation
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

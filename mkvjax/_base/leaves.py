@@ -1,10 +1,7 @@
 """Puts users' pytrees into a form under which new values reuse a compiled program."""
 
 import dataclasses
-import dis
 import re
-import types
-from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,7 +14,6 @@ Tree = TypeVar("Tree")
 
 _REAL_ANNOTATION = re.compile(r"float|array|scalar|real", re.IGNORECASE)
 _INTEGER_ANNOTATION = re.compile(r"\b(U?Int|Integer|Bool|Key)\w*\[|PRNGKey")
-_STATELESS_PACKAGES = ("jax", "numpy", "math")
 
 
 def is_traced(tree: Any) -> bool:
@@ -32,8 +28,6 @@ def as_parameters(tree: Tree, dtype: np.dtype, name: str) -> Tree:
     """
 
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
-        if isinstance(leaf, types.FunctionType):
-            return _comparable(leaf)
         if not _is_real(tree, path, leaf):
             return leaf
         if isinstance(leaf, jax.core.Tracer):
@@ -69,49 +63,3 @@ def _annotation(node: Any, path: tuple[Any, ...]) -> str:
         annotation = str({f.name: f.type for f in dataclasses.fields(node)}.get(entry.name, ""))
         node = getattr(node, entry.name)
     return annotation
-
-
-class _ByValue:
-    """A function that equals every other with the same code and the same constants."""
-
-    def __init__(self, function: Callable[..., Any], key: Hashable):
-        self.__wrapped__ = function
-        self._key = key
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.__wrapped__(*args, **kwargs)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByValue) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-
-def _comparable(function: types.FunctionType) -> Callable[..., Any]:
-    """Lets a lambda that is written anew for each call compile only once.
-
-    A function that reads anything mutable, or writes outside itself, keeps its identity.
-    """
-    codes, read = [function.__code__], []
-    for code in codes:
-        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-        for instruction in dis.get_instructions(code):
-            if instruction.opname in ("STORE_DEREF", "STORE_GLOBAL", "IMPORT_NAME"):
-                return function
-            if instruction.opname == "LOAD_GLOBAL":
-                read.append(function.__globals__.get(instruction.argval))
-    try:
-        read += [cell.cell_contents for cell in function.__closure__ or ()]
-    except ValueError:  # a variable that is not assigned yet
-        return function
-    read += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    if function.__dict__ or not all(map(_is_constant, read)):
-        return function
-    return _ByValue(function, (function.__code__, tuple(map(repr, read))))
-
-
-def _is_constant(value: Any) -> bool:
-    if isinstance(value, types.ModuleType):
-        return value.__name__.partition(".")[0] in _STATELESS_PACKAGES
-    return value is None or type(value) in (bool, int, float, str)

@@ -28,3 +28,6 @@ class Monitor:
 
     def offer(self, name: str, snapshot: Callable[[], Snapshot], finished: bool) -> None:
         """The run of this name could be saved now. Taking the snapshot costs a copy."""
+
+    def forget(self, name: str) -> None:
+        """What has been offered since makes the snapshot of this name needless."""

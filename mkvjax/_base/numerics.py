@@ -34,8 +34,12 @@ def safe_sqrt(x: Float[Array, "*s"]) -> Float[Array, "*s"]:
 
 @safe_sqrt.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = safe_sqrt(primals[0])
-    return root, tangents[0] * jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root))
+    return jax.jvp(guarded_sqrt, primals, tangents)
+
+
+def guarded_sqrt(x: Float[Array, "*s"]) -> Float[Array, "*s"]:
+    """The same without a rule, which JAX may drop before a second derivative. It is slower."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def sine_and_cosine(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:

@@ -19,7 +19,7 @@ Parameters = dict[str, Float[Array, "..."]]
 def real_leaves(model: Any) -> Parameters:
     """Of a prepared model, whose real numbers are all arrays."""
     return {
-        _dotted(path): leaf
+        dotted(path): leaf
         for path, leaf in jax.tree.leaves_with_path(model)
         if eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
     }
@@ -48,8 +48,8 @@ def parameters_of(model: Any, names: Names) -> Parameters:
 
 
 def with_parameters(model: Model, values: Parameters) -> Model:
-    return jax.tree.map_with_path(lambda path, leaf: values.get(_dotted(path), leaf), model)
+    return jax.tree.map_with_path(lambda path, leaf: values.get(dotted(path), leaf), model)
 
 
-def _dotted(path: tuple[Any, ...]) -> str:
+def dotted(path: tuple[Any, ...]) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from .jaxprs import interpret, run_equation, shape_of, sizes_in
+from .jaxprs import CALLS, interpret, run_equation, shape_of, sizes_in
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
@@ -32,7 +32,6 @@ _REDUCTIONS = {
     "reduce_and": jax.lax.bitwise_and,
     "reduce_or": jax.lax.bitwise_or,
 }
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def by_element(
@@ -67,7 +66,7 @@ def without_unit_axes(thunk: Callable[[], PyTree[Array]]) -> PyTree[Array]:
 
 
 def _run(
-    closed: Any, arguments: Sequence[np.ndarray], inlined: Collection[str] = tuple(_CALLS)
+    closed: Any, arguments: Sequence[np.ndarray], inlined: Collection[str] = tuple(CALLS)
 ) -> list[np.ndarray]:
     constants = [_elements(constant) for constant in closed.consts]
     apply = functools.partial(_apply, inlined=inlined)
@@ -93,7 +92,7 @@ def _apply(
 ) -> Sequence[np.ndarray]:
     name, parameters = equation.primitive.name, equation.params
     if name in inlined:
-        return _run(parameters[_CALLS[name]], operands, inlined)
+        return _run(parameters[CALLS[name]], operands, inlined)
     if all(operand.size for operand in operands) and len(equation.outvars) == 1:
         result = _split_operation(equation, operands, shape_of(equation.outvars[0]))
         if result is not None:

@@ -3,6 +3,7 @@
 The rounds are written out, so that XLA fuses them with whatever uses the bits.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -44,11 +45,13 @@ def derive(key: Words, purpose: int, indices: Any) -> UInt32[Array, "*indices 2"
 
 
 def words_of(key: PRNGKeyArray) -> Any:
-    """The two words of a typed or a raw JAX key."""
+    """Two words from a typed or a raw JAX key, of any generator."""
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     data = jax.random.key_data(key) if typed else key
-    if getattr(data, "dtype", None) != np.uint32 or data.shape not in ((2,), (4,)):
+    shapes = [data.shape[-1:]] if typed else [(1,), (2,), (4,)]
+    if getattr(data, "dtype", None) != np.uint32 or data.shape not in shapes:
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}.")
-    if data.shape == (4,):
-        data = jnp.stack(threefry(jnp.asarray(data[:2]), data[2], data[3]))
+    if data.shape != (2,):
+        first, *pairs = jnp.pad(data, (0, len(data) % 2)).reshape(-1, 2)
+        data = functools.reduce(lambda key, pair: jnp.stack(threefry(key, *pair)), pairs, first)
     return data if isinstance(data, jax.core.Tracer) else np.asarray(data)

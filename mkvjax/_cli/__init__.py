@@ -1,11 +1,11 @@
 """The command `mkvjax`."""
 
-import signal
-
-from .commands import app
+from . import interrupts
 
 
 def main() -> None:
-    # A scheduler ends a job with SIGTERM, which should save the work as Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    app(prog_name="mkvjax")
+    with interrupts.heeded() as may_have_work:
+        from .commands import app  # JAX takes seconds to import.
+
+        may_have_work()
+        app(prog_name="mkvjax")

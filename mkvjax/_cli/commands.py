@@ -139,10 +139,9 @@ def rerun(
     table = config.apply_settings(header.config | {"sweep": header.grid}, settings or [])
     with contextlib.redirect_stdout(sys.stderr):
         study = config.study_of(table, code)
-        if not settings and (now := study.header()).identity != header.identity:
-            warnings.warn(
-                f"This is not quite the stored run: {header.difference(now)}.", stacklevel=1
-            )
+        found = store.compare(header, study.header(), study.fingerprint_of_format_1)
+        if found.difference and not settings:
+            warnings.warn(f"This is not quite the stored run: {found.difference}.", stacklevel=1)
     _report(_results(study, out, None, quiet, CHECKPOINT_SECONDS), out, as_json)
 
 

@@ -12,10 +12,11 @@ import typer
 
 from mkvjax._base.errors import DivergenceError
 
+from .interrupts import INTERRUPTED
+
 Arguments = ParamSpec("Arguments")
 
 _SELF_EXPLAINING = (ValueError, TypeError, MemoryError, DivergenceError)
-_INTERRUPTED = 130
 
 
 def say(message: str) -> None:
@@ -33,7 +34,7 @@ def plainly(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
                 command(*args, **kwargs)
         except KeyboardInterrupt:
             say("Interrupted." + " The same command goes on from here." * bool(kwargs.get("out")))
-            raise typer.Exit(_INTERRUPTED) from None
+            raise typer.Exit(INTERRUPTED) from None
         except (typer.Exit, BrokenPipeError):
             raise
         except Exception as error:

@@ -1,5 +1,6 @@
 """Draws a stored result into a file."""
 
+import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -32,7 +33,8 @@ def draw(
         figure = plots.phase(results, observable, index=index, x=x, y=y, threshold=threshold, ax=ax)
     folder = stored if stored.is_dir() else stored.parent
     name = "-".join(str(part) for part in dict.fromkeys([kind, observable, index]) if part)
-    out = out or folder / f"{name}.png"
+    # A name is text, and no path.
+    out = out or folder / (re.sub(r"[^\w.+= -]", "_", name)[:60] + ".png")
     out = out if out.suffix else out.with_suffix(".png")
     out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(out, dpi=130)

@@ -3,6 +3,7 @@
 from jaxtyping import PRNGKeyArray
 
 from mkvjax._averages.result import Result
+from mkvjax._base.context import insulated
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.progress import progress_bar
 from mkvjax._base.threefry import words_of
@@ -15,6 +16,7 @@ from mkvjax._problem.problem import Observable, Problem, Start, prepare
 from .adaptive import Adaptive, estimate_adaptively
 
 
+@insulated()
 def estimate(
     model: AbstractModel,
     f: Observable,

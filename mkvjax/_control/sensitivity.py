@@ -1,6 +1,5 @@
 """The derivative of an average with respect to a model's parameters, with its own error bar."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -15,18 +14,22 @@ from mkvjax._averages.errorbars import Series, across_clouds, margin
 from mkvjax._averages.result import Result, fields_of
 from mkvjax._averages.summary import series_of, summarise
 from mkvjax._base.compile import call
+from mkvjax._base.context import insulated, on_device
 from mkvjax._base.leaves import is_traced
-from mkvjax._base.parameters import Names, Parameters, parameters_of, with_parameters
+from mkvjax._base.parameters import Names, Parameters, parameters_of
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import AbstractMethod
-from mkvjax._estimators.fixed import checked, terms_of
+from mkvjax._estimators.fixed import raise_with_cause, terms_of
 from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Devices, Placement, Split
+from mkvjax._loop.inspection import Inspection, inspect, jumps_near
 from mkvjax._loop.programs import run_whole
-from mkvjax._loop.term import Samples
+from mkvjax._loop.term import Samples, Term
+from mkvjax._problem.equation import with_model_parameters
+from mkvjax._problem.jumps import jump_warnings
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.outputs import Outputs
-from mkvjax._problem.problem import Observable, Problem, Start, prepare
+from mkvjax._problem.problem import Observable, Start, prepare
 
 _FALSE_ALARMS = 1e-4
 _LEAST_GROWTH = 2.0
@@ -43,6 +46,10 @@ _ADVICE = {
     "remembers_start": (
         "The derivative has not settled{}: early values differ from late ones. It starts from "
         "zero, and can need longer than the average does. Raise burn_in and horizon."
+    ),
+    "jump": (
+        "The observable jumps{}. The pathwise derivative leaves out the jump's part, and is "
+        "wrong: smooth the jump, or take a finite difference of two estimates."
     ),
     "flat": (
         "The pathwise derivative is exactly zero{}. That is wrong if the parameter acts through "
@@ -67,6 +74,7 @@ class SensitivityResult(eqx.Module):
     average: Result
     cost: int = eqx.field(static=True)
     _flags: dict[str, Flags] = eqx.field(repr=False)
+    _jumps: dict[str, Flags] = eqx.field(repr=False)  # in the model's methods
     _outputs: Outputs = eqx.field(static=True, repr=False)
 
     @property
@@ -75,7 +83,10 @@ class SensitivityResult(eqx.Module):
         of_average = self.average.warnings
         if np.any(self.average.diverged):
             return of_average
-        return of_average + self._outputs.sentences(_ADVICE, self._flags)
+        advice = {name: _ADVICE[name] for name in _ADVICE if name in self._flags}
+        return (
+            of_average + self._outputs.sentences(advice, self._flags) + jump_warnings(self._jumps)
+        )
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -84,6 +95,7 @@ class SensitivityResult(eqx.Module):
         return f"SensitivityResult(\n  {value=},\n  {stderr=},\n  warnings={self.warnings},\n)"
 
 
+@insulated()
 def sensitivity(
     model: AbstractModel,
     f: Observable,
@@ -123,13 +135,15 @@ def sensitivity(
     chosen = parameters_of(problem.model, parameters)
     for term in terms:
         check_fits(term, placement)
-    samples, tangents = call(_run_with_tangents, chosen, problem, method, placement, words_of(key))
+    words = words_of(key)
+    samples, tangents, inspection, jumps = call(_run_with_tangents, chosen, terms, placement, words)
     if not is_traced(samples):
         samples, tangents = jax.tree.map(_on_host, (samples, tangents))
-        samples = [checked(*pair) for pair in zip(terms, samples, strict=True)]
+        for term, each in zip(terms, samples, strict=True):
+            raise_with_cause(term, placement, words, each)
 
     with np.errstate(all="ignore"):
-        average = Result(**fields_of(terms, summarise(terms, samples)))
+        average = Result(**fields_of(terms, summarise(terms, samples, inspection)))
         summary, series = summarise(terms, tangents), series_of(terms[0], tangents[0])
         grows = variance_grows(series, problem.dtype)
     flags = {
@@ -138,10 +152,12 @@ def sensitivity(
         "remembers_start": summary.findings.remembers_start & ~grows,
         "flat": (series == 0).all((0, 1)) & _varies(series_of(terms[0], samples[0]), chosen),
     }
+    if "f" in jumps:
+        flags["jump"] = _by_parameter(jumps.pop("f"), chosen) & ~flags["flat"]
     outputs = _derivatives_of(terms[0].stages[0].cloud.signature.outputs, chosen)
     value, stderr = (outputs.tree(flat.astype(problem.dtype)) for flat in summary[:2])
     cost = average.cost * (1 + sum(leaf.size for leaf in chosen.values()))
-    return SensitivityResult(value, stderr, average, cost, jax.device_put(flags), outputs)
+    return SensitivityResult(value, stderr, average, cost, on_device(flags), jumps, outputs)
 
 
 def variance_grows(series: Series, dtype: Any) -> Flags:
@@ -169,14 +185,12 @@ def variance_grows(series: Series, dtype: Any) -> Flags:
 
 
 def _run_with_tangents(
-    chosen: Parameters, problem: Problem, method: AbstractMethod, placement: Placement, key: Words
-) -> tuple[list[Samples], list[Samples]]:
+    chosen: Parameters, terms: list[Term], placement: Placement, key: Words
+) -> tuple[list[Samples], list[Samples], Inspection, dict[str, Array]]:
     """Each term's samples, and their derivatives with a column for each output and parameter."""
 
     def run(values: Parameters) -> tuple[list[Any], list[Samples]]:
-        moved = dataclasses.replace(problem, model=with_parameters(problem.model, values))
-        terms = terms_of(moved, method, placement)
-        samples = [run_whole(term, placement, key)._replace(state=None) for term in terms]
+        samples = [run_whole(t, placement, key) for t in with_model_parameters(terms, values)]
         return [(each.means, each.final) for each in samples], samples
 
     def columns(jacobian: Parameters, axes: int) -> Array:
@@ -184,10 +198,13 @@ def _run_with_tangents(
         return jnp.concatenate([leaf.reshape(*leaf.shape[:axes], -1) for leaf in leaves], -1)
 
     jacobians, samples = jax.jacfwd(run, has_aux=True)(chosen)
-    return samples, [
+    tangents = [
         Samples(columns(means, 3), None if final is None else columns(final, 2), each.failed)
         for (means, final), each in zip(jacobians, samples, strict=True)
     ]
+    inspection = inspect(terms[-1], placement, samples[-1].state)
+    jumps = jumps_near(terms[0], samples[0].state)
+    return [each._replace(state=None) for each in samples], tangents, inspection, jumps
 
 
 def _derivatives_of(outputs: Outputs, chosen: Parameters) -> Outputs:
@@ -199,9 +216,12 @@ def _derivatives_of(outputs: Outputs, chosen: Parameters) -> Outputs:
 
 def _varies(series: Series, chosen: Parameters) -> Flags:
     """For each of those columns, whether its output is anything but a constant."""
-    xp = series.__array_namespace__()
-    varies = (series != series[:1, :1]).any((0, 1))
-    return xp.concatenate([xp.repeat(varies, leaf.size) for leaf in jax.tree.leaves(chosen)])
+    return _by_parameter((series != series[:1, :1]).any((0, 1)), chosen)
+
+
+def _by_parameter(flags: Flags, chosen: Parameters) -> Flags:
+    xp = flags.__array_namespace__()
+    return xp.concatenate([xp.repeat(flags, leaf.size) for leaf in jax.tree.leaves(chosen)])
 
 
 def _on_host(array: Array) -> np.ndarray:

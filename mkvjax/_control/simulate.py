@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.compile import call
+from mkvjax._base.context import insulated, on_device
 from mkvjax._base.errors import positive_number
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.progress import progress_bar
@@ -19,6 +21,7 @@ from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._loop.driver import Run
 from mkvjax._loop.grid import steps_in
+from mkvjax._loop.inspection import inspect
 from mkvjax._loop.programs import run_whole
 from mkvjax._loop.term import Term
 from mkvjax._problem.model import AbstractModel
@@ -26,6 +29,7 @@ from mkvjax._problem.problem import Start, prepare
 from mkvjax._steps.recorded import Recorded
 
 
+@insulated()
 def simulate(
     model: AbstractModel,
     method: AbstractMethod,
@@ -69,7 +73,7 @@ def simulate(
         )
         draws = (term.grid.steps - first) // stride + 1
         kept = ceil_div(particles, placement.shards)
-        stages = tuple(Recorded(stage, first, stride, draws, kept) for stage in term.stages)
+        stages = tuple(Recorded(stage.cloud, first, stride, draws, kept) for stage in term.stages)
         term = dataclasses.replace(term, stages=stages)
     term = dataclasses.replace(term, at_end=False)
     if is_transformed([term], words):
@@ -79,11 +83,13 @@ def simulate(
         with progress_bar(progress) as monitor:
             run = Run(term, placement, words)
             monitor.begin("Simulating", term.cost)
-            state = checked(term, run.finish(monitor, keep_state=True)).state
+            state = checked(term, run.finish(monitor, state_rows=None)).state
+        for warning in inspection_warnings(inspect(term, placement, state)):
+            warnings.warn(warning, stacklevel=2)
     rows = state.x if every is None else state.path[:, :-1]
     shards = rows.__array_namespace__().split(rows, placement.shards)
     clouds = rows.__array_namespace__().concatenate(shards, axis=-2)
-    return jax.device_put(clouds[: term.clouds, ..., :particles, :])
+    return on_device(clouds[: term.clouds, ..., :particles, :])
 
 
 def _nothing(x: Float[Array, " d"]) -> Float[Array, ""]:

@@ -12,7 +12,6 @@ from mkvjax._laws import AbstractLawSource
 from mkvjax._loop.grid import LONGEST_BLOCK, Grid, steps_in
 from mkvjax._loop.term import Term
 from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import signature_of
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.noise import INCREMENTS
 from mkvjax._steps.schemes import SCHEMES
@@ -84,9 +83,9 @@ class AbstractMethod(abc.ABC):
         return self.particles
 
     def _cloud(self, problem: Problem, source: AbstractLawSource) -> Cloud:
-        scheme, signature = SCHEMES[self.scheme], signature_of(problem, source.atoms)
-        scheme.check(signature)
-        return Cloud(problem, source, scheme, INCREMENTS[self.increments], signature)
+        scheme, equation = SCHEMES[self.scheme], problem.equation(source.atoms)
+        scheme.check(equation.signature)
+        return Cloud(equation, source, scheme, INCREMENTS[self.increments])
 
     def _grid(self, first: int, clouds: int, granule: int = LONGEST_BLOCK) -> Grid:
         """Few clouds need many batches for their error bar; many clouds could not afford them."""

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
-from mkvjax._averages.result import Result, fields_of, raise_if_diverged
+from mkvjax._averages.result import Result, divergence_message, fields_of
 from mkvjax._averages.summary import Summary, summarise
 from mkvjax._base.compile import call
+from mkvjax._base.context import is_staged
+from mkvjax._base.errors import DivergenceError
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.threefry import Words
 from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
+from mkvjax._loop.inspection import inspect, rows_inspected
 from mkvjax._loop.programs import run_whole
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
@@ -38,24 +40,38 @@ def estimate_terms(
     else:
         runs = [Run(term, placement, key) for term in terms]
         monitor.begin("Simulating", sum(term.cost for term in terms))
-        samples = [checked(run.term, run.finish(monitor)) for run in runs]
+        rows = [0] * (len(runs) - 1) + [rows_inspected(terms[-1], placement)]
+        samples = [checked(r.term, r.finish(monitor, n)) for r, n in zip(runs, rows, strict=True)]
         with np.errstate(all="ignore"):
-            summary = summarise(terms, samples)
+            summary = summarise_inspected(terms, placement, samples)
     return Result(**fields_of(terms, summary))
 
 
 def is_transformed(terms: Sequence[Term], key: Words) -> bool:
     """Whether a JAX transformation is tracing this run, so that the host cannot steer it."""
-    hidden = terms[0].stages[0].cloud.signature.closes_over_tracers
-    # Inside `jit` or `scan`, even an operation on a constant is traced.
-    return hidden or is_traced((terms, key, jax.device_put(np.float32(0))))
+    return is_traced((terms, key)) or is_staged()
 
 
 def checked(term: Term, samples: Samples) -> Samples:
-    step = samples.failed.min()
-    raise_if_diverged(step * term.grid.dt if step < NEVER else np.inf)
+    if (step := samples.failed.min()) < NEVER:
+        cause = samples.fault and samples.fault.text
+        raise DivergenceError(divergence_message(int(step) * term.grid.dt, cause))
     return samples
 
 
+def raise_with_cause(term: Term, placement: Placement, key: Words, samples: Samples) -> None:
+    """If a run in one piece diverged, runs it from the host, which can tell why."""
+    if samples.failed.min() < NEVER:
+        checked(term, Run(term, placement, key).finish(Monitor()))
+        checked(term, samples)
+
+
+def summarise_inspected(
+    terms: Sequence[Term], placement: Placement, samples: Sequence[Samples]
+) -> Summary:
+    """The last term has the shortest step, which decides the bias."""
+    return summarise(terms, samples, inspect(terms[-1], placement, samples[-1].state))
+
+
 def _summarise_whole(terms: Sequence[Term], placement: Placement, key: Words) -> Summary:
-    return summarise(terms, [run_whole(term, placement, key) for term in terms])
+    return summarise_inspected(terms, placement, [run_whole(t, placement, key) for t in terms])

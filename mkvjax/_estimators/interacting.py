@@ -7,6 +7,7 @@ from mkvjax._base.errors import positive_count
 from mkvjax._laws import Present
 from mkvjax._loop.term import Term
 from mkvjax._problem.problem import Problem
+from mkvjax._steps.process import Single
 
 from .base import AbstractMethod, AbstractTimeAverage, check_batch_size, normalise, settings
 
@@ -37,7 +38,7 @@ class AbstractInteracting(AbstractMethod):
         cloud = dataclasses.replace(self._cloud(problem, source), observes_one=self._observes_one)
         observed = 1 if self._observes_one else self.particles
         grid = self._grid(first, self.clouds)
-        return Term((cloud,), (self._steps,), grid, self.clouds, observed, at_end=at_end)
+        return Term((Single(cloud),), (self._steps,), grid, self.clouds, observed, at_end=at_end)
 
 
 @settings

@@ -11,6 +11,7 @@ from mkvjax._loop.grid import Grid
 from mkvjax._loop.term import Term
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.coupled import Coupled
+from mkvjax._steps.process import Single
 
 from .base import AbstractTimeAverage, check_batch_size, normalise, settings
 from .interacting import CAEA
@@ -59,7 +60,7 @@ class Multilevel(AbstractTimeAverage):
         batch_size = self.batch_size and self.batch_size << level
         if level == 0:
             cloud = self._cloud(problem, Present(particles, batch_size))
-            return Term((cloud,), (grid.steps,), grid, clouds, particles)
+            return Term((Single(cloud),), (grid.steps,), grid, clouds, particles)
         grid = grid.refined(2 ** (level - 1))
         weight = 2.0 if self.extrapolate and level == len(self.clouds) - 1 else 1.0
         process = _coupled(self, problem, particles, batch_size)

@@ -8,6 +8,7 @@ from mkvjax._laws.past import last_step_with
 from mkvjax._loop.grid import LONGEST_BLOCK, steps_in
 from mkvjax._loop.term import Term
 from mkvjax._problem.problem import Problem
+from mkvjax._steps.process import Single
 
 from .base import AbstractTimeAverage, normalise, settings
 
@@ -61,7 +62,7 @@ class AbstractSelfInteracting(AbstractTimeAverage):
         newborn = self._newborn
         shapes = _halvings(newborn, self._steps) if newborn else [(self.particles, self._steps)]
         stages = tuple(
-            self._cloud(problem, Past(width, memory, memory.reach(stop), newborn))
+            Single(self._cloud(problem, Past(width, memory, memory.reach(stop), newborn)))
             for width, stop in shapes
         )
         stops = tuple(stop for _, stop in shapes)

@@ -1,5 +1,4 @@
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,9 +7,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.split import without_unit_axes
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
-from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import Signature, as_inexact
 
 from .tick import Tick
 
@@ -38,10 +36,10 @@ class AbstractLawSource(abc.ABC):
         """Each lane's weight in a mean over the cloud; None if all weigh `1 / width`."""
         return None
 
-    def start(self, problem: Problem, signature: Signature, x: Float[Array, "n d"]) -> Any:
+    def start(self, equation: Equation, x: Float[Array, "n d"]) -> Any:
         return None
 
-    def stored_reals(self, problem: Problem, signature: Signature) -> int:
+    def stored_reals(self, equation: Equation) -> int:
         """The size of the state."""
         return 0
 
@@ -51,7 +49,7 @@ class AbstractLawSource(abc.ABC):
 
     @abc.abstractmethod
     def update(
-        self, problem: Problem, signature: Signature, state: Any, x: Float[Array, "n d"], tick: Tick
+        self, equation: Equation, state: Any, x: Float[Array, "n d"], tick: Tick
     ) -> tuple[Any, Law]:
         """The new state, and the law, whose kernel view has a row for each lane."""
 
@@ -60,12 +58,7 @@ class AbstractLawSource(abc.ABC):
         """Kernel evaluations if `pairs`, else particle-steps, from step `first` up to `last`."""
 
 
-def features_of(problem: Problem, x: Float[Array, "n d"]) -> PyTree[Float[Array, "... n"]]:
+def features_of(equation: Equation, x: Float[Array, "n d"]) -> PyTree[Float[Array, "... n"]]:
     """Each particle's features, along the last axis, over which a CPU sums fastest."""
-    features = model_view(problem, "features")
+    features = equation.programs["features"]
     return jax.vmap(lambda y: without_unit_axes(lambda: features(y)), 1, -1)(x.T)
-
-
-def model_view(problem: Problem, name: str) -> Callable[..., PyTree[Array]]:
-    """The model's `features` or `kernel`, with results that can be averaged."""
-    return lambda *points: as_inexact(getattr(problem.model, name)(*points), problem.dtype)

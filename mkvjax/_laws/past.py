@@ -8,12 +8,11 @@ from jaxtyping import Array, Float, Int
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import ceil_div, weighted_sum
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
-from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import Signature
 
-from .base import AbstractLawSource, features_of, model_view
-from .memories import AbstractMemory
+from .base import AbstractLawSource, features_of
+from .memories import AbstractMemory, written
 from .pairs import pair_mean
 from .tick import Tick
 
@@ -45,20 +44,22 @@ class Past(AbstractLawSource):
         alive = (self.newborn - 1) // (step + 1) + 1
         return (jax.lax.iota(jnp.int32, self.width) < alive).astype(dtype) / alive.astype(dtype)
 
-    def start(self, problem: Problem, signature: Signature, x: Float[Array, "n d"]) -> Remembered:
+    def start(self, equation: Equation, x: Float[Array, "n d"]) -> Remembered:
         means = []
-        if signature.reads_features:
-            values = jax.tree.leaves(self._features(problem, x))
+        if equation.signature.reads_features:
+            values = jax.tree.leaves(self._features(equation, x))
             means = [jax.vmap(self.memory.start)(value) for value in values]
-        path = jnp.broadcast_to(x, (self.slots, *x.shape)) if signature.reads_atoms else None
+        path = (
+            jnp.broadcast_to(x, (self.slots, *x.shape)) if equation.signature.reads_atoms else None
+        )
         return Remembered(means, path)
 
-    def stored_reals(self, problem: Problem, signature: Signature) -> int:
-        scalar = jax.ShapeDtypeStruct((), problem.dtype)
+    def stored_reals(self, equation: Equation) -> int:
+        scalar = jax.ShapeDtypeStruct((), equation.dtype)
         mean = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self.memory.start, scalar)))
         rows = 1 if self.newborn is None else self.width
-        means = rows * mean * signature.feature_size * signature.reads_features
-        return means + self.atoms * problem.dim * signature.reads_atoms
+        means = rows * mean * equation.signature.feature_size * equation.signature.reads_features
+        return means + self.atoms * equation.dim * equation.signature.reads_atoms
 
     def adopt(self, state: Remembered) -> Remembered:
         path = state.path
@@ -70,40 +71,38 @@ class Past(AbstractLawSource):
 
     def update(
         self,
-        problem: Problem,
-        signature: Signature,
+        equation: Equation,
         state: Remembered,
         x: Float[Array, "n d"],
         tick: Tick,
     ) -> tuple[Remembered, Law]:
         shares = self.shares(tick.step, x.dtype)
         running, features = [], None
-        if signature.has_features:
-            values, structure = jax.tree.flatten(self._features(problem, x))
-            if signature.reads_features:
-                update = jax.vmap(self.memory.update, (0, 0, None))
-                pairs = zip(state.running_means, values, strict=True)
-                updates = [update(mean, value, tick.step) for mean, value in pairs]
-                running, values = [new for new, _ in updates], [mean for _, mean in updates]
+        if equation.signature.reads_features:
+            values, structure = jax.tree.flatten(self._features(equation, x))
+            update = jax.vmap(self.memory.update, (0, 0, None))
+            pairs = zip(state.running_means, values, strict=True)
+            updates = [update(mean, value, tick) for mean, value in pairs]
+            running, values = [new for new, _ in updates], [mean for _, mean in updates]
             means = [v[0] if shares is None else weighted_sum(shares, v) for v in values]
             features = jax.tree.unflatten(structure, means)
 
-        path = x[None] if state.path is None else state.path.at[tick.step % self.slots].set(x)
+        path = x[None] if state.path is None else written(state.path, x, tick)
         age = (tick.step - jax.lax.iota(jnp.int32, len(path))) % len(path)
         by_step = jnp.where(age <= tick.step, self.memory.weight(age.astype(x.dtype)), 0)
         by_lane = jnp.full(self.width, 1 / self.width, x.dtype) if shares is None else shares
         weights = jnp.outer(by_step / by_step.sum(), by_lane).ravel()
         atoms = path.reshape(-1, x.shape[1])
         kernel = None
-        if signature.has_kernel:
+        if equation.signature.reads_kernel:
             filled = jnp.minimum(tick.step + 1, len(path)) * self.width
-            kernel = pair_mean(model_view(problem, "kernel"), x, atoms, weights, filled)
+            kernel = pair_mean(equation.programs["kernel"], x, atoms, weights, filled)
         remembered = Remembered(running, None if state.path is None else path)
         return remembered, Law(features, kernel, atoms, weights)
 
-    def _features(self, problem: Problem, x: Float[Array, "n d"]) -> Any:
+    def _features(self, equation: Equation, x: Float[Array, "n d"]) -> Any:
         """One row for the cloud; or one for each particle, if the dead are to be forgotten."""
-        each = features_of(problem, x)
+        each = features_of(equation, x)
         if self.newborn is not None:
             return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), each)
         return jax.tree.map(lambda values: values.mean(-1)[None], each)

@@ -9,11 +9,10 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import weighted_sum
 from mkvjax._base.threefry import threefry
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
-from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import Signature
 
-from .base import AbstractLawSource, features_of, model_view
+from .base import AbstractLawSource, features_of
 from .pairs import batch_mean, pair_mean
 from .tick import Tick
 
@@ -50,21 +49,21 @@ class Present(AbstractLawSource):
         return real.astype(dtype) / self.particles
 
     def update(
-        self, problem: Problem, signature: Signature, state: Any, x: Float[Array, "n d"], tick: Tick
+        self, equation: Equation, state: Any, x: Float[Array, "n d"], tick: Tick
     ) -> tuple[Any, Law]:
         features = kernel = None
         cloud = x
-        if self.shards > 1 and signature.reads_atoms:
+        if self.shards > 1 and equation.signature.reads_atoms:
             cloud = jax.lax.all_gather(x, DEVICE_AXIS, tiled=True)[: self.particles]
-        if signature.has_features:
-            each = features_of(problem, x)
+        if equation.signature.reads_features:
+            each = features_of(equation, x)
             features = jax.tree.map(lambda values: self._mean(values, tick, x.dtype), each)
-        if signature.has_kernel and self.partners < self.particles:
+        if equation.signature.reads_kernel and self.partners < self.particles:
             bits, _ = threefry(tick.key, tick.step, _BATCH_LANE)
             shift = (bits % self.particles).astype(jnp.int32)
-            kernel = batch_mean(model_view(problem, "kernel"), x, shift, self.partners)
-        elif signature.has_kernel:
-            kernel = pair_mean(model_view(problem, "kernel"), x, cloud)
+            kernel = batch_mean(equation.programs["kernel"], x, shift, self.partners)
+        elif equation.signature.reads_kernel:
+            kernel = pair_mean(equation.programs["kernel"], x, cloud)
         weights = jnp.full(len(cloud), 1 / len(cloud), x.dtype)
         return state, Law(features, kernel, cloud, weights)
 

@@ -1,10 +1,9 @@
 """Refuses a run that cannot fit in memory, before it starts."""
 
 import math
-import pathlib
 from typing import Any
 
-import psutil
+from mkvjax._base.machine import free_memory
 
 from . import tuning
 from .devices import Placement
@@ -12,7 +11,6 @@ from .term import Term
 
 # A step holds about this many arrays of the positions' size, besides the state.
 _WORKING_COPIES = 6
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SURELY_FITS = 2**26
 
 
@@ -23,7 +21,7 @@ def bytes_needed(term: Term, placement: Placement) -> int:
     batches = len(term.grid.edges) - 1
     largest = 0
     for process, _, last in term.spans:
-        item = process.cloud.problem.dtype.itemsize
+        item = process.cloud.equation.dtype.itemsize
         group = tuning.group_size(process, clouds, platform)
         block = tuning.blocks_for(process, group, last, term.grid.granule, platform).steps
         working = group * process.size * item * (_WORKING_COPIES + block)
@@ -58,11 +56,7 @@ def bytes_available(device: Any) -> int:
     statistics = device.memory_stats()
     if device.platform != "cpu" and statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
-    limits = [psutil.virtual_memory().available]
-    for path in map(pathlib.Path, _CONTAINER_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    return free_memory()
 
 
 def in_units(size: int) -> str:

@@ -102,6 +102,12 @@ class Placement:
             return np.asarray(multihost_utils.process_allgather(rows, tiled=True))
         return np.asarray(rows)
 
+    def on_every_host(self, rows: PyTree[Array]) -> PyTree[Array]:
+        """Traced rows, copied so that each host can read them all."""
+        if not self.spans_hosts:
+            return rows
+        return jax.lax.with_sharding_constraint(rows, NamedSharding(self._mesh, PartitionSpec()))
+
     def agreed(self, number: float) -> float:
         """The largest of the hosts' numbers, so that they all take the same decision."""
         if not self.spans_hosts:

@@ -4,8 +4,8 @@ Between pieces a run shows progress, saves itself, heeds Ctrl-C and stops if it 
 How it is cut into pieces changes no bit of its result.
 """
 
+import dataclasses
 import functools
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,14 +15,17 @@ import jax
 import numpy as np
 
 from mkvjax._base.compile import Executable, call, executable, options_for
+from mkvjax._base.machine import core_count
 from mkvjax._base.monitor import Monitor, Snapshot
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words, derive
 from mkvjax._steps.process import AbstractProcess
 
-from . import programs, tuning
+from . import faults, programs, tuning
 from .capacity import check_available, check_fits
 from .devices import Placement
+from .faults import Fault
+from .grid import Clock
 from .scan import NEVER, Carry
 from .term import Samples, Term
 
@@ -31,10 +34,6 @@ Item = TypeVar("Item")
 _PIECE_SECONDS = 0.25
 # The work that makes one call from the host worth its overhead.
 _SHORTEST_CALL = 2**22
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _in_threads(function: Callable[[Item], Any], items: Sequence[Item]) -> Iterator[Any]:
@@ -65,17 +64,37 @@ class Run:
         process = term.stages[0]
         self.platform = placement.device.platform
         self.options = options_for(self.platform, process.cloud.signature.reads_kernel)
-        self.clock = term.grid.clock(process.cloud.problem.dtype)
+        self.clock = term.grid.clock(process.cloud.equation.dtype)
         if group is None and not placement.devices:
             group = tuning.group_size(process, term.clouds, self.platform)
         self.group = group or term.clouds
-        self.name = (
-            f"{type(process).__name__} with {process.cloud.scheme}, "
-            f"stream {term.stream}, clouds {first_cloud}+{term.clouds} by {self.group} on "
-            f"{placement.count} in {placement.shards}, size {process.size}, "
-            f"cost {term.cloud_cost}, {process.cloud.increments}, "
+        self._fault: Fault | None = None
+
+    @property
+    def name(self) -> str:
+        """Names its checkpoints, so its form must never change."""
+        term, placement = self.term, self.placement
+        return self._named(
+            f"clouds {self.first_cloud}+{term.clouds} by {self.group} on {placement.count} in "
+            f"{placement.shards}"
+        )
+
+    @property
+    def family(self) -> str:
+        """The same for all runs whose clouds of one number are the same cloud."""
+        return self._named("finished clouds")
+
+    def _named(self, clouds: str) -> str:
+        term, process = self.term, self.term.stages[0]
+        return (
+            f"{process.label} with {process.cloud.scheme}, stream {term.stream}, {clouds}, "
+            f"size {process.size}, cost {term.cloud_cost}, {process.cloud.increments}, "
             f"dt {term.grid.dt!r}, steps {term.grid.edges}"
         )
+
+    def without_first(self, count: int) -> "Run":
+        term = dataclasses.replace(self.term, clouds=self.term.clouds - count)
+        return Run(term, self.placement, self.key, self.first_cloud + count, self.group)
 
     def started(self, offset: int) -> Carry:
         """The group that begins `offset` clouds into this run, at time 0."""
@@ -96,7 +115,8 @@ class Run:
         """For compiling several runs' programs side by side."""
         return self.program(self.term.stages[0], self.term.stops[0], self.started(0))[0]
 
-    def finish(self, monitor: Monitor, keep_state: bool = False) -> Samples:
+    def finish(self, monitor: Monitor, state_rows: int | None = 0) -> Samples:
+        """The samples hold at least this many rows of the last state; with None, all."""
         term, placement = self.term, self.placement
         groups = [self.started(offset) for offset in range(0, term.clouds, self.group)]
         saved = None if placement.spans_hosts else monitor.restore(self.name)
@@ -110,7 +130,7 @@ class Run:
                 if saved.step > last:
                     continue
                 groups, saved = self._restored(saved, groups), None
-            if step < last:
+            if step < last and not self._diverged(groups):
                 groups, step = self._run_stage(process, groups, step, last, monitor), last
             if self._diverged(groups):
                 break
@@ -118,11 +138,14 @@ class Run:
         if term.at_end:
             arguments = (term.stages[-1], placement, self.clock)
             final = self._joined([call(programs.observe_last, *arguments, g) for g in groups])
-        carry = self._joined([g if keep_state else g._replace(state=None) for g in groups])
+        carry = self._joined([group._replace(state=None) for group in groups])
+        if state_rows != 0:
+            kept = groups[: state_rows and ceil_div(state_rows, self.group)]
+            carry = carry._replace(state=self._joined([group.state for group in kept]))
         carry = carry._replace(sums=jax.tree.map(np.float64, carry.sums))
         final = None if final is None else np.asarray(final, np.float64)
         with np.errstate(invalid="ignore"):
-            return programs.samples_of(term, placement, carry, final)
+            return programs.samples_of(term, placement, carry, final)._replace(fault=self._fault)
 
     def _run_stage(
         self, process: AbstractProcess, groups: list[Carry], step: int, last: int, monitor: Monitor
@@ -131,9 +154,9 @@ class Run:
         check_available(program.scratch_bytes, self.placement)
         # Hosts must cut a run alike, and should not have to talk in order to do so.
         alone = not self.placement.spans_hosts
-        block_cost = self.group * block * process.cost(last - 1, last)
+        block_cost = self.group * block * max(process.cost(last - 1, last), process.size)
         shortest = piece = ceil_div(_SHORTEST_CALL, block_cost) if alone else last
-        while step < last and not self._diverged(groups):
+        while step < last:
             began = time.perf_counter()
             reached = min(step + piece * block, last)
             span = np.array([step // block, ceil_div(reached, block)], np.int32)
@@ -142,6 +165,9 @@ class Run:
             for group in _in_threads(advance, groups):
                 monitor.advance((work + len(advanced)) // len(groups))
                 advanced.append(group)
+            if self._diverged(advanced):
+                self._fault = self._blame(program, block, process, step, groups, advanced)
+                return advanced
             groups, step = advanced, reached
             growth = _PIECE_SECONDS / (time.perf_counter() - began)
             piece = max(shortest, int(piece * min(growth, 16)))
@@ -150,13 +176,48 @@ class Run:
                 monitor.offer(self.name, snapshot, finished=step == self.term.grid.steps)
         return groups
 
+    def _blame(
+        self,
+        program: Executable,
+        block: int,
+        process: AbstractProcess,
+        step: int,
+        before: list[Carry],
+        after: list[Carry],
+    ) -> Fault | None:
+        """Goes over a piece again, up to the last step at which one group was still finite."""
+        ends = [int(self.placement.gather(group.failed).min()) for group in after]
+        group, bad = before[np.argmin(ends)], min(ends)
+
+        def clock(stop: int) -> Clock:
+            return self.clock._replace(edges=np.minimum(self.clock.edges, np.int32(stop)))
+
+        def until(stop: int) -> Carry:
+            span = np.array([step // block, ceil_div(stop, block)], np.int32)
+            return program(process, clock(stop), span, group)
+
+        good = (bad - 1) // block * block
+        group, step = until(good), good
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            good, bad = (good, middle) if self._diverged([until(middle)]) else (middle, bad)
+        rows = np.flatnonzero(self.placement.gather(until(bad).failed) < NEVER)
+        positions = [cloud.columns for cloud in process.clouds_in(until(good).state)]
+        if any(faults.is_far(self.placement.gather(each)[rows]) for each in positions):
+            return None
+        with jax.debug_nans(False), jax.debug_infs(False):
+            arguments = process, self.placement, clock(good), until(good)
+            given = self._joined([call(programs.given_at, *arguments)])
+            # Where particles are split, one shard's fault spreads to the others at once.
+            rows = rows[rows % self.group == rows[0] % self.group]
+            clouds = [jax.tree.map(lambda a, row=row: a[row], given) for row in rows]
+            return faults.fault_in(process, [each for row in clouds for each in row], good == 0)
+
     def _snapshot(self, step: int, groups: list[Carry]) -> Snapshot:
         return Snapshot(step, jax.tree.leaves(self._joined(groups)))
 
     def _diverged(self, groups: list[Carry]) -> bool:
-        if self.placement.spans_hosts:
-            return False
-        return any(np.asarray(group.failed).min() < NEVER for group in groups)
+        return any(self.placement.gather(group.failed).min() < NEVER for group in groups)
 
     def _joined(self, groups: list[Any]) -> Any:
         gather = self.placement.gather

@@ -43,12 +43,16 @@ def observe_last(process: AbstractProcess, placement: Placement, clock: Clock, c
     return placement.spread(lambda carry: scan.observe_last(process, clock, carry), carry)
 
 
+def given_at(process: AbstractProcess, placement: Placement, clock: Clock, carry: Carry):
+    return placement.spread(lambda carry: scan.given_at(process, clock, carry), carry)
+
+
 def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -> Samples:
     """A term from start to end in one traceable, differentiable piece.
 
     With `state`, from the samples of an earlier run, the clouds go on from there.
     """
-    clock = term.grid.clock(term.stages[0].cloud.problem.dtype)
+    clock = term.grid.clock(term.stages[0].cloud.equation.dtype)
     keys = derive(key, term.stream, placement.cloud_indices(0, term.clouds, term.clouds))
     carry = start(term.stages[0], placement, len(clock.edges) - 1, keys)
 
@@ -62,7 +66,7 @@ def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -
         return carry, scan.observe_last(term.stages[-1], clock, carry) if term.at_end else None
 
     carry, final = placement.spread(local, carry if state is None else carry._replace(state=state))
-    return samples_of(term, placement, carry, final)
+    return samples_of(term, placement, *placement.on_every_host((carry, final)))
 
 
 def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Samples:

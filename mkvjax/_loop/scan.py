@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.numerics import Sum, ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
-from mkvjax._steps.cloud import COSTLY
-from mkvjax._steps.process import AbstractProcess, Observation
+from mkvjax._steps.cloud import COSTLY, Given, Observation
+from mkvjax._steps.process import AbstractProcess
 
 from .grid import Clock
 
@@ -89,10 +89,24 @@ def observe_last(
         tick = Tick(
             jnp.asarray(clock.edges[-1]), jnp.asarray(clock.dt), jnp.bool(0), jnp.bool(1), key
         )
-        noise = jnp.zeros(process.lanes().shape, process.cloud.problem.dtype)
+        noise = jnp.zeros(process.lanes().shape, process.cloud.equation.dtype)
         return process.means(process.step(state, noise, tick)[1])
 
     return jax.vmap(one)(carry.key, carry.state)
+
+
+def given_at(process: AbstractProcess, clock: Clock, carry: Carry) -> list[Given]:
+    """What the step after the clock's last would hand to the model."""
+    step, dtype = jnp.asarray(clock.edges[-1]), process.cloud.equation.dtype
+    keys, lanes = _counters(process, carry)
+    packed = process.cloud.increments.draw(keys, step, 1, lanes, dtype)
+    noise = process.cloud.increments.pick(packed, step, dtype).reshape(-1, *process.lanes().shape)
+
+    def one(key: Words, state: Any, noise: Array) -> list[Given]:
+        tick = Tick(step, jnp.asarray(clock.dt), jnp.bool(1), jnp.bool(0), key)
+        return process.given(state, noise, tick)
+
+    return jax.vmap(one)(carry.key, carry.state, noise)
 
 
 def _counters(process: AbstractProcess, carry: Carry) -> tuple[Array, Array]:
@@ -114,7 +128,7 @@ def _block(
     carry: Carry,
 ) -> Carry:
     dt, edges = jnp.asarray(clock.dt), jnp.asarray(clock.edges)
-    dtype, increments = process.cloud.problem.dtype, process.cloud.increments
+    dtype, increments = process.cloud.equation.dtype, process.cloud.increments
     first = index * blocks.steps
     stop = jnp.minimum(edges[-1], last * blocks.steps)
     in_batch = (first < edges[1:]) & (first + blocks.steps > edges[:-1])
@@ -143,6 +157,7 @@ def _block(
     )
     means = jax.vmap(process.means)(totals)
     sums = carry.sums.plus(jnp.where(in_batch[None, :, None, None], means[:, None], 0))
-    finite = jnp.isfinite(sum(x.sum(range(1, x.ndim)) for x in process.positions(state)))
+    positions = [cloud.columns for cloud in process.clouds_in(state)]
+    finite = jnp.isfinite(sum(x.sum(range(1, x.ndim)) for x in positions))
     failed = jnp.minimum(carry.failed, jnp.minimum(first + blocks.steps, stop))
     return Carry(keys, state, sums, jnp.where(finite, carry.failed, failed))

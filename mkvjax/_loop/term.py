@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.node import node, static
 from mkvjax._steps.process import AbstractProcess
 
+from .faults import Fault
 from .grid import Grid
 
 
@@ -50,3 +51,4 @@ class Samples(NamedTuple):
     final: Float[Array | np.ndarray, "clouds parts outputs"] | None
     failed: Int[Array | np.ndarray, " clouds"]
     state: Any = None  # the last one, where asked for; a row for each cloud and shard
+    fault: Fault | None = None  # why a run on the host's clock diverged, if the model is to blame

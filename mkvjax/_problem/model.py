@@ -1,10 +1,12 @@
 """The class that users' models extend."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from mkvjax._base.program import Program
 
 from .law import Law
 
@@ -28,5 +30,15 @@ class AbstractModel(eqx.Module):
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[ArrayLike, "..."]:
         """The noise: shape `()` is isotropic, `(d,)` diagonal and `(d, k)` a full matrix."""
 
-    def _check_start(self, x0: Any) -> None:
-        """Raises if this model cannot start from `x0`, a point or a function `key -> point`."""
+    def _check_start(self, draw: Program) -> None:
+        """Raises if this model cannot start from the draws of `draw(words)`."""
+
+    def _potential_name(self) -> str | None:
+        """The field that holds the function whose gradient the drift follows, if there is one.
+
+        Its gradient says nothing of where it is infinite, or jumps, so its value is watched.
+        """
+        return None
+
+    def _potential(self, x: Float[Array, " d"]) -> Float[Array, ""]:
+        return jnp.reshape(getattr(self, self._potential_name() or "")(x), ())

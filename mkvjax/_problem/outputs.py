@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from mkvjax._base.context import on_device
+
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:
@@ -67,5 +69,5 @@ class Outputs:
             if is_complex:
                 wide = np.result_type(leaf.dtype, np.complex64)
                 leaf = leaf.astype(wide) + 1j * next(pieces).astype(wide)
-            leaves.append(jax.device_put(leaf.reshape(flat.shape[:-1] + shape)))
+            leaves.append(on_device(leaf.reshape(flat.shape[:-1] + shape)))
         return jax.tree.unflatten(self.structure, leaves)

@@ -1,5 +1,7 @@
 """A model, an observable and a start, checked and ready to run."""
 
+import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -7,34 +9,75 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
 from mkvjax._base.leaves import as_parameters, is_traced
-from mkvjax._base.node import node, static
+from mkvjax._base.program import Program
 
+from .equation import Equation, Signature
 from .law import Law
 from .model import AbstractModel
+from .outputs import Outputs
+from .tracing import traced
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
 Start = Float[ArrayLike, " d"] | list[float] | Callable[[PRNGKeyArray], Float[ArrayLike, " d"]]
 
 
-@node
+@dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
+    """It lives for one call, whose runs all share its traces."""
+
     model: AbstractModel
     observable: Observable
     start: Any
-    dim: int = static()
-    dtype: np.dtype = static()
+    dim: int
+    dtype: np.dtype
+    _equations: dict[int, Equation] = dataclasses.field(default_factory=dict, repr=False)
 
-    def observe(self, x: Float[Array, " d"], law: Law) -> PyTree[ArrayLike]:
-        return jax.tree.map(
-            lambda f: f(x, law) if _takes_law(f) else f(x), self.observable, is_leaf=callable
-        )
+    def equation(self, atoms: int) -> Equation:
+        """`atoms` is the length of `law.particles`, on which shapes may depend."""
+        if atoms not in self._equations:
+            self._equations[atoms] = self._traced(atoms)
+        return self._equations[atoms]
 
-    def first_position(self, key: PRNGKeyArray) -> Float[Array, " d"]:
-        point = self.start(key) if callable(self.start) else self.start
-        return jnp.asarray(point, self.dtype).reshape(self.dim)
+    @functools.cached_property
+    def first_position(self) -> Program:
+        """A function of the two words of a key."""
+
+        def draw(start: Any, words: UInt32[Array, "2"]) -> Float[Array, " d"]:
+            if callable(start):
+                start = start(jax.random.wrap_key_data(words, impl="threefry2x32"))
+            return jnp.asarray(start, self.dtype).reshape(self.dim)
+
+        return traced("x0", draw, self.start, jax.ShapeDtypeStruct((2,), np.uint32))
+
+    @functools.cached_property
+    def _views(self) -> dict[str, Program]:
+        x = jax.ShapeDtypeStruct((self.dim,), self.dtype)
+        return {
+            name: traced(name, functools.partial(_view, name, self.dtype), self.model, *points)
+            for name, points in {"features": [x], "kernel": [x, x]}.items()
+            if callable(getattr(self.model, name, None))
+        }
+
+    def _traced(self, atoms: int) -> Equation:
+        dim, dtype, views = self.dim, self.dtype, self._views
+        x, *measure = (jax.ShapeDtypeStruct(s, dtype) for s in [(dim,), (atoms, dim), (atoms,)])
+        means = [views[n].code.results if n in views else None for n in ("features", "kernel")]
+        like = x, *means, *measure
+        programs = {
+            name: traced(name, functools.partial(_coefficient, name), self.model, *like)
+            for name in ("drift", "diffusion")
+        }
+        programs["f"] = traced("f", observed, self.observable, *like)
+        signature = _signature_of(programs, means[0], dim)
+        read = {"features": signature.reads_features, "kernel": signature.reads_kernel}
+        programs |= {name: view for name, view in views.items() if read[name]}
+        programs["x0"] = self.first_position
+        if potential := self.model._potential_name():
+            programs[potential] = traced(potential, lambda m, x: m._potential(x), self.model, x)
+        return Equation(programs, signature, potential, atoms, dim, dtype)
 
 
 def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:
@@ -57,14 +100,63 @@ def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(real))
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"x0 must be float32 or float64, got {dtype}.")
-    start = as_parameters(x0, dtype, "x0")
-    model._check_start(start)
-    return Problem(
+    problem = Problem(
         as_parameters(model, dtype, "model"),
         as_parameters(f, dtype, "f"),
-        start,
+        as_parameters(x0, dtype, "x0"),
         dim=point.shape[0] if point.shape else 1,
         dtype=dtype,
+    )
+    model._check_start(problem.first_position)
+    return problem
+
+
+def observed(observable: Observable, x: Float[Array, " d"], *views: Any) -> PyTree[ArrayLike]:
+    law = Law(*views)
+    return jax.tree.map(
+        lambda f: f(x, law) if _takes_law(f) else f(x), observable, is_leaf=callable
+    )
+
+
+def as_inexact(tree: PyTree[Any], dtype: Any) -> PyTree[Array]:
+    """Features and kernels are averaged, so that counts and indicators become reals."""
+    wide = jax.dtypes.canonicalize_dtype(jnp.complex64 if dtype == jnp.float32 else jnp.complex128)
+    return jax.tree.map(lambda a: jnp.asarray(a, wide if jnp.iscomplexobj(a) else dtype), tree)
+
+
+def _view(name: str, dtype: np.dtype, model: AbstractModel, *points: Array) -> PyTree[Array]:
+    return as_inexact(getattr(model, name)(*points), dtype)
+
+
+def _coefficient(name: str, model: AbstractModel, x: Array, *views: Any) -> Array:
+    value = getattr(model, name)(x, Law(*views))
+    if value is None or isinstance(value, dict) or jnp.iscomplexobj(jnp.asarray(value)):
+        raise TypeError(f"{name} must return a real array, got {value!r}.")
+    return jnp.asarray(value, x.dtype)
+
+
+def _signature_of(programs: dict[str, Program], features: Any, dim: int) -> Signature:
+    drift, noise, outputs = (programs[name].code.results for name in ("drift", "diffusion", "f"))
+    if drift.shape != (dim,):
+        raise ValueError(
+            f"drift returned shape {drift.shape}, but x0 has shape ({dim},): they must be equal."
+        )
+    if len(noise.shape) > 2 or noise.shape[:1] not in ((), (dim,)) or 0 in noise.shape:
+        raise ValueError(
+            f"diffusion returned shape {noise.shape}. With x0 of shape ({dim},) it must be () for "
+            f"isotropic noise, ({dim},) for diagonal noise, or ({dim}, k) for k Brownian motions."
+        )
+    if not any(leaf.size for leaf in jax.tree.leaves(outputs)):
+        raise ValueError("f returned no numbers to average.")
+    _, *views = (any(each.reads(place) for each in programs.values()) for place in range(5))
+    return Signature(
+        reads_features=views[0],
+        reads_kernel=views[1],
+        reads_atoms=any(views[1:]),
+        feature_size=sum(leaf.size for leaf in jax.tree.leaves(features)),
+        brownian_motions=noise.shape[1] if len(noise.shape) == 2 else dim,
+        constant_noise=not any(map(programs["diffusion"].reads, range(5))),
+        outputs=Outputs.like(outputs),
     )
 
 

@@ -13,18 +13,19 @@ from mkvjax._base.split import without_unit_axes
 from mkvjax._base.threefry import Words, derive
 from mkvjax._laws import AbstractLawSource
 from mkvjax._laws.tick import Tick
+from mkvjax._problem.equation import Equation, Signature
 from mkvjax._problem.law import Law
-from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import Signature
 
 from .noise import AbstractIncrements
-from .process import AbstractProcess, Observation
 from .schemes import AbstractScheme
 
 # Reverse mode keeps what has this name, and computes the rest of a step again.
 COSTLY = "mkvjax_law"
 # Up to this many outputs, summing over the particles once a block beats doing so every step.
 _MOST_OUTPUTS_PER_PARTICLE = 4
+
+# What the particles saw, with their sum left until the end of a block if the outputs are few.
+Observation = list[Float[Array, "outputs lanes"]]
 
 
 class CloudState(NamedTuple):
@@ -39,18 +40,24 @@ class CloudState(NamedTuple):
         return self.columns.mT
 
 
+class Given(NamedTuple):
+    """What a step hands to the model."""
+
+    x: Float[Array, "n d"]
+    law: Law
+
+
 @node
-class Cloud(AbstractProcess):
-    problem: Problem
+class Cloud:
+    equation: Equation
     source: AbstractLawSource
     scheme: AbstractScheme
     increments: AbstractIncrements
-    signature: Signature = static()
     observes_one: bool = static(default=False)
 
     @property
-    def cloud(self) -> "Cloud":
-        return self
+    def signature(self) -> Signature:
+        return self.equation.signature
 
     def lanes(self) -> UInt32[Array, "k n"]:
         shape = (self.signature.brownian_motions, self.source.width)
@@ -59,10 +66,9 @@ class Cloud(AbstractProcess):
 
     def start(self, key: Words) -> CloudState:
         particles = jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle()
-        keys = jax.random.wrap_key_data(derive(key, 0, particles), impl="threefry2x32")
-        x = jax.vmap(self.problem.first_position)(keys)
+        x = jax.vmap(self.equation.programs["x0"])(derive(key, 0, particles))
         no_noise = jnp.zeros(self.lanes().shape, x.dtype)
-        law = self.source.start(self.problem, self.signature, x)
+        law = self.source.start(self.equation, x)
         return CloudState(x.T, self.scheme.start(no_noise), law)
 
     def adopt(self, state: CloudState) -> CloudState:
@@ -83,8 +89,8 @@ class Cloud(AbstractProcess):
         self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[CloudState, Observation, Float[Array, "d n"]]:
         """The next state; and at this one, each particle's observation and drift."""
-        model, dtype = self.problem.model, self.problem.dtype
-        remembered, law = self.source.update(self.problem, self.signature, state.law, state.x, tick)
+        equation = self.equation
+        remembered, law = self.source.update(self.equation, state.law, state.x, tick)
         features, kernel = jax.tree.map(
             lambda view: checkpoint_name(view, COSTLY), (law._features, law._kernel)
         )
@@ -92,16 +98,16 @@ class Cloud(AbstractProcess):
         carried, increments = self.scheme.increment(state.scheme, noise)
 
         def move(x: Float[Array, " d"], law: Law, increment: Array) -> tuple[Array, Array]:
-            drift = jnp.asarray(model.drift(x, law), dtype)
-            scale = jnp.asarray(model.diffusion(x, law), dtype) * jnp.sqrt(tick.dt)
+            drift = equation.drift(x, law)
+            scale = equation.diffusion(x, law) * jnp.sqrt(tick.dt)
             matrix = scale.ndim == 2
             kick = jnp.dot(scale, increment, precision=EXACT) if matrix else scale * increment
             return x + (self.scheme.displacement(drift, tick.dt) + kick), drift
 
         moved, drift = jax.vmap(
-            lambda *particle: without_unit_axes(lambda: move(*particle)), (1, _KERNEL_ROWS, 1), 1
+            lambda *particle: without_unit_axes(lambda: move(*particle)), (1, KERNEL_ROWS, 1), 1
         )(state.columns, law, increments)
-        shares = self.source.shares(tick.step, dtype)
+        shares = self.source.shares(tick.step, equation.dtype)
         moves = tick.active if shares is None else tick.active & (shares[None] > 0)
         columns, carried = jax.tree.map(
             lambda new, old: jnp.where(moves, new, old),
@@ -123,8 +129,8 @@ class Cloud(AbstractProcess):
             law = Law(law._features, kernel, law._particles, law._weights)
             shares = (self._first_particle() == 0).astype(x.dtype)[None]
         pieces = jax.vmap(
-            lambda x, law: self.signature.outputs.pieces(self.problem.observe(x, law), x.dtype),
-            (0, _KERNEL_ROWS),
+            lambda x, law: self.signature.outputs.pieces(self.equation.observe(x, law), x.dtype),
+            (0, KERNEL_ROWS),
             1,
         )(x, law)
         if shares is not None:
@@ -143,26 +149,27 @@ class Cloud(AbstractProcess):
 
     def blank(self) -> Observation:
         sizes = self.signature.outputs.sizes
-        return [jnp.zeros((size, self._lanes_kept), self.problem.dtype) for size in sizes]
+        return [jnp.zeros((size, self._lanes_kept), self.equation.dtype) for size in sizes]
 
     def means(self, observation: Observation) -> Float[Array, "1 outputs"]:
         return jnp.concatenate([piece.sum(1) for piece in observation])[None] / self.source.width
 
-    def positions(self, state: CloudState) -> list[Float[Array, "n d"]]:
-        return [state.x]
+    def given(self, state: CloudState, tick: Tick) -> Given:
+        law = self.source.update(self.equation, state.law, state.x, tick)[1]
+        return Given(state.x, law)
 
     @property
     def size(self) -> int:
-        return self.source.width * max(self.problem.dim, self.signature.brownian_motions)
+        return self.source.width * max(self.equation.dim, self.signature.brownian_motions)
 
     @property
     def state_bytes(self) -> int:
-        reals = 2 * self.size + self.source.stored_reals(self.problem, self.signature)
-        return reals * self.problem.dtype.itemsize
+        reals = 2 * self.size + self.source.stored_reals(self.equation)
+        return reals * self.equation.dtype.itemsize
 
     def cost(self, first: int, last: int) -> int:
         return self.source.cost(first, last, self.signature.reads_kernel)
 
 
 # The axes of a law for `vmap`: only the kernel view differs between particles.
-_KERNEL_ROWS = Law(None, 0, None, None)  # pyright: ignore[reportArgumentType]
+KERNEL_ROWS = Law(None, 0, None, None)  # pyright: ignore[reportArgumentType]

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, UInt32
 from mkvjax._base.node import node
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
+from mkvjax._problem.equation import Equation
 
-from .cloud import Cloud, CloudState
-from .process import AbstractProcess, Observation
+from .cloud import Cloud, CloudState, Given, Observation
+from .process import AbstractProcess
 
 # The parts of an observation.
 FINE, STEP_CORRECTION, PARTICLE_CORRECTION = range(3)
@@ -31,19 +32,17 @@ class Coupled(AbstractProcess):
     and coarse minus the mean of the halves (antithetic: Szpruch and Tse, arXiv 1903.07063).
     """
 
-    whole: Cloud
+    label = "Coupled"
+    substeps = 2
+    cloud: Cloud
     half: Cloud
 
-    @property
-    def cloud(self) -> Cloud:
-        return self.whole
-
     def lanes(self) -> UInt32[Array, "2 k n"]:
-        lanes = self.whole.lanes()
+        lanes = self.cloud.lanes()
         return lanes[None] + jax.lax.iota(jnp.uint32, 2)[:, None, None] * lanes.size
 
     def start(self, key: Words) -> CoupledState:
-        state = self.whole.start(key)
+        state = self.cloud.start(key)
         halves = state._replace(scheme=jax.tree.map(self._for_halves, state.scheme))
         return CoupledState(state, state, jax.tree.map(_halve, halves))
 
@@ -56,20 +55,19 @@ class Coupled(AbstractProcess):
     ) -> tuple[CoupledState, Observation]:
         def fine_step(carry: tuple[CloudState, Observation], inputs: tuple[Array, Array]):
             increment, offset = inputs
-            half_tick = tick._replace(step=2 * tick.step + offset, dt=tick.dt / 2)
-            cloud, seen = self.whole.step(carry[0], increment, half_tick)
+            cloud, seen = self.cloud.step(carry[0], increment, _fine(tick, offset))
             return (cloud, [a + b / 2 for a, b in zip(carry[1], seen, strict=True)]), None
 
         (fine, at_fine), _ = jax.lax.scan(
             fine_step,
-            (state.fine, self.whole.blank()),
+            (state.fine, self.cloud.blank()),
             (noise, jax.lax.iota(jnp.int32, 2)),
-            unroll=not self.whole.signature.reads_kernel,
+            unroll=not self.cloud.signature.reads_kernel,
         )
         # A reduction, which XLA computes once; a plain sum it would fuse into loops it then
         # cannot vectorise.
         summed = noise.sum(0) * 0.5**0.5
-        coarse, at_coarse = self.whole.step(state.coarse, summed, tick)
+        coarse, at_coarse = self.cloud.step(state.coarse, summed, tick)
         halves, at_halves = jax.vmap(self.half.step, (0, 0, None))(
             state.halves, _halve(self._for_halves(summed)), tick
         )
@@ -85,27 +83,44 @@ class Coupled(AbstractProcess):
         return CoupledState(fine, coarse, halves), seen
 
     def blank(self) -> Observation:
-        return self.whole.blank() * 3
+        return self.cloud.blank() * 3
 
     def means(self, observation: Observation) -> Float[Array, "3 outputs"]:
-        return self.whole.means(observation).reshape(3, -1)
+        return self.cloud.means(observation).reshape(3, -1)
 
-    def positions(self, state: CoupledState) -> list[Float[Array, "*clouds n d"]]:
-        return [cloud.x for cloud in state]
+    def clouds_in(self, state: CoupledState) -> list[CloudState]:
+        return list(state)
+
+    def equation_for(self, width: int) -> Equation:
+        return (self.half if width == self.half.source.width else self.cloud).equation
+
+    def given(self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick) -> list[Given]:
+        midway = self.cloud.step(state.fine, noise[0], _fine(tick, 0))[0]
+        halves = [jax.tree.map(lambda a, side=side: a[side], state.halves) for side in (0, 1)]
+        return [
+            self.cloud.given(state.fine, _fine(tick, 0)),
+            self.cloud.given(midway, _fine(tick, 1)),
+            self.cloud.given(state.coarse, tick),
+            *(self.half.given(half, tick) for half in halves),
+        ]
 
     @property
     def size(self) -> int:
-        return 2 * self.whole.size
+        return 2 * self.cloud.size
 
     @property
     def state_bytes(self) -> int:
-        return 3 * self.whole.state_bytes
+        return 3 * self.cloud.state_bytes
 
     def has_long_step(self, platform: str) -> bool:
         return platform == "cpu" or super().has_long_step(platform)
 
     def cost(self, first: int, last: int) -> int:
-        return 3 * self.whole.cost(first, last) + 2 * self.half.cost(first, last)
+        return 3 * self.cloud.cost(first, last) + 2 * self.half.cost(first, last)
+
+
+def _fine(tick: Tick, offset: Array | int) -> Tick:
+    return tick._replace(step=2 * tick.step + offset, dt=tick.dt / 2)
 
 
 def _halve(columns: Float[Array, "m n"]) -> Float[Array, "2 m n/2"]:

@@ -1,55 +1,28 @@
-"""What the time loop advances: one independent replica, such as a cloud."""
+"""What the time loop advances: one independent replica, built around a cloud."""
 
 import abc
-from typing import Any, Protocol
+from typing import Any, ClassVar
 
 from jaxtyping import Array, Float, UInt32
 
+from mkvjax._base.node import node
 from mkvjax._base.threefry import Words
-from mkvjax._laws import AbstractLawSource
 from mkvjax._laws.tick import Tick
-from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import Signature
+from mkvjax._problem.equation import Equation
 
-from .noise import AbstractIncrements
-from .schemes import AbstractScheme
-
-# What the particles saw, with their sum left until the end of a block if the outputs are few.
-Observation = list[Float[Array, "outputs lanes"]]
-
-
-class Dynamics(Protocol):
-    """What a cloud is made of."""
-
-    @property
-    def problem(self) -> Problem: ...
-    @property
-    def signature(self) -> Signature: ...
-    @property
-    def source(self) -> AbstractLawSource: ...
-    @property
-    def scheme(self) -> AbstractScheme: ...
-    @property
-    def increments(self) -> AbstractIncrements: ...
+from .cloud import Cloud, CloudState, Given, Observation
 
 
 class AbstractProcess(abc.ABC):
-    @property
-    @abc.abstractmethod
-    def cloud(self) -> Dynamics:
-        """The principal cloud, which holds the problem and its signature."""
+    """What a process does not override is as for its principal `cloud` alone."""
 
-    @abc.abstractmethod
-    def lanes(self) -> UInt32[Array, "*noise"]:
-        """A distinct counter for each increment of a step."""
+    cloud: Cloud
+    label: ClassVar[str]  # a part of its checkpoints' names, so it must never change
+    substeps: ClassVar[int] = 1  # that the principal cloud takes in a step
 
     @abc.abstractmethod
     def start(self, key: Words) -> Any:
         """The state at time 0."""
-
-    def adopt(self, state: Any) -> Any:
-        """This process's state, from that of the stage before."""
-        return state
 
     @abc.abstractmethod
     def step(
@@ -58,31 +31,69 @@ class AbstractProcess(abc.ABC):
         """The next state, and what was observed of this one."""
 
     @abc.abstractmethod
+    def clouds_in(self, state: Any) -> list[CloudState]:
+        """All clouds in a state, the principal one first."""
+
+    def adopt(self, state: Any) -> Any:
+        """This process's state, from that of the stage before."""
+        return state
+
+    def given(self, state: Any, noise: Float[Array, "*noise"], tick: Tick) -> list[Given]:
+        """All that the next step would hand to the model."""
+        return [self.cloud.given(self.clouds_in(state)[0], tick)]
+
+    def equation_for(self, width: int) -> Equation:
+        """That of its clouds of this width."""
+        return self.cloud.equation
+
+    def lanes(self) -> UInt32[Array, "*noise"]:
+        """A distinct counter for each increment of a step."""
+        return self.cloud.lanes()
+
     def blank(self) -> Observation:
         """An observation of zeros."""
+        return self.cloud.blank()
 
-    @abc.abstractmethod
     def means(self, observation: Observation) -> Float[Array, "parts outputs"]:
         """The means over the particles."""
-
-    @abc.abstractmethod
-    def positions(self, state: Any) -> list[Float[Array, "*clouds n d"]]:
-        """All positions in a state, the principal cloud's first."""
+        return self.cloud.means(observation)
 
     @property
-    @abc.abstractmethod
     def size(self) -> int:
         """Roughly, the number of reals that a step moves or draws."""
+        return self.cloud.size
 
     @property
-    @abc.abstractmethod
     def state_bytes(self) -> int:
         """The size of a state, known without making one."""
+        return self.cloud.state_bytes
 
     def has_long_step(self, platform: str) -> bool:
         """Whether unrolling the step would gain too little to pay for compiling it twice."""
         return self.cloud.signature.reads_atoms
 
-    @abc.abstractmethod
     def cost(self, first: int, last: int) -> int:
         """The work from step `first` up to `last`."""
+        return self.cloud.cost(first, last)
+
+
+@node
+class Single(AbstractProcess):
+    """One cloud, and no more."""
+
+    label = "Cloud"
+    cloud: Cloud
+
+    def start(self, key: Words) -> CloudState:
+        return self.cloud.start(key)
+
+    def step(
+        self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
+    ) -> tuple[CloudState, Observation]:
+        return self.cloud.step(state, noise, tick)
+
+    def clouds_in(self, state: CloudState) -> list[CloudState]:
+        return [state]
+
+    def adopt(self, state: CloudState) -> CloudState:
+        return self.cloud.adopt(state)

@@ -28,6 +28,9 @@ class Aggregation(AbstractModel):
     def diffusion(self, x: Float[Array, " d"], law: Law) -> float:
         return self.sigma
 
+    def _potential_name(self) -> str | None:
+        return None if self.confining is harmonic else "confining"
+
 
 class GaussianAggregation(AbstractModel):
     """Gaussian aggregation: `dX = (-X - strength E[Z exp(-|Z|^2 / 2)]) dt + sigma dW`, Z = X - Y.

@@ -1,5 +1,3 @@
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +6,8 @@ from jaxtyping import Array, Float
 from mkvjax._base.compile import call
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import EXACT, weighted_sum
+from mkvjax._base.program import Program
+from mkvjax._base.threefry import derive
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
 
@@ -60,9 +60,12 @@ class ALDI(AbstractModel):
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, "d d"]:
         return 2**0.5 * _mean_and_root(law.particles, law.weights)[1]
 
-    def _check_start(self, x0: Any) -> None:
-        if callable(x0):
-            root = call(_root_of_draws, x0)
+    def _potential_name(self) -> str:
+        return "log_density"
+
+    def _check_start(self, draw: Program) -> None:
+        if draw.reads(0):
+            root = call(_root_of_draws, draw)
             if is_traced(root) or np.isfinite(root).all():
                 return
         raise ValueError(
@@ -96,11 +99,7 @@ def _mean_and_root(
     return particles[0] + shift, upper.T * signs[None]
 
 
-def _root_of_draws(draw: Any) -> Float[Array, "d d"]:
-    def point(key: Array) -> Float[Array, " d"]:
-        value = jnp.ravel(jnp.asarray(draw(key)))
-        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
-
-    count = 4 * jax.eval_shape(point, jax.random.key(0)).size + 16
-    points = jax.vmap(point)(jax.random.split(jax.random.key(0), count))
+def _root_of_draws(draw: Program) -> Float[Array, "d d"]:
+    count = 4 * draw.code.results.size + 16
+    points = jax.vmap(draw)(derive(jnp.zeros(2, np.uint32), 0, np.arange(count)))
     return _mean_and_root(points, jnp.full(count, 1 / count, points.dtype))[1]

@@ -39,3 +39,9 @@ class KineticLangevin(AbstractModel):
 
     def diffusion(self, x: Float[Array, " 2*d"], law: Law) -> Float[Array, " 2*d"]:
         return velocity_noise(x, jnp.sqrt(2 * self.friction * self.temperature))
+
+    def _potential_name(self) -> str | None:
+        return None if self.confining is harmonic else "confining"
+
+    def _potential(self, x: Float[Array, " 2*d"]) -> Float[Array, ""]:
+        return super()._potential(position_and_velocity(x)[0])

@@ -35,3 +35,6 @@ class Stein(AbstractModel):
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, ""]:
         return jnp.sqrt(2 * self.noise)
+
+    def _potential_name(self) -> str:
+        return "log_density"

@@ -52,7 +52,7 @@ def test_run_prints_one_json_object_with_what_estimate_gives(tmp_path):
     assert moment["stderr"] == direct.stderr["second_moment"].tolist()
     assert abs(moment["value"][0] - euler_variance(1)) < 4 * moment["stderr"][0]
     assert (printed["cost"], printed["seed"], printed["device"]) == (10_000 * 32 * 16, 3, "cpu")
-    assert printed["versions"]["jax"] == jax.__version__ and printed["format_version"] == 1
+    assert printed["versions"]["jax"] == jax.__version__ and printed["format_version"] == 2
     assert (tmp_path / "out" / "results.json").read_text() == result.stdout
     assert succeeds("show", tmp_path / "out", "--json").stdout == result.stdout
 
@@ -228,8 +228,9 @@ def test_device_fails_if_a_check_does(monkeypatch, passed):
 def test_slow_libraries_are_imported_only_when_needed():
     program = """
 import sys, mkvjax
+mkvjax.estimate, mkvjax.models
 assert not {"matplotlib", "pandas", "pydantic", "typer"} & sys.modules.keys()
-import mkvjax._cli
+import mkvjax._cli.commands
 assert not {"matplotlib", "pandas"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", program], check=True)

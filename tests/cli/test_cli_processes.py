@@ -84,3 +84,47 @@ def test_two_processes_share_a_sweep_and_one_writes(tmp_path):
     succeeds("sweep", path, "--out", tmp_path / "alone")
     shared, alone = (mk.load(tmp_path / name).table() for name in ("first", "alone"))
     np.testing.assert_allclose(shared[["value", "stderr"]], alone[["value", "stderr"]], atol=1e-5)
+
+
+# Each presses Ctrl-C at a moment in which an exception is lost, or the shutdown crashes.
+PRESS = "import os, signal, sys, time\npress = lambda: os.kill(os.getpid(), signal.SIGINT)\n"
+MOMENTS = {
+    "importing": """
+class Finder:
+    def find_spec(self, name, *_):
+        if name == "jax":
+            try:
+                press(), time.sleep(1)
+            except BaseException:
+                pass
+sys.meta_path.insert(0, Finder())
+""",
+    "in a destructor": """
+from mkvjax._loop.driver import Run
+class Lost:
+    def __del__(self):
+        press(), time.sleep(1)
+def finish(*_):
+    Lost()
+    while True:
+        time.sleep(0.01)
+Run.finish = finish
+""",
+    "compiling": """
+import jax, threading
+jax.config.update("jax_enable_compilation_cache", False)
+compile = jax.stages.Lowered.compile
+def slowly(self, *options):
+    if "advance" in self.as_text()[:100]:
+        threading.Timer(0.05, press).start()
+    return compile(self, *options)
+jax.stages.Lowered.compile = slowly
+""",
+}
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_ctrl_c_is_heeded_at_any_moment(tmp_path, moment):
+    path = written(tmp_path, SWEPT.replace("horizon = 100", "horizon = 1e6"))
+    with running("run", path, before=PRESS + MOMENTS[moment]) as child:
+        assert (child.communicate(timeout=60)[0], child.returncode) == ("", 130)

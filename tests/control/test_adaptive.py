@@ -14,7 +14,6 @@ from mkvjax._control.adaptive import assessment
 from mkvjax._control.adaptive.polynomial import two_point_is_exact
 from mkvjax._control.adaptive.settling import settling_of
 from mkvjax._problem.problem import prepare
-from mkvjax._problem.signature import signature_of
 from mkvjax.models import Dawson, Linear
 
 
@@ -123,7 +122,7 @@ def test_it_refuses_to_be_traced():
 )
 def test_two_point_increments_are_taken_only_where_they_are_exact(model, f, exact):
     problem = prepare(model, f, [1.0, 1.0])
-    assert two_point_is_exact(problem, signature_of(problem, 8)) == exact
+    assert two_point_is_exact(problem.equation(8)) == exact
 
 
 @pytest.mark.parametrize("extrapolate", [False, True])
@@ -157,3 +156,10 @@ def test_settling_reads_the_time_scales_of_an_autoregression():
     assert np.median(found.relaxation) == pytest.approx(24, rel=0.25)
     assert np.median(found.transient) == pytest.approx(20 * math.log(30 / 1.5), rel=0.35)
     assert not settling_of(series[:, :16].repeat(4, 1).cumsum(1), 1280, 1e-7).settled.any()
+
+
+@pytest.mark.parametrize("most", [1, 1e4, 3e5, 1e7, 1e8])
+def test_it_keeps_to_any_budget_of_work(most):
+    result = solve(Dawson(), 1e-4, max_cost=most)
+    assert result.cost <= most and "max_cost" in result.reason
+    assert not any("NaN" in warning for warning in result.warnings)

@@ -67,7 +67,7 @@ def test_the_estimators_variance_does_not_bias_a_squared_loss(x64):
     assert fit.model.sigma.dtype == np.float64
 
 
-def test_a_users_loss_has_the_stationary_gradient_and_compiles_once(x64):
+def test_a_users_loss_has_the_stationary_gradient_and_compiles_once(x64, programs_made):
     dtype, traces = np.float32, []
 
     def loss(average, model):
@@ -80,9 +80,10 @@ def test_a_users_loss_has_the_stationary_gradient_and_compiles_once(x64):
         return fit_linear(model, targets=None, loss=loss, steps=steps, **choices)
 
     assert "cannot be judged" in run(0.5, 1).warnings[0]
-    traced_once = list(traces)
+    traced_once, made = list(traces), programs_made()
     fit = run(1.0, 400)
-    assert traces == traced_once and set(traces) == {np.dtype(dtype)}
+    assert programs_made() == made > 0
+    assert len(traces) == len(traced_once) + 1 and set(traces) == {np.dtype(dtype)}
     # A derivative that began at zero in each step would end below 1.
     alphas = np.linspace(0.5, 5, 4501)
     best = alphas[np.argmin(1 / (alphas * (2 - 0.05 * alphas)) + alphas / 8)]
@@ -171,3 +172,10 @@ def test_divergence_names_the_step_and_the_parameters():
 def test_bad_input(changes, error, message):
     with pytest.raises(error, match=message):
         fit_linear(**changes)
+
+
+def test_sophia_is_taken_and_lookahead_is_refused_by_name():
+    fit = fit_linear(optimiser=optax.contrib.sophia(0.02, weight_decay=0), steps=300)
+    assert fit.model.sigma == pytest.approx(np.sqrt(0.5 * 1.95), rel=0.05)
+    with pytest.raises(TypeError, match=r"cannot use this optimiser \(lookahead"):
+        fit_linear(optimiser=optax.lookahead(ADAM, 5, 0.5))

@@ -1,3 +1,6 @@
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,3 +150,60 @@ def test_bad_input(changes, error, message):
     arguments = {"method": mk.CAEA(horizon=1, dt=0.1, particles=2), "parameters": "sigma"}
     with pytest.raises(error, match=message):
         mk.sensitivity(mk.models.Dawson(), moments, x0=[1.0], key=KEY, **arguments | changes)
+
+
+class Scaled(mk.AbstractModel):
+    """A force through each of the model's methods in turn."""
+
+    through: str = eqx.field(static=True)
+    force: Callable = eqx.field(static=True)
+    sigma: float = 1.0
+
+    def features(self, y):
+        return self.force(y) if self.through == "features" else y
+
+    def kernel(self, x, y):
+        return self.force(x - y)
+
+    def drift(self, x, law):
+        forces = {"kernel": law.kernel, "drift": self.force(x), "features": law.features}
+        return -x - forces.get(self.through, 0) / 2
+
+    def diffusion(self, x, law):
+        if self.through == "diffusion":
+            return self.sigma * (1 + jnp.tanh(self.force(x)) / 4)
+        return self.sigma
+
+
+def jump_warnings(model, f=jnp.square):
+    method = mk.CAEA(horizon=2, dt=0.05, particles=7, clouds=4)
+    result = mk.sensitivity(model, f, method, parameters="sigma", x0=[0.0], key=KEY)
+    return [warning for warning in result.warnings if " jumps" in warning]
+
+
+@pytest.mark.parametrize(
+    ("through", "force"),
+    [
+        ("kernel", lambda z: z * (abs(z) < 0.5)),
+        ("drift", jnp.sign),
+        ("features", jnp.floor),
+        ("diffusion", lambda x: (2 * x).astype(int)),
+    ],
+)
+def test_a_jump_in_the_model_is_named(through, force):
+    (warning,) = jump_warnings(Scaled(through, force))
+    assert warning.startswith(f"{through} jumps")
+
+
+def test_a_jump_in_a_part_of_f_is_named_and_kinks_are_not():
+    observables = {
+        "part": lambda x: x[0] + (x[0] > 0),
+        "tail": lambda x: x[0] ** 2 + 0.05 * (x[0] > 2),
+        "relu": lambda x: jnp.where(x > 0, x, 0),
+        "cusp": lambda x: jnp.sign(x) * jnp.sqrt(abs(x) + 1e-12),
+        "steep": lambda x: jax.nn.sigmoid(x / 0.01),
+        "far": lambda x: x + (x > 1e3),
+    }
+    (warning,) = jump_warnings(Scaled("drift", jax.nn.leaky_relu), observables)
+    assert "jumps (in sigma.part, sigma.tail)" in warning
+    assert not jump_warnings(mk.models.Kuramoto(), mk.models.Kuramoto.order_parameter)

@@ -74,11 +74,17 @@ jax.distributed.initialize(
 )
 import mkvjax as mk
 method = mk.CAEA(horizon=2, dt=0.1, particles=9, clouds=5, burn_in=0.5)
-result = mk.estimate(
-    mk.models.Dawson(), lambda x: x[0] ** 2, method, x0=1, key=jax.random.key(7), devices="all"
+arguments = {"x0": 1, "key": jax.random.key(7), "devices": "all"}
+def value(sigma, **options):
+    model = mk.models.Dawson(sigma=sigma)
+    return mk.estimate(model, lambda x: x[0] ** 2, method, **arguments, **options).value
+found = mk.sensitivity(
+    mk.models.Dawson(), lambda x: x[0] ** 2, method, parameters="sigma", **arguments
 )
+slopes = jax.grad(value)(0.8), jax.jit(jax.grad(value))(0.8), found.value["sigma"]
+numbers = [value(0.8), value(0.8, split="particles"), *slopes]
 if jax.process_index() == 0:
-    open(sys.argv[3], "x").write(f"{jax.device_count()} {result.value}")
+    open(sys.argv[3], "x").write(f"{jax.device_count()} {' '.join(str(float(n)) for n in numbers)}")
 """
 
 
@@ -93,9 +99,13 @@ def test_two_processes_give_one_processs_result(tmp_path):
     finally:
         for host in hosts:
             host.kill()
-    alone = mk.estimate(mk.models.Dawson(), lambda x: x[0] ** 2, METHOD, x0=1, key=KEY)
-    devices, value = output.read_text().split()
-    assert (devices, float(value)) == ("2", pytest.approx(float(alone.value), rel=1e-5))
+    alone = mk.sensitivity(
+        mk.models.Dawson(), lambda x: x[0] ** 2, METHOD, parameters="sigma", x0=1, key=KEY
+    )
+    devices, *numbers = output.read_text().split()
+    assert devices == "2"
+    expected = [alone.average.value] * 2 + [alone.value["sigma"]] * 3
+    np.testing.assert_allclose(np.float32(numbers), expected, rtol=1e-5)
 
 
 SHAPE = {"horizon": 1, "dt": 0.25, "particles": 8}

@@ -109,3 +109,11 @@ def test_the_command_draws_what_suits_a_result(tmp_path):
     assert "second_moment" in (tmp_path / "a.svg").read_text()
     assert "no density" in refusal("plot", tmp_path / "run", "--kind", "density")
     assert "no results" in refusal("plot", tmp_path / "absent")
+
+
+@pytest.mark.parametrize("name", ["a/b", "../a", "/a", "..\\a", "a" * 300])
+def test_an_observables_name_is_no_path(tmp_path, name):
+    out = tmp_path / "deep" / "out"
+    mk.sweep(MODEL, {name: MOMENTS["mean"]}, METHOD, {}, x0=[1.0], out=out)
+    succeeds("plot", out, "--observable", name)
+    assert [path.parent for path in tmp_path.rglob("*.png")] == [out]

@@ -39,14 +39,19 @@ def run(sigma, key=KEY, **options):
     return mk.estimate(Counted(sigma), lambda x: x[0] ** 2, METHOD, x0=[0.5], key=key, **options)
 
 
-def test_new_values_seeds_and_lambdas_trace_nothing_again():
+def test_new_values_seeds_and_lambdas_compile_nothing_again(programs_made):
     first = run(1.0)
+    values = (1, np.float64(1), jnp.array(1.0), jnp.array(1))
+    other_key, raw_key = jax.random.key(1), jax.random.PRNGKey(7)
     TRACES.clear()
-    for same in (1, np.float64(1), jnp.array(1.0), jnp.array(1)):
+    made = programs_made()
+    for same in values:
         chex.assert_trees_all_equal(run(same), first)
-    assert run(0.7).value != first.value != run(1.0, jax.random.key(1)).value
-    assert run(1.0, jax.random.PRNGKey(7)).value == first.value
-    assert not TRACES
+    assert run(0.7).value.item() != first.value.item() != run(1.0, other_key).value.item()
+    assert run(1.0, raw_key).value.item() == first.value.item()
+    assert programs_made() == made
+    # Once a call, to see what it computes, and never for the time loop.
+    assert len(TRACES) == 7
 
 
 def test_a_lambda_that_reads_a_changed_number_is_not_stale():
@@ -167,6 +172,7 @@ def test_methods_are_constants_that_can_be_passed_through_jit():
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = (
         "import jax, equinox; before = dict(jax.config.values); import mkvjax, sys;"
+        "mkvjax.estimate, mkvjax.calibrate, mkvjax.models;"
         "assert all(jax.config.values[k] == v for k, v in before.items());"
         "assert not {'matplotlib', 'pandas', 'pydantic'} & set(sys.modules);"
         "jax.config.update('jax_num_cpu_devices', 3); assert len(jax.devices('cpu')) == 3"

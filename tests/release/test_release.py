@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import promised
 import pytest
-from command_line import contents, strict_json, succeeds
+from command_line import command, contents, strict_json, succeeds
 from freeze_release import config_keys
 
 from mkvjax._cli.commands import app
+from mkvjax._studies.sweep.study import versions
 
 RELEASE = pathlib.Path(__file__).parent / "0.1.0"
 FINISHED = {"run": "run", "sweep": "sweep", "adaptive": "run", "own": "run"}
@@ -99,3 +100,36 @@ def test_a_killed_sweep_keeps_its_points_and_goes_on_from_its_checkpoint(folders
     results, whole = (promised.loaded(folders / name) for name in ("killed", "whole"))
     assert results.points[0].as_json() == kept.as_json()
     np.testing.assert_allclose(results.table()["value"], whole.table()["value"], atol=1e-5)
+
+
+def test_a_folder_from_python_is_kept_for_the_same_script(folders):
+    before = files_in(folders / "python")
+    with pytest.warns(UserWarning, match="made with mkvjax 0.1.0"):
+        again = promised.python_sweep(folders / "python")
+    assert again.table().equals(promised.loaded(folders / "python").table())
+    assert files_in(folders / "python") == before
+
+
+def test_other_code_is_never_taken_in_silence(folders):
+    """The release's fingerprint can be made again only with the libraries that it had."""
+    stored = promised.loaded(folders / "own").header.versions
+    can_tell = all(versions()[name] == stored[name] for name in ("jax", "jaxlib"))
+    (folders / "own.py").write_text((folders / "own.py").read_text().replace("-2", "-3"))
+    result = command("run", folders / "own.toml", "--out", folders / "own")
+    assert ("computes something else" if can_tell else "could go unseen") in result.stderr
+    assert result.exit_code == can_tell
+
+
+def test_a_new_task_joins_the_old_ones_and_the_record_says_which_made_what(folders):
+    shutil.rmtree(folders / "tasks" / "task-1-of-2")
+    succeeds("sweep", folders / "tasks.toml", "--out", folders / "tasks", "--task", "1/2")
+    assert "Warning" not in succeeds("merge", folders / "tasks").stderr
+    made_by = [point.made_by["mkvjax"] for point in promised.loaded(folders / "tasks").points]
+    assert made_by == ["0.1.0", versions()["mkvjax"], "0.1.0"]
+
+
+def test_a_stored_adaptive_run_goes_on_to_a_smaller_tolerance(folders):
+    arguments = ("--out", folders / "adaptive", "--set", "method.tol=0.002")
+    succeeds("run", folders / "adaptive.toml", *arguments)
+    (point,) = promised.loaded(folders / "adaptive").points
+    assert point.asked["tol"] == 0.002 and point.estimates["mean"].rmse <= 0.002

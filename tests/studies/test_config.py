@@ -133,6 +133,16 @@ def test_limits(study):
         study(TINY + "[sweep]\nx0 = { start = 0, stop = 1, count = 1e12 }")
     with pytest.raises(ValueError, match="nests its lists too deeply"):
         study("x0 = " + "[" * 100_000)
+    for deep in (
+        "a." * 20_000 + "a = 1",
+        "[" + '"a" . ' * 40 + "a]",
+        "x0 = {" + "a." * 40 + "a = 1}",
+    ):
+        with pytest.raises(ValueError, match="nests a key too deeply: the limit is 32"):
+            study(deep)
+    with pytest.raises(ValueError, match="the limit is 32"):
+        study(TINY, "model." + "a." * 20_000 + "a=1")
+    assert study(TINY + "# " + "a.[" * 100, f"x0={[0.5] * 100}").config["x0"] == [0.5] * 100
 
 
 def test_the_forms_of_a_sweep(study):

@@ -136,7 +136,7 @@ def test_a_record_that_is_altered_or_too_new_is_not_trusted(tmp_path):
     record = json.loads(path.read_text())
     path.write_text(json.dumps(record, indent=2), encoding="utf-16")
     assert mk.load(path).table().equals(original.table())
-    path.write_text(json.dumps(record | {"format_version": 2}))
+    path.write_text(json.dumps(record | {"format_version": 3}))
     with pytest.raises(ValueError, match="Upgrade mkvjax"):
         sweep(GRID, out=tmp_path)
     record["points"][0]["estimates"]["mean"]["value"] = [7.0]

@@ -9,6 +9,7 @@ from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
 from mkvjax._loop.term import Samples
 
+from .archive import Archive
 from .interface import Adaptive
 
 # Past the deadline, a run that has no value at all yet may go on for this long.
@@ -26,6 +27,7 @@ class Budget(Monitor):
         self.cost = 0
         self.has_value = False
         self._method, self._placement, self._monitor = method, placement, monitor
+        self._archive = Archive(self)
         self._began = time.monotonic()
 
     @property
@@ -48,11 +50,11 @@ class Budget(Monitor):
             "Raise it, or raise tol."
         )
 
-    def finish(self, run: Run) -> Samples:
-        if self.has_value and run.term.cost > self.cost_left:
+    def finish(self, run: Run, state_rows: int = 0) -> Samples:
+        if run.term.cost > self.cost_left:
             raise self.spent(of_work=True)
         self._check_time()
-        return run.finish(self)
+        return self._archive.finish(run, state_rows)
 
     def _check_time(self) -> None:
         if self.seconds_left + (0 if self.has_value else _GRACE_SECONDS) < 0:
@@ -72,3 +74,6 @@ class Budget(Monitor):
 
     def offer(self, name: str, snapshot: Callable[[], Snapshot], finished: bool) -> None:
         self._monitor.offer(name, snapshot, finished)
+
+    def forget(self, name: str) -> None:
+        self._monitor.forget(name)

@@ -12,6 +12,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
 from mkvjax._estimators.fixed import is_transformed
 from mkvjax._loop.devices import Placement
+from mkvjax._loop.faults import Fault
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
@@ -57,6 +58,8 @@ def estimate_adaptively(
             control.converge()
         except GiveUp as stop:
             reason = f"Not converged: {stop}"
+            if pilot.fault and pilot.fault.text not in reason:
+                reason += f" In its last run, {pilot.fault.text}"
             if pilot.enlargements and "critical" not in reason:
                 reason += " The clouds' means scatter widely, as they do near a critical point."
         except MemoryError as error:
@@ -85,10 +88,11 @@ class Control:
             try:
                 if self._round():
                     return
-            except Unstable:
+            except Unstable as unstable:
                 self._revise(
                     revisions.with_shorter_step(self.hierarchy.base),
                     "some clouds, or their observable, are not finite even with short steps.",
+                    unstable.fault,
                 )
 
     def _round(self) -> bool:
@@ -136,11 +140,11 @@ class Control:
             )
         return self.hierarchy is not hierarchy
 
-    def _revise(self, base: Multilevel, reason: str) -> None:
+    def _revise(self, base: Multilevel, reason: str, fault: Fault | None = None) -> None:
         self.trusted = False
         self._revisions[reason] = self._revisions.get(reason, 0) + 1
         if self._revisions[reason] > _MOST_REVISIONS:
-            raise GiveUp(reason)
+            raise GiveUp(fault.text if fault else reason)
         self.hierarchy = dataclasses.replace(self.hierarchy, base=base, samples=[])
 
     def _clouds_for_rare_events(self, assessment: Assessment) -> float:
@@ -238,6 +242,9 @@ def _result(pilot: Pilot, control: Control | None, reason: str | None, cost: int
         findings = fields["_findings"]
         cleared = findings.not_finite
         fields["_findings"] = findings._replace(remembers_start=cleared, clouds_disagree=cleared)
+    elif pilot.latest is None:
+        findings = fields["_findings"]  # There is no value for them to speak of.
+        fields["_findings"] = findings._replace(not_finite=findings.too_short)
     outputs, dtype = pilot.signature.outputs, pilot.problem.dtype
     rmse, *parts = (outputs.tree(np.asarray(part, dtype)) for part in (rmse, *parts))
     return AdaptiveResult(

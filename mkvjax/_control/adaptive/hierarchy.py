@@ -11,6 +11,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
+from mkvjax._loop.faults import Fault
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
@@ -30,6 +31,9 @@ _PAIRS_FOR_A_PARTICLE = 6
 
 class Unstable(Exception):
     """A cloud diverged, which the pilot's few clouds had not."""
+
+    def __init__(self, fault: Fault | None):
+        self.fault = fault
 
 
 @dataclasses.dataclass
@@ -108,7 +112,7 @@ class Hierarchy:
     def _add(self, level: int, clouds: int) -> None:
         new = self.budget.finish(self._run(level, clouds))
         if new.failed.min() < NEVER or not np.isfinite(new.means).all():
-            raise Unstable
+            raise Unstable(new.fault)
         if level == len(self.samples):
             self.samples.append(new)
             return

@@ -8,17 +8,19 @@ import numpy as np
 from jaxtyping import Float
 
 from mkvjax._averages.errorbars import along_time
+from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.numerics import ceil_div, power_of_two_below
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
-from mkvjax._laws import Present
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
+from mkvjax._loop.faults import Fault
 from mkvjax._loop.grid import Grid
+from mkvjax._loop.inspection import inspect, rows_inspected, watches_potential
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import signature_of
 
 from .budget import Budget, GiveUp
 from .polynomial import two_point_is_exact
@@ -38,6 +40,7 @@ _STEPS_OF_ENDLESS_GROWTH = 2**16
 # The variance of a cloud's mean, as a part of that among its particles, for a mean field.
 _LOOSEST_CONCENTRATION = 0.05
 _MOST_ENLARGEMENTS = 2
+_MOST_FAULTS = 6
 
 
 class Reference(NamedTuple):
@@ -52,6 +55,11 @@ class Reference(NamedTuple):
     is_random: bool
 
 
+def pilot_equation(problem: Problem) -> Equation:
+    """Tells what the model reads, before the size of any cloud is chosen."""
+    return problem.equation(max(256, 8 * problem.dim))
+
+
 @dataclasses.dataclass
 class Pilot:
     problem: Problem
@@ -64,7 +72,8 @@ class Pilot:
 
     def __post_init__(self) -> None:
         dim = self.problem.dim
-        self.signature = signature = signature_of(self.problem, max(256, 8 * dim))
+        self.equation = pilot_equation(self.problem)
+        self.signature = signature = self.equation.signature
         pilot, base = (128, 16) if signature.reads_kernel else (256, 64)
         pilot, base = (pilot, base) if signature.reads_atoms else (1024, 256)
         self.base_particles = max(base, 4 * power_of_two_below(dim) * signature.reads_atoms)
@@ -74,7 +83,10 @@ class Pilot:
         self.start_limits_step = False
         self.failure_times: list[float] = []
         self.value_settled_at = math.inf
-        while self.particles > 2 and 4 * self.term().cost > self.budget.cost_left:
+        self.fault: Fault | None = None  # of the latest run
+        self.patience = _MOST_FAULTS
+        fewest = 2 * (dim + 1) if signature.reads_atoms else 2  # for a covariance
+        while self.particles > fewest and 4 * self.term().cost > self.budget.cost_left:
             self.particles //= 2
         self.enlargements = 0
 
@@ -115,13 +127,15 @@ class Pilot:
     def _run(self) -> Survey | None:
         """One run from the start; None if it diverged, with the step shortened."""
         term = self.term()
-        surveyor = Surveyor(self.method()._cloud(self.problem, Present(self.particles)))
+        surveyor = Surveyor(term.stages[0].cloud)
         grid = Grid.cut(self.dt, 0, self.steps, _BATCHES, _BLOCK)
         self.budget.begin(
             f"Exploring: dt {self.dt:.3g}, horizon {self.steps * self.dt:.3g}", term.cost
         )
         whole = dataclasses.replace(term, stages=(surveyor,), grid=grid)
-        samples = self.budget.finish(Run(whole, self.placement, self.key))
+        rows = rows_inspected(whole, self.placement) * watches_potential(whole)
+        samples = self.budget.finish(Run(whole, self.placement, self.key), rows)
+        self._note(samples)
         survey = surveyor.read(np.asarray(samples.means))
         finite = np.isfinite(np.concatenate(survey[2:], axis=2)).all((0, 2))
         if samples.failed.min() < NEVER or not finite.all():
@@ -129,11 +143,28 @@ class Pilot:
             return self._after_divergence(min(int(samples.failed.min()), overflow))
         half = _BATCHES // 2
         late = dataclasses.replace(term, grid=Grid(self.dt, grid.edges[half:], _BLOCK))
-        self.latest = self.method(), late, samples._replace(means=survey.value[:, half:, None])
+        self.latest = (
+            self.method(),
+            late,
+            Samples(survey.value[:, half:, None], None, samples.failed),
+        )
         self.budget.has_value = True
+        if rows:
+            for warning in inspection_warnings(
+                inspect(whole, self.placement, samples.state, False)
+            ):
+                raise GiveUp(warning[0].lower() + warning[1:])
         if not np.isfinite(survey.value[:, half:]).all():
             raise GiveUp("the observable is NaN or infinite at some particles.")
         return survey
+
+    def _note(self, samples: Samples) -> None:
+        """A shorter step may keep particles from where the model fails, but not for ever."""
+        self.fault = samples.fault
+        if self.fault is not None:
+            self.patience -= 1 if samples.failed.min() <= 8 * _BLOCK else 2
+            if self.fault.is_certain or self.patience <= 0:
+                raise GiveUp(self.fault.text)
 
     def _after_divergence(self, step: int) -> None:
         at_once = step <= 8 * _BLOCK
@@ -243,7 +274,7 @@ class Pilot:
         left = value.hidden * math.exp((transient - first * self.dt) / relaxation)
         late = survey.value[:, _BATCHES // 2 :]
         variance = along_time(late, tuple(range(_BATCHES // 2 + 1))).value
-        exact = two_point_is_exact(self.problem, self.signature)
+        exact = two_point_is_exact(self.equation)
         base = Multilevel(
             horizon=(first + window) * self.dt,
             dt=self.dt,

@@ -6,18 +6,13 @@ both. In any other case the difference is of order dt, and no coupled level coul
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from mkvjax._base.jaxprs import interpret
-from mkvjax._laws.base import model_view
-from mkvjax._problem.law import Law
-from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import Signature
+from mkvjax._base.program import Program
+from mkvjax._problem.equation import Equation
 
 _LINEAR = """
     add add_any broadcast_in_dim concatenate copy neg pad reduce_sum reshape rev slice split
@@ -25,43 +20,29 @@ _LINEAR = """
 """
 
 
-def two_point_is_exact(problem: Problem, signature: Signature) -> bool:
+def two_point_is_exact(equation: Equation) -> bool:
+    signature, programs = equation.signature, equation.programs
     if signature.reads_atoms or not signature.constant_noise:
         return False
-    x = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)
-
-    def zeros(name: str, *points: Any) -> Any:
-        if not getattr(signature, f"has_{name}"):
-            return None
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(model_view(problem, name), *points))
-
-    def given_law(function: Callable[..., Any]) -> Callable[..., Any]:
-        def of_particle(y: Any) -> Any:
-            atoms = jnp.zeros((8, problem.dim), x.dtype), jnp.zeros(8, x.dtype)
-            return function(y, Law(zeros("features", x), zeros("kernel", x, x), *atoms))
-
-        return of_particle
-
-    return (
-        _degree(given_law(problem.model.drift), x) <= 1
-        and _degree(given_law(problem.observe), x) <= 3
-        and (not signature.reads_features or _degree(model_view(problem, "features"), x) <= 1)
-    )
+    most = {"drift": 1, "f": 3, "features": 1}
+    return all(_degree(programs[name]) <= most[name] for name in most.keys() & programs)
 
 
-def _degree(function: Callable[..., Any], x: jax.ShapeDtypeStruct) -> float:
-    """The function's degree as a polynomial, or infinity if it is not evidently one."""
-    return max(_degrees(jax.make_jaxpr(function)(x), [1]), default=0)
+def _degree(program: Program) -> float:
+    """Its degree as a polynomial in x, or infinity if it is not evidently one."""
+    (reads_x,), *law = program.code.reads
+    arguments = [0] * len(program.parameters) + [1] * reads_x + [0] * sum(map(sum, law))
+    return max(_degrees(program.code.jaxpr, arguments), default=0)
 
 
-def _degrees(closed: Any, arguments: Sequence[float]) -> list[float]:
-    return interpret(closed.jaxpr, [0] * len(closed.consts), arguments, _apply, lambda _: 0)
+def _degrees(jaxpr: Jaxpr, arguments: Sequence[float]) -> list[float]:
+    return interpret(jaxpr, [0] * len(jaxpr.constvars), arguments, _apply, lambda _: 0)
 
 
 def _apply(equation: JaxprEqn, degrees: list[float]) -> Sequence[float]:
     name = equation.primitive.name
     if name == "jit":
-        return _degrees(equation.params["jaxpr"], degrees)
+        return _degrees(equation.params["jaxpr"].jaxpr, degrees)
     degree = math.inf
     if not any(degrees) or name in _LINEAR.split():
         degree = max(degrees, default=0)

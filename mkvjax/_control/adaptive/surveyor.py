@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
 from mkvjax._base.node import node
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
-from mkvjax._steps.cloud import Cloud, CloudState
-from mkvjax._steps.process import AbstractProcess, Observation
+from mkvjax._steps.cloud import Cloud, CloudState, Observation
+from mkvjax._steps.process import AbstractProcess
 
 
 class Survey(NamedTuple):
@@ -31,23 +31,17 @@ class Surveyed(NamedTuple):
 
 @node
 class Surveyor(AbstractProcess):
-    inner: Cloud
-
-    @property
-    def cloud(self) -> Cloud:
-        return self.inner
-
-    def lanes(self) -> UInt32[Array, "k n"]:
-        return self.inner.lanes()
+    label = "Surveyor"
+    cloud: Cloud
 
     def start(self, key: Words) -> Surveyed:
-        state = self.inner.start(key)
+        state = self.cloud.start(key)
         return Surveyed(state, jnp.zeros_like(state.columns))
 
     def step(
         self, state: Surveyed, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[Surveyed, Observation]:
-        cloud, values, drift = self.inner.advance(state.cloud, noise, tick)
+        cloud, values, drift = self.cloud.advance(state.cloud, noise, tick)
         value, x = jnp.concatenate(values), state.cloud.columns
         before = jnp.where(tick.step == 0, drift, state.drift)
         survey = Survey(
@@ -62,31 +56,21 @@ class Surveyor(AbstractProcess):
 
     @property
     def _sizes(self) -> list[int]:
-        return [self.inner.signature.outputs.size] * 2 + [self.inner.problem.dim] * 4
+        return [self.cloud.signature.outputs.size] * 2 + [self.cloud.equation.dim] * 4
 
     def blank(self) -> Observation:
-        lanes, dtype = self.inner.source.width, self.inner.problem.dtype
+        lanes, dtype = self.cloud.source.width, self.cloud.equation.dtype
         return [jnp.zeros((size, lanes), dtype) for size in self._sizes]
-
-    def means(self, observation: Observation) -> Float[Array, "1 all"]:
-        return self.inner.means(observation)
 
     def read(self, means: Float[np.ndarray, "clouds batches 1 all"]) -> Survey:
         return Survey(*np.split(means[:, :, 0], np.cumsum(self._sizes)[:-1], axis=2))
 
-    def positions(self, state: Surveyed) -> list[Float[Array, "*clouds n d"]]:
-        return [state.cloud.x]
-
-    @property
-    def size(self) -> int:
-        return self.inner.size
+    def clouds_in(self, state: Surveyed) -> list[CloudState]:
+        return [state.cloud]
 
     @property
     def state_bytes(self) -> int:
-        return 2 * self.inner.state_bytes
-
-    def cost(self, first: int, last: int) -> int:
-        return self.inner.cost(first, last)
+        return 2 * self.cloud.state_bytes
 
 
 def _squared_offset(columns: Float[Array, "m n"]) -> Float[Array, "m n"]:

@@ -1,29 +1,41 @@
 """What a user gives to a calibration, and gets back."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.compile import call
+from mkvjax._base.context import insulated
 from mkvjax._base.errors import positive_count
 from mkvjax._base.leaves import as_parameters
+from mkvjax._base.monitor import Monitor
 from mkvjax._base.parameters import Names, Parameters, choose, parameters_of, with_parameters
+from mkvjax._base.program import Program
 from mkvjax._base.progress import progress_bar
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import CSAEA, ESAEA, MCA, AbstractMethod
 from mkvjax._estimators.fixed import is_transformed, terms_of
 from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Devices, Placement
+from mkvjax._loop.driver import Run
+from mkvjax._loop.inspection import inspect, jumps_near
 from mkvjax._loop.term import Term
+from mkvjax._problem.equation import with_model_parameters
+from mkvjax._problem.jumps import jump_warnings
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.outputs import Outputs
-from mkvjax._problem.problem import Observable, Start, prepare
+from mkvjax._problem.problem import Observable, Problem, Start, prepare
+from mkvjax._problem.tracing import traced
 
-from .descent import MOST_CARRIED, Fit, descend, first_state
+from .descent import MOST_CARRIED, Fit, State, descend, first_state, updated
 from .verdict import checked, warnings_of
 
 if TYPE_CHECKING:
@@ -60,6 +72,7 @@ class CalibrationResult:
     warnings: tuple[str, ...]
 
 
+@insulated()
 def calibrate(
     model: AbstractModel,
     f: Observable,
@@ -89,7 +102,7 @@ def calibrate(
     Args:
         method: What one step runs: a fixed method of interacting particles, with 2 or more clouds.
         parameters: The names of the fields to fit, as `"sigma"` or `["theta", "confining"]`.
-        optimiser: Any Optax optimiser.
+        optimiser: An Optax optimiser of plain parameters. Any other is refused by name.
         steps: The number of its updates.
         targets: Shaped like the output of `f`. The loss is the sum of squared differences.
         loss: Instead of `targets`, a function `loss(averages, model)` that gives a scalar.
@@ -113,16 +126,30 @@ def calibrate(
             raise ValueError(f"{name} is to stay positive, so it must start so, got {value}.")
 
     goal = None if targets is None else _flat_targets(targets, outputs, problem.dtype)
-    loss = as_parameters(loss, problem.dtype, "loss")
-    fit = Fit(problem, goal, loss, method, placement, optimiser, tuple(logged))
+    if loss is None:
+        like = np.zeros(outputs.size, problem.dtype), chosen
+        objective = traced("loss", lambda goal, flat, _: jnp.sum((flat - goal) ** 2), goal, *like)
+    else:
+        objective = _traced_loss(loss, problem, outputs, chosen)
+    fit = Fit(terms, objective, placement, optimiser, tuple(logged))
     free = chosen | {name: np.log(value) for name, value in logged.items()}
+    _check_optimiser(optimiser, chosen)
     state, records = call(first_state, fit, free, words), []
     cost = sum(term.cost for term in terms)
+
+    def cause(values: Parameters) -> str | None:
+        """From a run of as many steps as have been taken, with the last parameters."""
+        method_so_far = dataclasses.replace(method, horizon=method.horizon * (len(records) + 1))
+        for term in with_model_parameters(terms_of(problem, method_so_far, placement), values):
+            if fault := Run(term, placement, words).finish(Monitor()).fault:
+                return fault.text
+        return None
+
     with progress_bar(progress) as monitor:
         monitor.begin("Calibrating", steps * cost)
         for step in range(steps):
             state, record = call(descend, fit, state, words, np.uint32(step))
-            records.append(checked(jax.device_get(record), step))
+            records.append(checked(jax.device_get(record), step, cause))
             monitor.advance(cost)
 
     rows = jax.tree.map(lambda *each: np.stack(each), *records)
@@ -131,6 +158,9 @@ def calibrate(
     losses, path = jax.device_put((rows.loss, rows.parameters))
     history = History(losses, path, outputs.tree(rows.averages))
     warnings = warnings_of(rows, tail, goal, outputs)
+    last = with_model_parameters(terms, fitted)
+    warnings += inspection_warnings(inspect(last[-1], placement, state.clouds[-1]))
+    warnings += jump_warnings(call(jumps_near, last[0], state.clouds[0]))
     if state.slopes is None and not isinstance(method, MCA) and not terms[0].grid.edges[0]:
         warnings += (
             f"With more than {MOST_CARRIED} scalar parameters each step's derivative starts from "
@@ -155,6 +185,42 @@ def _check_run(method: AbstractMethod, terms: list[Term], placement: Placement, 
                 "the estimator's variance out of the loss."
             )
         check_fits(term, placement)
+
+
+def _check_optimiser(optimiser: Any, free: Parameters) -> None:
+    """Tries one update on a stand-in for the loss."""
+    kinds = []
+
+    def objective(values: Parameters) -> Array:
+        return jnp.sum(ravel_pytree(values)[0] ** 2)
+
+    def update(values: Parameters) -> Parameters:
+        inner = optimiser.init(values)
+        kinds.extend(re.findall(r"(\w+)State\b", str(jax.tree.structure(inner))))
+        return updated(
+            optimiser, State(values, inner, [], None), objective(values), values, objective
+        )[0]
+
+    try:
+        if jax.tree.map(jnp.shape, jax.eval_shape(update, free)) != jax.tree.map(np.shape, free):
+            raise ValueError("its updates have other shapes than the parameters")
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        name = ", ".join(dict.fromkeys(kind.lower() for kind in kinds if kind != "Empty"))
+        raise TypeError(
+            f"calibrate cannot use this optimiser ({name}): it must update plain parameters from "
+            f"a gradient and the loss, as optax.adam does. It failed with: {error}"
+        ) from error
+
+
+def _traced_loss(loss: Loss, problem: Problem, outputs: Outputs, chosen: Parameters) -> Program:
+    def scalar(owner: tuple[Loss, Any], flat: Array, values: Parameters) -> Float[Array, ""]:
+        value = jnp.asarray(owner[0](outputs.tree(flat), with_parameters(owner[1], values)))
+        if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
+            raise TypeError(f"loss must return one real number, got {jax.typeof(value)}.")
+        return value.reshape(()).astype(flat.dtype)
+
+    owner = as_parameters(loss, problem.dtype, "loss"), problem.model
+    return traced("loss", scalar, owner, np.zeros(outputs.size, problem.dtype), chosen)
 
 
 def _flat_targets(targets: Any, outputs: Outputs, dtype: np.dtype) -> Float[np.ndarray, " outputs"]:

@@ -1,5 +1,6 @@
 """Judges a fit from the records of its steps."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from jaxtyping import Float
 
 from mkvjax._averages.errorbars import FEWEST_BATCHES, along_time, margin
 from mkvjax._base.errors import DivergenceError
+from mkvjax._base.parameters import Parameters
 from mkvjax._problem.outputs import Outputs
 
 from .descent import Record
@@ -15,9 +17,11 @@ _FALSE_ALARMS = 1e-4
 _NEGLIGIBLE = 0.01
 
 
-def checked(record: Record, step: int) -> Record:
+def checked(record: Record, step: int, fault: Callable[[Parameters], str | None]) -> Record:
     if record.diverged:
-        cause = "some particles are NaN or infinite. Lower dt or the learning rate"
+        cause = fault(record.parameters) or (
+            "some particles are NaN or infinite. Lower dt or the learning rate"
+        )
     elif not np.isfinite(record.loss):
         cause = "the loss is NaN or infinite. Check it and f, or lower the learning rate"
     elif not np.isfinite(record.gradient).all():
@@ -26,7 +30,7 @@ def checked(record: Record, step: int) -> Record:
         return record
     scalars = [f"{name} = {v:.6g}" for name, v in record.parameters.items() if v.ndim == 0]
     where = f", with {', '.join(scalars)}" if scalars else ""
-    raise DivergenceError(f"The calibration diverged in step {step}{where}: {cause}.")
+    raise DivergenceError(f"The calibration diverged in step {step}{where}: {cause.rstrip('.')}.")
 
 
 def warnings_of(

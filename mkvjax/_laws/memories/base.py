@@ -3,7 +3,9 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
+
+from mkvjax._laws.tick import Tick
 
 
 class AbstractMemory(abc.ABC):
@@ -30,6 +32,14 @@ class AbstractMemory(abc.ABC):
 
     @abc.abstractmethod
     def update(
-        self, state: Any, value: Inexact[Array, "*s"], step: Int[Array, ""]
+        self, state: Any, value: Inexact[Array, "*s"], tick: Tick
     ) -> tuple[Any, Inexact[Array, "*s"]]:
-        """The new state, and the mean up to and including `value`."""
+        """The new state, and the mean up to and including `value`.
+
+        A step that is not active must leave the state as it is.
+        """
+
+
+def written(ring: Inexact[Array, "n *s"], value: Inexact[Array, "*s"], tick: Tick) -> Array:
+    """The ring with `value` in this step's slot, if the step is active."""
+    return ring.at[jnp.where(tick.active, tick.step % len(ring), len(ring))].set(value, mode="drop")

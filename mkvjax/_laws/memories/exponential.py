@@ -3,10 +3,11 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import Sum
+from mkvjax._laws.tick import Tick
 
 from .base import AbstractMemory
 
@@ -33,9 +34,9 @@ class Exponential(AbstractMemory):
         return Sum.zero(like)
 
     def update(
-        self, state: Sum, value: Inexact[Array, "*s"], step: Int[Array, ""]
+        self, state: Sum, value: Inexact[Array, "*s"], tick: Tick
     ) -> tuple[Sum, Inexact[Array, "*s"]]:
-        seen = (step + 1).astype(value.real.dtype)
+        seen = (tick.step + 1).astype(value.real.dtype)
         gain = math.expm1(-1 / self.length) / jnp.expm1(-seen / self.length)
         mean = state.plus(gain.astype(value.dtype) * (value - state.rounded))
-        return mean, mean.rounded
+        return tick.choose(mean, state), mean.rounded

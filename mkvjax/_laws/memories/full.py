@@ -1,10 +1,11 @@
 from typing import Self
 
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Inexact
 
 from mkvjax._base.node import node
 from mkvjax._base.numerics import Sum
+from mkvjax._laws.tick import Tick
 
 from .base import AbstractMemory
 
@@ -26,7 +27,7 @@ class Full(AbstractMemory):
         return Sum.zero(like)
 
     def update(
-        self, state: Sum, value: Inexact[Array, "*s"], step: Int[Array, ""]
+        self, state: Sum, value: Inexact[Array, "*s"], tick: Tick
     ) -> tuple[Sum, Inexact[Array, "*s"]]:
         total = state.plus(value)
-        return total, total.rounded / (step + 1).astype(value.dtype)
+        return tick.choose(total, state), total.rounded / (tick.step + 1).astype(value.dtype)

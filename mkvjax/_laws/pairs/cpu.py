@@ -4,6 +4,7 @@ Its derivatives are sums of the same form. The one with respect to the sources s
 of sources and targets, so that no loop ever reduces over its innermost axis.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._base.jaxprs import shape_of, sizes_in
+from mkvjax._base.numerics import guarded_sqrt
 from mkvjax._base.split import by_element
 
 from .columns import sources_a_turn, sum_columns
@@ -64,7 +66,7 @@ def _pair_sum(kernel: Kernel, inputs: tuple[Any, Any, Any], filled: Any) -> list
 
 @functools.partial(_pair_sum.defjvp, symbolic_zeros=True)
 def _(kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-    result = _pair_sum(kernel, *primals)
+    result = _pair_sum(dataclasses.replace(kernel, sqrt=guarded_sqrt), *primals)
     residuals, structure = jax.tree.flatten(primals)
     moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
 

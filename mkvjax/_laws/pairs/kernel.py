@@ -18,6 +18,7 @@ class Kernel:
     jaxpr: Jaxpr
     structure: Any
     outputs: list[jax.ShapeDtypeStruct]
+    sqrt: Callable[[Array], Array] = safe_sqrt
 
     @classmethod
     def trace(
@@ -32,19 +33,20 @@ class Kernel:
     def __call__(
         self, constants: Sequence[Array], x: Float[Array, " d"], y: Float[Array, " d"]
     ) -> list[Array]:
-        return interpret(self.jaxpr, constants, [x, y], _with_safe_roots, lambda value: value)
+        return interpret(self.jaxpr, constants, [x, y], self._with_safe_roots, lambda value: value)
 
-
-def _with_safe_roots(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-    """Every particle meets itself, where a distance would otherwise have a NaN derivative."""
-    match equation.primitive.name:
-        case "jit":
-            inner = equation.params["jaxpr"]
-            return interpret(inner.jaxpr, inner.consts, operands, _with_safe_roots, lambda v: v)
-        case "sqrt":
-            return [safe_sqrt(operands[0])]
-        case "pow" if not jnp.iscomplexobj(operands[0]):
-            base, exponent = jnp.broadcast_arrays(*operands)
-            cusp = (base == 0) & (exponent > 0) & (exponent < 1)
-            return [jnp.where(cusp, 0, jax.lax.pow(jnp.where(cusp, 1, base), exponent))]
-    return run_equation(equation, operands)
+    def _with_safe_roots(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        """Every particle meets itself, where a distance would otherwise have a NaN derivative."""
+        match equation.primitive.name:
+            case "jit":
+                inner = equation.params["jaxpr"]
+                return interpret(
+                    inner.jaxpr, inner.consts, operands, self._with_safe_roots, lambda v: v
+                )
+            case "sqrt":
+                return [self.sqrt(operands[0])]
+            case "pow" if not jnp.iscomplexobj(operands[0]):
+                base, exponent = jnp.broadcast_arrays(*operands)
+                cusp = (base == 0) & (exponent > 0) & (exponent < 1)
+                return [jnp.where(cusp, 0, jax.lax.pow(jnp.where(cusp, 1, base), exponent))]
+        return run_equation(equation, operands)

@@ -3,7 +3,7 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from mkvjax._problem.signature import Signature
+from mkvjax._problem.equation import Signature
 
 
 class AbstractScheme(abc.ABC):

@@ -1,7 +1,7 @@
 from jaxtyping import Array, Float
 
 from mkvjax._base.node import node
-from mkvjax._problem.signature import Signature
+from mkvjax._problem.equation import Signature
 
 from .base import AbstractScheme
 

@@ -9,6 +9,7 @@ from mkvjax._base.errors import one_of, spelling
 
 from .catalog import METHODS
 from .fields import known_key, parameters_of, with_known_keys
+from .reading import DEEPEST, check_depth
 from .schema import Config, name_in
 from .user_code import is_reference
 
@@ -17,6 +18,8 @@ _RANGE_KEYS = {"start", "stop", "count"}
 
 
 def with_value(table: Mapping[str, Any], dotted: str, value: Any) -> dict[str, Any]:
+    if dotted.count(".") >= DEEPEST:
+        raise ValueError(f"{dotted:.40}... nests a key too deeply: the limit is {DEEPEST} parts.")
     first, _, rest = dotted.partition(".")
     key = first if _minds_case(table, first) else key_in(table, first)
     if rest:
@@ -74,6 +77,7 @@ def apply_settings(table: dict[str, Any], settings: Iterable[str]) -> dict[str, 
         dotted, equals, text = setting.partition("=")
         if not equals or not text.strip():
             raise ValueError(f"--set takes KEY=VALUE, as model.sigma=0.6, got {setting!r}.")
+        check_depth(setting, "--set")
         first, dot, rest = dotted.strip().partition(".")
         first, value = known_key(first, KEYS, "--set"), _value(text)
         if first == "sweep":

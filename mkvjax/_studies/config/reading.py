@@ -1,12 +1,24 @@
 """From the bytes of a TOML file to a table."""
 
 import codecs
+import itertools
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 LARGEST_FILE = 2**22
+DEEPEST = 32
+
+_COMMENT_OR_TEXT = re.compile(
+    r"#[^\n]*+"
+    r'|"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?",
+    re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"(?:\.[^.=,\n\[\]{{}}]*+){{{DEEPEST}}}")
 
 # The mark of UTF-32 begins with that of UTF-16, so it comes first.
 _MARKS = {
@@ -43,8 +55,9 @@ def read_table(path: Path) -> dict[str, Any]:
     table = _parsed(text, path)
     if not table:
         raise ValueError(f"{path} is empty. `mkvjax init` writes a config to start from.")
-    if found := re.search(r"[^'\"]*\\udc[^'\"]*", repr(table)):
-        raise ValueError(f"{path} is not UTF-8, so {found[0]} cannot be read. Save it as UTF-8.")
+    for word in re.split(r"['\"]", repr(table)):
+        if r"\udc" in word:
+            raise ValueError(f"{path} is not UTF-8, so {word} cannot be read. Save it as UTF-8.")
     return table
 
 
@@ -61,11 +74,20 @@ def _decoded(data: bytes, path: Path) -> str:
         raise ValueError(f"{path} begins as {encoding} but is not. Save it as UTF-8.") from None
 
 
+def check_depth(text: str, where: str) -> None:
+    """Before parsing, whose time and memory grow as the square of a key's depth."""
+    bare = _COMMENT_OR_TEXT.sub("", text)
+    if _DEEP_KEY.search(bare):
+        raise ValueError(f"{where} nests a key too deeply: the limit is {DEEPEST} parts.")
+    moves = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[\[\]{}]", bare))
+    if any(depth > DEEPEST for depth in itertools.accumulate(moves)):
+        raise ValueError(f"{where} nests its lists too deeply: the limit is {DEEPEST} levels.")
+
+
 def _parsed(text: str, path: Path) -> dict[str, Any]:
+    check_depth(text, str(path))
     try:
         return tomllib.loads(text)
-    except RecursionError:
-        raise ValueError(f"{path} nests its lists too deeply.") from None
     except tomllib.TOMLDecodeError as error:
         if (plain := text.translate(_TYPOGRAPHY)) != text:
             return _parsed(plain, path)

@@ -1,8 +1,10 @@
 """What is kept on disk: results, their table, and the checkpoints on the way to them."""
 
 from .checkpoints import Checkpointer
+from .comparison import compare
 from .files import StoreError
-from .folder import Folder, load, merge
+from .folder import Folder
+from .loading import load, merge
 from .records import Estimate, Header, Point, Running
 from .results import Results
 
@@ -15,6 +17,7 @@ __all__ = [
     "Results",
     "Running",
     "StoreError",
+    "compare",
     "load",
     "merge",
 ]

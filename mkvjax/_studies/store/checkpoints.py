@@ -4,7 +4,7 @@ import hashlib
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +23,10 @@ class Checkpointer(Monitor):
     A finished run keeps its file, because a point can be made of many runs.
     """
 
-    def __init__(self, directory: Path, owner: str, interval: float):
+    def __init__(self, directory: Path, owner: str, interval: float, earlier: Collection[str] = ()):
         self._directory, self._owner, self._interval = directory, owner, interval
+        self._owners = {owner, *earlier}
+        self._needless: set[str] = set()
         self._unsaved: dict[str, Callable[[], Snapshot]] = {}
         self._due = time.monotonic() + interval
 
@@ -43,11 +45,18 @@ class Checkpointer(Monitor):
         if time.monotonic() >= self._due:
             self.save()
 
+    def forget(self, name: str) -> None:
+        self._unsaved.pop(name, None)
+        self._needless.add(name)
+
     def save(self) -> None:
         began = time.monotonic()
         while self._unsaved:
-            name, snapshot = self._unsaved.popitem()
-            self._write(name, snapshot())
+            name = next(iter(self._unsaved))
+            self._write(name, self._unsaved[name]())
+            del self._unsaved[name]
+        while self._needless:
+            self._path(self._needless.pop()).unlink(missing_ok=True)
         now = time.monotonic()
         self._due = now + max(self._interval, (now - began) / _SHARE_OF_TIME)
 
@@ -71,7 +80,7 @@ class Checkpointer(Monitor):
     def _read(self, path: Path, name: str) -> Snapshot:
         with path.open("rb") as file:
             description = unsealed("checkpoint", file.readline(), path)
-            if (description["owner"], description["name"]) != (self._owner, name):
+            if description["owner"] not in self._owners or description["name"] != name:
                 raise DamagedFile(path, "it belongs to another run")
             arrays = []
             for entry in description["arrays"]:

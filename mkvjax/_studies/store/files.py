@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class StoreError(ValueError):

@@ -2,29 +2,36 @@
 
 import contextlib
 import itertools
-import os
 import shutil
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import filelock
 
 from .checkpoints import Checkpointer
-from .files import DamagedFile, StoreError, read_json, replacing, write_json
+from .comparison import compare
+from .files import FORMAT_VERSION, DamagedFile, StoreError, read_json, replacing, write_json
 from .records import Header, Point
 from .results import Results
-from .table import csv_of
+from .table import csv_of, is_cut_short
 
-_HEADER, _RECORD, _TABLE, _WORK = "study.json", "results.json", "results.csv", "checkpoints"
+HEADER, _RECORD, TABLE, _WORK = "study.json", "results.json", "results.csv", "checkpoints"
 _TASKS = "task-*-of-*"
 # The tasks of a job array start together, and one of them claims the folder for all.
 _CLAIM_SECONDS = 30
 
 
 class Folder:
-    def __init__(self, path: Path, header: Header):
+    """`as_format_1` gives the header's fingerprint in that format, should the folder need it."""
+
+    def __init__(self, path: Path, header: Header, as_format_1: Callable[[], str] | None = None):
         self.path, self.header = path, header
+        self._as_format_1 = as_format_1
+        self._parent: Folder | None = None
+        # The headers that have been found to mean the same, by their identities.
+        self._owners: dict[str, Header] = {}
+        self._doubts: set[str] = set()
 
     @contextlib.contextmanager
     def held(self, task: tuple[int, int] | None = None) -> Iterator["Folder"]:
@@ -37,19 +44,51 @@ class Folder:
         if not claimed:
             with self._locked(_CLAIM_SECONDS):
                 pass
-        with Folder(self.path / "task-{}-of-{}".format(*task), self.header).held() as own:
+        with self._within("task-{}-of-{}".format(*task)).held() as own:
             yield own
+
+    def opened(self) -> "Folder":
+        """For reading only."""
+        self._is_ours()
+        return self
+
+    def _within(self, name: str) -> "Folder":
+        task = Folder(self.path / name, self.header, self._as_format_1)
+        task._parent, task._owners, task._doubts = self, self._owners, self._doubts
+        return task
+
+    def take_over(self) -> None:
+        """Before new work: makes the folder this header's, and keeps what earlier ones stored."""
+        if self._parent is not None and header_in(self._parent.path) != self.header:
+            with self._parent._locked(_CLAIM_SECONDS):
+                self._parent.take_over()
+        if header_in(self.path) != self.header:
+            self._write_header()
+
+    def stored_header(self) -> Header:
+        """That of the record, if there is one."""
+        with contextlib.suppress(FileNotFoundError, DamagedFile):
+            return read_record(self.path / _RECORD).header
+        return header_in(self.path) or self.header
+
+    def warn_of_doubts(self) -> None:
+        while self._doubts:
+            warnings.warn(
+                f"The results in {self.path} are used, but {self._doubts.pop()}. If you have "
+                "changed either, choose another folder.",
+                stacklevel=1,
+            )
 
     def points(self) -> dict[int, Point]:
         """Those that are stored here, or by a task. A damaged file is named and passed over."""
         found = {}
         for task in sorted(self.path.glob(_TASKS)):
-            if (folder := Folder(task, self.header))._is_ours():
-                found = _union(found, folder.points())
+            if (folder := self._within(task.name))._is_ours():
+                found = union(found, folder.points())
         # The points come first: a writer removes them only after it has written the record.
         for path in [*sorted(self.path.glob(f"{_WORK}/point-*.json")), self.path / _RECORD]:
             try:
-                found = _union(found, {point.number: point for point in self._points_in(path)})
+                found = union(found, {point.number: point for point in self._points_in(path)})
             except FileNotFoundError:
                 continue
             except DamagedFile as error:
@@ -57,12 +96,13 @@ class Folder:
         return found
 
     def checkpointer(self, number: int, interval: float) -> Checkpointer:
-        return Checkpointer(self._work(number), f"{self.header.identity} {number}", interval)
+        own, *earlier = (f"{owner} {number}" for owner in [self.header.identity, *self._owners])
+        return Checkpointer(self._work(number), own, interval, earlier)
 
     def add(self, point: Point) -> None:
         content = {"owner": self.header.identity, **point.as_json()}
         write_json(self._work(point.number).with_suffix(".json"), "point", content)
-        if point.status != "failed":
+        if _is_final(point):
             self.drop_checkpoints(point.number)
 
     def drop_checkpoints(self, number: int) -> None:
@@ -70,7 +110,7 @@ class Folder:
 
     def finish(self, results: Results) -> None:
         """Writes the table and the record, unless they are there already."""
-        record, table = self.path / _RECORD, self.path / _TABLE
+        record, table = self.path / _RECORD, self.path / TABLE
         try:
             stored = [point.as_json() for point in self._points_in(record)]
         except FileNotFoundError:
@@ -80,19 +120,21 @@ class Folder:
             names = (self.path / f"{_RECORD}.damaged-{n}" for n in itertools.count(1))
             record.rename(next(name for name in names if not name.exists()))
         is_new = stored != [point.as_json() for point in results.points]
-        if is_new or not table.exists():
+        version = FORMAT_VERSION if is_new else read_json(record, "results")["format_version"]
+        whole = csv_of(results.header, results.points, version)
+        if is_new or not table.exists() or is_cut_short(table.read_bytes(), whole):
             with replacing(table) as file:
-                file.write(csv_of(results.header, results.points))
+                file.write(whole)
         if is_new:
             write_json(record, "results", results.as_json())
         if (self.path / _WORK).exists():
             self._tidy(results.points)
 
     def _tidy(self, recorded: list[Point]) -> None:
-        """Checkpoints stay only for the points that still have to be run."""
+        """Checkpoints stay only for the points that may go on."""
         for point in recorded:
             self._work(point.number).with_suffix(".json").unlink(missing_ok=True)
-            if point.status != "failed":
+            if _is_final(point):
                 self.drop_checkpoints(point.number)
         with contextlib.suppress(OSError):
             (self.path / _WORK).rmdir()
@@ -102,13 +144,13 @@ class Folder:
 
     def _points_in(self, path: Path) -> list[Point]:
         if path.name == _RECORD:
-            results = _read_record(path)
+            results = read_record(path)
             self._require_same(results.header)
             return results.points
         document = read_json(path, "point")
-        if document["owner"] != self.header.identity:
+        if document["owner"] not in self._owners:
             raise DamagedFile(path, "it belongs to another config")
-        return [Point.model_validate(document)]
+        return [Point.model_validate(document).stored_under(self._owners[document["owner"]])]
 
     @contextlib.contextmanager
     def _locked(self, patience: float) -> Iterator[None]:
@@ -122,7 +164,7 @@ class Folder:
             ) from None
         try:
             if not self._is_ours():
-                write_json(self.path / _HEADER, "study", self.header.model_dump())
+                self._write_header()
             try:
                 yield
             except BaseException:
@@ -131,95 +173,58 @@ class Folder:
         finally:
             lock.release()
 
+    def _write_header(self) -> None:
+        self._owners[self.header.identity] = self.header
+        earlier = [each.model_dump() for each in self._owners.values() if each != self.header]
+        write_json(self.path / HEADER, "study", self.header.model_dump() | {"earlier": earlier})
+
     def _give_up_if_unused(self) -> None:
         """A run that fails before it has stored anything leaves the folder to its correction."""
-        stored = [*self.path.glob(_TASKS), *self.path.glob(_RECORD), *self.path.glob(_TABLE)]
+        stored = [*self.path.glob(_TASKS), *self.path.glob(_RECORD), *self.path.glob(TABLE)]
         if not stored and not any(path.is_file() for path in self.path.glob(f"{_WORK}/**/*")):
             shutil.rmtree(self.path / _WORK, ignore_errors=True)
-            (self.path / _HEADER).unlink(missing_ok=True)
+            (self.path / HEADER).unlink(missing_ok=True)
 
     def _is_ours(self) -> bool:
         """False if it is free to be taken. Raises if it is another's."""
         if self.path.exists() and not self.path.is_dir():
             raise StoreError(f"{self.path} is a file, and results need a folder.")
-        taken = [name for name in (_RECORD, _TABLE, _WORK) if (self.path / name).exists()]
-        if (stored := _header_in(self.path)) is not None:
+        taken = [name for name in (_RECORD, TABLE, _WORK) if (self.path / name).exists()]
+        if (stored := header_in(self.path)) is not None:
             self._require_same(stored)
+            with contextlib.suppress(FileNotFoundError, DamagedFile):
+                earlier = read_json(self.path / HEADER, "study").get("earlier", [])
+                self._owners.update({h.identity: h for h in map(Header.model_validate, earlier)})
         elif taken:
             raise StoreError(
                 f"{self.path} already holds {taken[0]}, of unknown origin. Choose another folder."
             )
-        return (self.path / _HEADER).exists()
+        return (self.path / HEADER).exists()
 
     def _require_same(self, stored: Header) -> None:
-        if stored.identity != self.header.identity:
+        if stored.identity in self._owners:
+            return
+        difference, doubt = compare(stored, self.header, self._as_format_1)
+        if difference:
             raise StoreError(
-                f"{self.path} holds the results of another config: "
-                f"{stored.difference(self.header)}. It is left as it is; choose another folder."
+                f"{self.path} holds the results of another config: {difference}. It is left as it "
+                "is; choose another folder."
             )
+        self._owners[stored.identity] = stored
+        self._doubts.update([doubt] if doubt else [])
 
 
-def load(*paths: str | os.PathLike[str]) -> Results:
-    """Reads stored results. It runs no code from them.
-
-    Args:
-        paths: Output folders or their results.json. Several, and the tasks of a job array
-            within a folder, are merged. Of an unfinished sweep the finished points are given,
-            with a warning.
-    """
-    results = _gathered([Path(path) for path in paths])
-    if results.missing:
-        warnings.warn(_shortfall(results), stacklevel=2)
-    return results
-
-
-def merge(paths: Sequence[Path], out: Path, partial: bool) -> Results:
-    """Writes one table and one record for the points that `paths` hold."""
-    results = _gathered(paths)
-    if results.missing and not partial:
-        raise StoreError(f"{_shortfall(results)} Run their tasks, or merge with --partial.")
-    with Folder(out, results.header).held() as folder:
-        points = _union(folder.points(), {point.number: point for point in results.points})
-        results = Results(results.header, [points[number] for number in sorted(points)])
-        folder.finish(results)
-    return results
-
-
-def _gathered(paths: Sequence[Path]) -> Results:
-    if not paths:
-        raise TypeError("Name at least one folder of results.")
-    parts = [_read(path) for path in paths]
-    header, points = parts[0].header, {}
-    for path, part in zip(paths, parts, strict=True):
-        if part.header.identity != header.identity:
-            raise StoreError(
-                f"{path} and {paths[0]} are of different configs: {part.header.difference(header)}."
-            )
-        points = _union(points, {point.number: point for point in part.points})
-    return Results(header, [points[number] for number in sorted(points)])
-
-
-def _read(path: Path) -> Results:
-    if path.name in (_TABLE, _HEADER):
-        path = path.parent
-    if path.is_file():
-        return _read_record(path)
-    if (header := _header_in(path)) is None:
-        raise StoreError(f"There are no results in {path}.")
-    return Results(header, list(Folder(path, header).points().values()))
-
-
-def _read_record(path: Path) -> Results:
+def read_record(path: Path) -> Results:
     return Results.from_json(read_json(path, "results"))
 
 
-def _header_in(path: Path) -> Header | None:
+def header_in(path: Path) -> Header | None:
     """From the first file that has it whole."""
     damage = None
-    tasks = itertools.chain.from_iterable(task.glob(_HEADER) for task in path.glob(_TASKS))
-    for file in itertools.chain([path / _HEADER, path / _RECORD], tasks):
+    tasks = itertools.chain.from_iterable(task.glob(HEADER) for task in path.glob(_TASKS))
+    for file in itertools.chain([path / HEADER, path / _RECORD], tasks):
         try:
-            kind = "study" if file.name == _HEADER else "results"
+            kind = "study" if file.name == HEADER else "results"
             header = Header.model_validate(read_json(file, kind))
         except FileNotFoundError:
             continue
@@ -234,15 +239,22 @@ def _header_in(path: Path) -> Header | None:
     return None
 
 
-def _union(first: dict[int, Point], second: dict[int, Point]) -> dict[int, Point]:
-    """Adds to `first`. A point that was run is preferred to one that could not be."""
+def union(first: dict[int, Point], second: dict[int, Point]) -> dict[int, Point]:
+    """Adds to `first`. A point that was run is preferred, and then the later attempt."""
     for number, point in second.items():
-        if number not in first or first[number].status == "failed":
+        if (
+            number not in first
+            or _rank(point) > _rank(first[number])
+            or not _rank(first[number])[0]
+        ):
             first[number] = point
     return first
 
 
-def _shortfall(results: Results) -> str:
-    missing = results.missing
-    listed = ", ".join(map(str, missing[:10])) + (", ..." if len(missing) > 10 else "")
-    return f"{len(missing)} of {results.header.size} points are not finished (numbers {listed})."
+def _rank(point: Point) -> tuple[bool, int]:
+    return point.status != "failed", point.attempt or 0
+
+
+def _is_final(point: Point) -> bool:
+    """An adaptive point goes on from its checkpoints if more is asked of it."""
+    return point.status != "failed" and point.asked is None

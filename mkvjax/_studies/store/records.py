@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Collection
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -22,6 +23,8 @@ def _numbers(null_means: float) -> BeforeValidator:
 _WITH_NULLS = PlainSerializer(lambda a: np.where(np.isfinite(a), a, np.array(None)).tolist())
 Numbers = Annotated[np.ndarray, _numbers(math.nan), _WITH_NULLS]
 ErrorSizes = Annotated[np.ndarray, _numbers(math.inf), _WITH_NULLS]
+# The adaptive method's settings that may change between attempts in one folder.
+GOALS = ("tol", "max_seconds", "max_cost")
 
 
 class _Record(BaseModel):
@@ -58,6 +61,18 @@ class Point(_Record):
     reason: str | None = None
     converged: bool | None = None
     plan: dict[str, Any] | None = None
+    made_by: dict[str, str] | None = None  # the versions
+    asked: dict[str, float] | None = None  # of the adaptive method: its tolerance and budgets
+    attempt: int | None = None  # how many results it has replaced
+
+    def stored_under(self, header: "Header") -> "Point":
+        """With what format 1 kept in the header alone."""
+        if self.made_by is not None:
+            return self
+        swept = {key.removeprefix("method."): value for key, value in self.parameters.items()}
+        method = header.config.get("method", {}) | swept
+        asked = {key: method[key] for key in GOALS if key in method} or None
+        return self.model_copy(update={"made_by": header.versions, "asked": asked})
 
     def as_json(self) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)
@@ -71,6 +86,9 @@ class Header(_Record):
     seed: int
     grid: dict[str, list[Any]]
     fingerprint: str  # of the traced model, observables and start
+    fingerprint_format: int = 1
+    probes: list[list[float] | None] | None = None  # their values at a few places
+    calls_back: bool = False  # whether they run Python that a trace cannot see into
     versions: dict[str, str]
     device: str
     sources: dict[str, str] = {}  # the text of the user's files that the config names
@@ -82,24 +100,17 @@ class Header(_Record):
 
     @functools.cached_property
     def identity(self) -> str:
-        """Equal for two headers if their points may be mixed."""
-        return digest(self._deciding())
+        """What marks a point or a checkpoint as this header's."""
+        if self.fingerprint_format > 1:
+            return digest(self.settings(without=GOALS) | {"fingerprint": self.fingerprint})
+        versions = {f"the version of {name}": self.versions[name] for name in ("mkvjax", "jax")}
+        return digest(self.settings() | versions | {"fingerprint": self.fingerprint})
 
-    def difference(self, other: "Header") -> str:
-        """The first thing that `other` has otherwise, in words."""
-        here, there = self._deciding(), other._deciding()
-        key = next(
-            key for key in [*here, *there] if digest(here.get(key)) != digest(there.get(key))
-        )
-        if key == "fingerprint":
-            return "the model, an observable or the start computes something else"
-        return f"{key} is {here.get(key)!r:.60} there, not {there.get(key)!r:.60}"
-
-    def _deciding(self) -> dict[str, Any]:
+    def settings(self, without: Collection[str] = ()) -> dict[str, Any]:
+        """The grid and the config by dotted keys, less these keys of the method."""
         found = {"the list of swept keys": list(self.grid)}
         found |= {f"the sweep of {key}": values for key, values in self.grid.items()}
         for key, value in self.config.items():
             is_table = isinstance(value, dict)
             found |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
-        found |= {f"the version of {name}": self.versions[name] for name in ("mkvjax", "jax")}
-        return found | {"fingerprint": self.fingerprint}
+        return {k: v for k, v in found.items() if k not in [f"method.{name}" for name in without]}

@@ -40,8 +40,8 @@ class Results:
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> "Results":
-        points = document.get("points", [document])
-        return cls(Header.model_validate(document), list(map(Point.model_validate, points)))
+        header, points = Header.model_validate(document), document.get("points", [document])
+        return cls(header, [Point.model_validate(point).stored_under(header) for point in points])
 
     def __repr__(self) -> str:
         swept = f" over {', '.join(self.header.grid)}" if self.header.grid else ""

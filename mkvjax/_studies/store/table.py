@@ -27,16 +27,22 @@ def frame_of(header: Header, points: list[Point]) -> "pandas.DataFrame":
     return pandas.DataFrame(rows, columns=_columns(header, rows))
 
 
-def csv_of(header: Header, points: list[Point]) -> bytes:
+def csv_of(header: Header, points: list[Point], version: int = FORMAT_VERSION) -> bytes:
     rows = list(rows_of(header, points))
     columns = _columns(header, rows)
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow([*columns, "format_version"])
-    writer.writerows([*(_cell(row.get(c)) for c in columns), FORMAT_VERSION] for row in rows)
+    writer.writerows([*(_cell(row.get(c)) for c in columns), version] for row in rows)
     text = buffer.getvalue()
     # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def is_cut_short(found: bytes, whole: bytes) -> bool:
+    """A user's edits do not count. A crash can leave zeros, and a copy other line ends."""
+    found, whole = (each.rstrip(b"\0").replace(b"\r", b"") for each in (found, whole))
+    return len(found) < len(whole) and whole.startswith(found)
 
 
 def rows_of(header: Header, points: list[Point]) -> Iterator[dict[str, Any]]:

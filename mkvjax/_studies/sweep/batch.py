@@ -12,8 +12,8 @@ from typing import Self
 
 import jax
 
+from mkvjax._base.machine import core_count
 from mkvjax._loop.capacity import bytes_available
-from mkvjax._loop.driver import core_count
 
 from .study import Job
 

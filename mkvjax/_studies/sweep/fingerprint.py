@@ -1,4 +1,4 @@
-"""Tells whether two problems compute the same, whatever files their code is in."""
+"""What a stored record keeps of the user's code, to tell later whether it has changed."""
 
 import hashlib
 from typing import Any
@@ -9,22 +9,71 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mkvjax._base.compile import call
+from mkvjax._base.jaxprs import equations_in
+from mkvjax._problem.equation import Equation, views_of
 from mkvjax._problem.law import Law
-from mkvjax._problem.problem import Problem
-from mkvjax._problem.signature import as_inexact, signature_of
+from mkvjax._problem.problem import Problem, as_inexact, observed
+
+_PROBE_SPREADS = (0, 0.03, 0.1, 0.3, 0.5, 1, 1, 1, 1, 2, 3, 10)
+_MOST_PROBED_REALS = 2**22
 
 
-def fingerprint(problem: Problem, atoms: int) -> str:
-    """A hash of the traced program and its parameters, which a comment does not change."""
-    signature_of(problem, atoms)  # for its clear errors
-    # Parameters are traced: folded in, `sigma` and `sigma**2` would look alike at 1.
-    parameters, rest = eqx.partition(problem, eqx.is_array)
+def fingerprint(equation: Equation) -> list[str]:
+    return [f"{name} {program.fingerprint}" for name, program in sorted(equation.programs.items())]
+
+
+def calls_back(equation: Equation) -> bool:
+    return any(
+        "callback" in each.primitive.name and bool(each.outvars)
+        for program in equation.programs.values()
+        for each in equations_in(program.code.jaxpr)
+    )
+
+
+def probes(equation: Equation) -> list[float] | None:
+    """Two sums of each function's values around the start, which any version finds again."""
+    if equation.atoms * equation.dim > _MOST_PROBED_REALS:
+        return None
+    try:
+        first, second = (np.asarray(call(_probed, equation), float) for _ in range(2))
+    except (jax.errors.JaxRuntimeError, ValueError):  # A callback may refuse these places.
+        return None
+    return first.tolist() if np.array_equal(first, second) and np.isfinite(first).all() else None
+
+
+def _probed(equation: Equation) -> Float[Array, " sums"]:
+    def wave(*shape: int) -> Array:
+        return jnp.cos(jnp.arange(np.prod(shape), dtype=equation.dtype) * 2.4).reshape(shape)
+
+    count, programs = len(_PROBE_SPREADS), equation.programs
+    starts = jax.vmap(programs["x0"])(np.arange(2 * count, dtype=np.uint32).reshape(count, 2))
+    points = starts + np.array(_PROBE_SPREADS, equation.dtype)[:, None] * wave(*starts.shape)
+
+    def values(x: Array) -> list[Any]:
+        # Near the start, where the model is sure to be finite.
+        views = views_of(equation.law_of(points[:4], x))
+        return [programs[name](x, *views) for name in ("drift", "diffusion", "f")]
+
+    sums = []
+    for leaf in jax.tree.leaves(as_inexact([starts, jax.vmap(values)(points)], equation.dtype)):
+        flat = jnp.nan_to_num(leaf.real + leaf.imag, nan=0, posinf=0, neginf=0)
+        # Compressed, so that the far places do not drown the near ones.
+        flat = jnp.arcsinh(flat).ravel()
+        sums += [jnp.sum(flat * wave(len(flat))), jnp.sum(jnp.abs(flat))]
+    return jnp.stack(sums)
+
+
+def fingerprint_of_format_1(problem: Problem, atoms: int) -> str:
+    """It hashes a program's text, so not a name or an operation in here may change."""
+    parameters, rest = eqx.partition(
+        (problem.model, problem.observable, problem.start), eqx.is_array
+    )
 
     def everything(
-        parameters: Problem, x: Float[Array, " d"], y: Float[Array, "n d"], key: PRNGKeyArray
+        parameters: Any, x: Float[Array, " d"], y: Float[Array, "n d"], key: PRNGKeyArray
     ) -> Any:
-        problem = eqx.combine(parameters, rest)
-        model = problem.model
+        model, observable, start = eqx.combine(parameters, rest)
 
         def view(name: str, *points: Array) -> Any:
             method = getattr(model, name, None)
@@ -32,7 +81,9 @@ def fingerprint(problem: Problem, atoms: int) -> str:
 
         law = Law(view("features", y[0]), view("kernel", x, y[0]), y, y[:, 0])
         coefficients = model.drift(x, law), model.diffusion(x, law)
-        return coefficients, problem.observe(x, law), problem.first_position(key)
+        seen = observed(observable, x, *views_of(law))
+        point = start(key) if callable(start) else start
+        return coefficients, seen, jnp.asarray(point, problem.dtype).reshape(problem.dim)
 
     shapes = [(problem.dim,), (atoms, problem.dim)]
     points = [jax.ShapeDtypeStruct(shape, problem.dtype) for shape in shapes]

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from mkvjax._base.context import insulated
 from mkvjax._base.errors import suggestion
 from mkvjax._control.adaptive import Adaptive
 from mkvjax._estimators import AbstractMethod
@@ -26,6 +27,7 @@ from .study import Job, Study, check_size, checked_seed
 _LARGEST_RECORDED_ARRAY = 100
 
 
+@insulated()
 def sweep(
     model: AbstractModel | Callable[..., AbstractModel],
     f: Observable,
@@ -94,7 +96,9 @@ def sweep(
         "devices": len(placement.devices) or None,
         "split": "particles" if placement.splits_particles else "clouds",
     }
-    study = Study("python", config, axes, build)
+    study = Study(
+        "python", config, axes, build, builds_by_user=not isinstance(model, AbstractModel)
+    )
     return run_study(study, None if out is None else Path(out).expanduser(), task, progress)
 
 

@@ -1,6 +1,7 @@
 """Runs one point, and puts its result into the form that is stored."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -8,17 +9,20 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from mkvjax._averages.result import Result
+from mkvjax._base.context import insulated
 from mkvjax._base.errors import DivergenceError
 from mkvjax._base.monitor import Monitor
 from mkvjax._control.adaptive import AdaptiveResult
 from mkvjax._control.estimate import solve
 from mkvjax._studies.store import Estimate, Point, Running, StoreError
+from mkvjax._studies.store.records import GOALS
 
 from .study import Job
 
 _MASS_THAT_MAY_BE_MISSED = 0.01
 
 
+@insulated()
 def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monitor) -> Point:
     known: dict[str, Any] = {"number": number, "parameters": parameters, "device": job.device}
     try:
@@ -50,7 +54,22 @@ def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monito
     if isinstance(result, AdaptiveResult):
         plan = result.plan and settings_of(result.plan)
         known |= {"converged": result.converged, "reason": result.reason, "plan": plan}
+        known["asked"] = _goals_of(job.method)
     return Point(**known, status="ok", estimates=estimates, cost=result.cost, warnings=warnings)
+
+
+def is_settled(point: Point, method: Any) -> bool:
+    """Whether running it again could give no more."""
+    if point.asked is None or point.status != "ok":
+        return point.status != "failed"
+    before, now = ({"max_cost": math.inf} | each for each in (point.asked, _goals_of(method)))
+    if point.converged:
+        return now["tol"] >= before["tol"]
+    return now["tol"] == before["tol"] and all(now[goal] <= before[goal] for goal in GOALS)
+
+
+def _goals_of(method: Any) -> dict[str, float]:
+    return {goal: value for goal, value in settings_of(method).items() if goal in GOALS}
 
 
 def estimates_of(result: Result, with_running: bool) -> dict[str, Estimate]:

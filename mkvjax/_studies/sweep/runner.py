@@ -16,7 +16,7 @@ from mkvjax._base.progress import progress_bar
 from mkvjax._studies.store import Folder, Point, Results, StoreError
 
 from .batch import Batch
-from .outcome import run_point
+from .outcome import is_settled, run_point
 from .study import Job, Study
 
 CHECKPOINT_SECONDS = 5.0
@@ -32,21 +32,24 @@ def run_study(
 ) -> Results:
     """Where a study spans hosts, only process 0 reads or writes `out`."""
     numbers = study.numbers(task)
-    for number in numbers:
-        study.job(number)  # A bad point is refused now, not in the night.
     header, spans_hosts = study.header(), study.job(0).placement.spans_hosts
     leads = not spans_hosts or jax.process_index() == 0
     with contextlib.ExitStack() as stack:
         folder, points = None, {}
         try:
             if out is not None and leads:
-                folder = stack.enter_context(Folder(out, header).held(task))
-                points = {n: p for n, p in folder.points().items() if p.status != "failed"}
+                folder = stack.enter_context(
+                    Folder(out, header, study.fingerprint_of_format_1).held(task)
+                )
+                points = folder.points()
+                folder.warn_of_doubts()
         except (OSError, StoreError):
             if spans_hosts:
                 _leaders_choice(numbers, None)
             raise
-        waiting = [number for number in numbers if number not in points]
+        waiting = [n for n in numbers if not _is_done(study, points.get(n))]
+        if folder and waiting:
+            folder.take_over()
         if spans_hosts:
             waiting = _leaders_choice(numbers, waiting)
         with progress_bar(progress if leads else False) as bar, Batch() as batch:
@@ -64,6 +67,11 @@ def run_study(
                     if folder:
                         folder.drop_checkpoints(number)
                     raise
+                before = points.get(number)
+                attempt = (before.attempt or 0) + 1 if before and before.status == "ok" else None
+                point = point.model_copy(update={"made_by": header.versions, "attempt": attempt})
+                if saver and point.asked:
+                    saver.save()
                 if folder:
                     folder.add(point)
                 points[number] = point
@@ -76,10 +84,14 @@ def run_study(
                 job = study.job(number)
                 batch.run(job, functools.partial(work, number, job))
         finished: list[Point] = [points[number] for number in numbers if number in points]
-        results = Results(header, finished)
+        results = Results(folder.stored_header() if folder and not waiting else header, finished)
         if folder:
             folder.finish(results)
     return results
+
+
+def _is_done(study: Study, point: Point | None) -> bool:
+    return point is not None and is_settled(point, point.asked and study.job(point.number).method)
 
 
 def _leaders_choice(numbers: range, waiting: list[int] | None) -> list[int]:
@@ -126,3 +138,6 @@ class _Watch(Monitor):
 
     def offer(self, name: str, snapshot: Callable[[], Snapshot], finished: bool) -> None:
         self._saver.offer(name, snapshot, finished)
+
+    def forget(self, name: str) -> None:
+        self._saver.forget(name)

@@ -8,27 +8,32 @@ import json
 import math
 import numbers
 import platform
-from collections.abc import Callable, Iterator, Mapping, Sized
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import numpy as np
 
+from mkvjax._base.digest import hash_of
 from mkvjax._control.adaptive import Adaptive
+from mkvjax._control.adaptive.pilot import pilot_equation
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import terms_of
 from mkvjax._loop.capacity import bytes_needed
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.term import Term
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Observable, Problem, Start, prepare
 from mkvjax._studies.store import Header
 from mkvjax._studies.store.files import digest
 
-from .fingerprint import fingerprint
+from .fingerprint import calls_back, fingerprint, fingerprint_of_format_1, probes
 
 MOST_POINTS = 100_000
 SEEDS = 2**32
+_MOST_PROBED = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,10 +75,20 @@ class Job:
         device, count = self.placement.device, self.placement.count
         return f"{count} x {device.device_kind}" if count > 1 else device.device_kind
 
-    def fingerprint(self) -> str:
+    @property
+    def equation(self) -> Equation:
+        if self.terms:
+            return self.terms[0].stages[0].cloud.equation
         with jax.enable_x64(self.x64):
-            atoms = self.terms[0].stages[0].cloud.source.atoms if self.terms else 64
-            return fingerprint(self.problem, atoms)
+            return pilot_equation(self.problem)
+
+    @property
+    def form(self) -> tuple[Hashable, list[Any]]:
+        """All that is given to the traces but the values of arrays; and those."""
+        problem = self.problem
+        leaves, structure = jax.tree.flatten((problem.model, problem.observable, problem.start))
+        rest = [(a.shape, a.dtype) if eqx.is_array(a) else (type(a), a) for a in leaves]
+        return (structure, self.method, self.x64, *rest), [*filter(eqx.is_array, leaves)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +101,7 @@ class Study:
     build: Callable[[dict[str, Any]], Job]
     sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
     directory: str | None = None
+    builds_by_user: bool = False  # whose function may change what a model reads from outside
 
     def __post_init__(self) -> None:
         check_size(self.grid)
@@ -118,32 +134,76 @@ class Study:
 
     def header(self) -> Header:
         """This traces the model, so that an error in it shows before anything is written."""
-        fingerprints = []
+        equations = []
         for parameters in self._representatives():
             with at_point(parameters):
-                fingerprints.append(self.build(parameters).fingerprint())
-        packages = ("mkvjax", "jax", "jaxlib", "equinox", "numpy")
-        versions = {name: importlib.metadata.version(name) for name in packages}
+                equations.append(((job := self.build(parameters)).equation, job.x64))
+        probed = []
+        for equation, x64 in equations[:_MOST_PROBED]:
+            with jax.enable_x64(x64):
+                probed.append(probes(equation))
         return Header(
             origin=self.origin,
             config=self.config,
             seed=self.config["seed"],
             grid=self.grid,
-            fingerprint=digest(fingerprints),
-            versions=versions | {"python": platform.python_version()},
+            fingerprint=self._fingerprint(),
+            fingerprint_format=2,
+            probes=probed,
+            calls_back=any(calls_back(equation) for equation, _ in equations),
+            versions=versions(),
             device=self.job(0).device,
             sources=dict(self.sources),
             directory=self.directory,
         )
 
+    def _fingerprint(self) -> str:
+        """Of every point. Those that differ only in the values of arrays share one trace."""
+        traces: dict[Hashable, str] = {}
+        found = []
+        for number in range(self.size):
+            job = self.job(number)  # A bad point is refused now, not in the night.
+            try:
+                form, arrays = job.form
+                if self.builds_by_user or not _is_hashable(form):
+                    form = number
+                if form not in traces:
+                    traces[form] = digest(fingerprint(job.equation))
+                found.append(digest([traces[form], hash_of(arrays)]))
+            except (TypeError, ValueError):  # Running it records the reason.
+                found.append(None)
+        return digest(found)
+
+    def fingerprint_of_format_1(self) -> str:
+        found = []
+        for job in map(self.build, self._representatives()):
+            with jax.enable_x64(job.x64):
+                atoms = job.equation.atoms if job.terms else 64
+                found.append(fingerprint_of_format_1(job.problem, atoms))
+        return digest(found)
+
     def _representatives(self) -> Iterator[dict[str, Any]]:
-        """Points at which an edit to the model would show. Any name may select other code."""
+        """A few points of each axis. Format 1 hashed just these, so they must stay."""
         yield (first := self.parameters(0))
         for key, values in self.grid.items():
             if key != "seed" and not key.startswith("method."):
                 for place, value in enumerate(values[1:], 1):
                     if isinstance(value, str) or place in (len(values) // 2, len(values) - 1):
                         yield first | {key: value}
+
+
+def _is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+def versions() -> dict[str, str]:
+    packages = ("mkvjax", "jax", "jaxlib", "equinox", "numpy")
+    found = {name: importlib.metadata.version(name) for name in packages}
+    return found | {"python": platform.python_version()}
 
 
 def check_size(grid: Mapping[str, Sized]) -> None:

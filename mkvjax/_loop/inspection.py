@@ -1,0 +1,133 @@
+"""Looks at where some clouds ended: for jumps, and with a few more steps for one too long.
+
+That leaves the time loop as it is, and costs it nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, UInt32
+
+from mkvjax._base.compile import call
+from mkvjax._base.numerics import ceil_div
+from mkvjax._base.threefry import Words
+from mkvjax._laws.tick import Tick
+from mkvjax._problem.jumps import jumps_in, may_jump, potential_jumps
+from mkvjax._steps.cloud import Cloud, CloudState
+
+from .devices import Placement
+from .term import Term
+
+_ENOUGH_PARTICLES, _FEWEST_SAMPLES = 1024, 64
+_MOST_STEPS, _SHARE_OF_STEPS = 64, 128
+# Both are `rate * dt` for a linear drift, where Euler's variance is too large by half of that.
+_MOST_STIFFNESS, _MOST_RENEWAL = 0.35, 0.25
+_MOST_HELD_BACK = 0.15
+_NO = np.array(False)
+
+
+class Inspection(NamedTuple):
+    long_step: Bool[Array | np.ndarray, ""] = _NO
+    taming: Bool[Array | np.ndarray, ""] = _NO
+    potential_jumps: Bool[Array | np.ndarray, ""] = _NO
+
+
+class _Squares(NamedTuple):
+    """Of each coordinate, summed over particles and steps. A push is the drift times dt."""
+
+    push: Array
+    change: Array  # of the push, in one step
+    move: Array
+    position: Array
+    held_back: Array  # the push, times the part of it that the scheme left out
+
+
+def rows_inspected(term: Term, placement: Placement) -> int:
+    if placement.splits_particles:
+        return term.clouds * placement.shards
+    return min(term.clouds, ceil_div(_ENOUGH_PARTICLES, term.stages[-1].cloud.source.width))
+
+
+def watches_potential(term: Term) -> bool:
+    equation = term.stages[-1].cloud.equation
+    return equation.potential is not None and may_jump(equation.programs[equation.potential])
+
+
+def inspect(term: Term, placement: Placement, state: Any, steps: bool = True) -> Inspection:
+    """`state` is the last one of `term`, with `rows_inspected` rows at least."""
+    process, rows = term.stages[-1], rows_inspected(term, placement)
+    cloud, state = process.cloud, jax.tree.map(lambda a: a[:rows], process.clouds_in(state)[0])
+    found = Inspection()
+    if watches_potential(term):
+        found = found._replace(potential_jumps=call(_potential_jumps, cloud, state.x))
+    if steps:
+        last = term.grid.steps * process.substeps
+        count = max(last // _SHARE_OF_STEPS, ceil_div(_FEWEST_SAMPLES, rows * cloud.source.width))
+        span = np.array([last, last + 1 + min(count, _MOST_STEPS)], np.int32)
+        dt = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
+        placement = placement if placement.splits_particles else Placement()
+        long_step, taming = call(_judge_step, cloud, placement, dt, span, state)
+        found = found._replace(long_step=long_step, taming=taming)
+    return found
+
+
+def jumps_near(term: Term, state: Any) -> dict[str, Array]:
+    """For each output of the functions that may jump, whether it does where `term` ended."""
+    process = term.stages[-1]
+    return jumps_in(*jax.lax.stop_gradient((process.cloud.equation, process.clouds_in(state)[0].x)))
+
+
+def _potential_jumps(cloud: Cloud, x: Float[Array, "rows n d"]) -> Bool[Array, ""]:
+    equation, x = jax.lax.stop_gradient((cloud.equation, x.reshape(-1, x.shape[-1])))
+    words = jax.lax.iota(jnp.uint32, 2 * len(x)).reshape(-1, 2)
+    return potential_jumps(equation, jax.vmap(equation.programs["x0"])(words), x)
+
+
+def _judge_step(
+    cloud: Cloud, placement: Placement, dt: Array, span: Array, state: CloudState
+) -> tuple[Array, Array]:
+    cloud, state = jax.lax.stop_gradient((cloud, state))
+    numbers = jax.lax.iota(jnp.uint32, len(state.columns)) % (
+        len(state.columns) // placement.shards
+    )
+    rows = placement.spread(jax.vmap(lambda *row: _squares(cloud, dt, span, *row)), numbers, state)
+    push, change, move, position, held_back = (
+        each.sum(0) for each in placement.on_every_host(rows)
+    )
+    is_resolved = push > (64 * float(np.finfo(dt.dtype).eps)) ** 2 * position
+    # Either alone would also hold for a drift that is negligible, or that only adds up a velocity.
+    is_long = (change > _MOST_STIFFNESS**2 * move) & (change > 2 * _MOST_RENEWAL * push)
+    return (is_long & is_resolved).any(), held_back.sum() > _MOST_HELD_BACK * push.sum()
+
+
+def _squares(cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudState) -> _Squares:
+    lanes, dtype = cloud.lanes(), cloud.equation.dtype
+
+    def step(k: Array, carried: tuple[CloudState, Array, _Squares]) -> Any:
+        state, before, totals = carried
+        key: Words = jnp.stack([number, number])
+        bits = _mixed(_mixed(_mixed(number) + k.astype(jnp.uint32)) + lanes)
+        noise = jnp.where(bits >> 31, np.array(1, dtype), np.array(-1, dtype))
+        new, _, drift = cloud.advance(state, noise, Tick(k, dt, jnp.bool(1), jnp.bool(0), key))
+        push = drift * dt
+        left_out = push - jax.vmap(cloud.scheme.displacement, (1, None), 1)(drift, dt)
+        moved = new.columns - state.columns
+        squares = push**2, (push - before) ** 2, moved**2, state.columns**2, push * left_out
+        shares = cloud.source.shares(k, dtype)
+        counts = (k > span[0]) if shares is None else (k > span[0]) & (shares[None] > 0)
+        sums = (jnp.where(counts, each, 0).sum(1) for each in squares)
+        return new, push, _Squares(*(a + b for a, b in zip(totals, sums, strict=True)))
+
+    zeros = _Squares(*jnp.zeros((len(_Squares._fields), cloud.equation.dim), dtype))
+    return jax.lax.fori_loop(span[0], span[1], step, (state, jnp.zeros_like(state.columns), zeros))[
+        2
+    ]
+
+
+def _mixed(bits: UInt32[Array, "*s"]) -> UInt32[Array, "*s"]:
+    """Random enough for these few steps, and far quicker to compile than Threefry."""
+    for factor in (0x9E3779B1, 0x85EBCA6B):
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor) + np.uint32(1)
+    return bits

@@ -1,20 +1,42 @@
 """Keeps the caller's JAX context from reaching into a run."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.core
 import numpy as np
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, PartitionSpec
 
 from .leaves import is_traced
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+_NO_MESH = AbstractMesh((), ())
+
+
+def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Runs `function` insulated, and hands what is traced back to the caller's mesh."""
+
+    def handed_back(leaf: Any) -> Any:
+        return jax.device_put(leaf, PartitionSpec()) if is_traced(leaf) else leaf
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        with insulated():
+            result = function(*args, **kwargs)
+        mesh = jax.sharding.get_abstract_mesh()
+        is_typed = mesh.explicit_axes and not mesh.manual_axes
+        return jax.tree.map(handed_back, result) if is_typed else result
+
+    return wrapped
 
 
 @contextlib.contextmanager
 def insulated() -> Iterator[None]:
-    """Without the debugging modes and the caller's mesh. Every entry point runs in this.
+    """Without the debugging modes and the caller's mesh.
 
     A run is traced in any case, explains its own NaNs, and spreads itself over `devices`.
     """
@@ -25,7 +47,7 @@ def insulated() -> Iterator[None]:
         # Within the caller's own `shard_map`, a run is one device's work already.
         if not mesh.empty and not mesh.manual_axes:
             if is_staged():
-                stack.enter_context(jax.sharding.use_abstract_mesh(AbstractMesh((), ())))
+                stack.enter_context(jax.sharding.use_abstract_mesh(_NO_MESH))
             else:
                 with jax.core.eval_context():  # `grad` and `vmap` alone hold no mesh
                     stack.enter_context(jax.set_mesh(None))

@@ -3,7 +3,7 @@
 from jaxtyping import PRNGKeyArray
 
 from mkvjax._averages.result import Result
-from mkvjax._base.context import insulated
+from mkvjax._base.context import entry_point
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.progress import progress_bar
 from mkvjax._base.threefry import words_of
@@ -16,7 +16,7 @@ from mkvjax._problem.problem import Observable, Problem, Start, prepare
 from .adaptive import Adaptive, estimate_adaptively
 
 
-@insulated()
+@entry_point
 def estimate(
     model: AbstractModel,
     f: Observable,

@@ -14,7 +14,7 @@ from mkvjax._averages.errorbars import Series, across_clouds, margin
 from mkvjax._averages.result import Result, fields_of
 from mkvjax._averages.summary import series_of, summarise
 from mkvjax._base.compile import call
-from mkvjax._base.context import insulated, on_device
+from mkvjax._base.context import entry_point, on_device
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.parameters import Names, Parameters, parameters_of
 from mkvjax._base.threefry import Words, words_of
@@ -95,7 +95,7 @@ class SensitivityResult(eqx.Module):
         return f"SensitivityResult(\n  {value=},\n  {stderr=},\n  warnings={self.warnings},\n)"
 
 
-@insulated()
+@entry_point
 def sensitivity(
     model: AbstractModel,
     f: Observable,

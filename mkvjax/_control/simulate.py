@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.compile import call
-from mkvjax._base.context import insulated, on_device
+from mkvjax._base.context import entry_point, on_device
 from mkvjax._base.errors import positive_number
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.progress import progress_bar
@@ -29,7 +29,7 @@ from mkvjax._problem.problem import Start, prepare
 from mkvjax._steps.recorded import Recorded
 
 
-@insulated()
+@entry_point
 def simulate(
     model: AbstractModel,
     method: AbstractMethod,

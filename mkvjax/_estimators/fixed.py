@@ -74,4 +74,5 @@ def summarise_inspected(
 
 
 def _summarise_whole(terms: Sequence[Term], placement: Placement, key: Words) -> Summary:
+    terms = placement.brought_over(terms)
     return summarise_inspected(terms, placement, [run_whole(t, placement, key) for t in terms])

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from mkvjax._base.errors import one_of, positive_count
+from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._laws import DEVICE_AXIS
 
@@ -82,14 +83,15 @@ class Placement:
         rows = self.clouds_on_each(clouds) * (self.count // self.shards)
         return np.tile(np.minimum(first + np.arange(rows), last - 1), self.shards)
 
-    def spread(self, function: Callable[..., Any], *rows: PyTree[Array]) -> PyTree[Array]:
-        """Calls `function` on each device with its own rows, and joins the rows it returns."""
+    def spread(self, function: Callable[..., Any], shared: Any, *rows: PyTree[Array]) -> Any:
+        """Calls `function(shared, *rows)` on each device with its own rows, and joins its rows."""
         if not self.devices:
-            return function(*rows)
+            return function(shared, *rows)
         by_row = PartitionSpec(DEVICE_AXIS)
+        specs = (PartitionSpec(), *[by_row] * len(rows))
         return jax.shard_map(
-            function, mesh=self._mesh, in_specs=by_row, out_specs=by_row, check_vma=False
-        )(*rows)
+            function, mesh=self._mesh, in_specs=specs, out_specs=by_row, check_vma=False
+        )(self.brought_over(shared), *rows)
 
     def scatter(self, rows: np.ndarray) -> Array:
         if not self.devices:
@@ -101,6 +103,16 @@ class Placement:
         if self.spans_hosts:
             return np.asarray(multihost_utils.process_allgather(rows, tiled=True))
         return np.asarray(rows)
+
+    def brought_over(self, tree: Any) -> Any:
+        """With the traced values that live on another mesh copied to each of these devices."""
+
+        def moved(leaf: Any) -> Any:
+            if not self.devices or not is_traced(leaf) or jax.typeof(leaf).sharding.mesh.empty:
+                return leaf
+            return jax.device_put(leaf, NamedSharding(self._mesh, PartitionSpec()))
+
+        return jax.tree.map(moved, tree)
 
     def on_every_host(self, rows: PyTree[Array]) -> PyTree[Array]:
         """Traced rows, copied so that each host can read them all."""

@@ -92,7 +92,12 @@ def _judge_step(
     numbers = jax.lax.iota(jnp.uint32, len(state.columns)) % (
         len(state.columns) // placement.shards
     )
-    rows = placement.spread(jax.vmap(lambda *row: _squares(cloud, dt, span, *row)), numbers, state)
+    rows = placement.spread(
+        jax.vmap(lambda shared, *row: _squares(*shared, *row), (None, 0, 0)),
+        (cloud, dt, span),
+        numbers,
+        state,
+    )
     push, change, move, position, held_back = (
         each.sum(0) for each in placement.on_every_host(rows)
     )

@@ -19,11 +19,11 @@ from .term import Samples, Term
 def start(
     process: AbstractProcess, placement: Placement, batches: int, keys: UInt32[Array, "rows 2"]
 ) -> Carry:
-    return placement.spread(lambda keys: scan.start(process, keys, batches), keys)
+    return placement.spread(lambda process, keys: scan.start(process, keys, batches), process, keys)
 
 
 def adopt(process: AbstractProcess, placement: Placement, carry: Carry) -> Carry:
-    return placement.spread(lambda carry: scan.adopt(process, carry), carry)
+    return placement.spread(scan.adopt, process, carry)
 
 
 def advance(
@@ -35,16 +35,22 @@ def advance(
     carry: Carry,
 ) -> Carry:
     return placement.spread(
-        lambda carry: scan.advance(process, clock, blocks, carry, span[0], span[1]), carry
+        lambda process, carry: scan.advance(process, clock, blocks, carry, span[0], span[1]),
+        process,
+        carry,
     )
 
 
 def observe_last(process: AbstractProcess, placement: Placement, clock: Clock, carry: Carry):
-    return placement.spread(lambda carry: scan.observe_last(process, clock, carry), carry)
+    return placement.spread(
+        lambda process, carry: scan.observe_last(process, clock, carry), process, carry
+    )
 
 
 def given_at(process: AbstractProcess, placement: Placement, clock: Clock, carry: Carry):
-    return placement.spread(lambda carry: scan.given_at(process, clock, carry), carry)
+    return placement.spread(
+        lambda process, carry: scan.given_at(process, clock, carry), process, carry
+    )
 
 
 def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -> Samples:
@@ -52,11 +58,12 @@ def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -
 
     With `state`, from the samples of an earlier run, the clouds go on from there.
     """
+    key = placement.brought_over(key)
     clock = term.grid.clock(term.stages[0].cloud.equation.dtype)
     keys = derive(key, term.stream, placement.cloud_indices(0, term.clouds, term.clouds))
     carry = start(term.stages[0], placement, len(clock.edges) - 1, keys)
 
-    def local(carry: Carry) -> tuple[Carry, Array | None]:
+    def local(term: Term, carry: Carry) -> tuple[Carry, Array | None]:
         for process, first, last in term.spans:
             shape = len(carry.key), last, term.grid.granule, placement.device.platform
             blocks = tuning.blocks_for(process, *shape, reversible=True)
@@ -65,7 +72,9 @@ def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -
             carry = scan.advance_reversibly(process, clock, blocks, carry, *span)
         return carry, scan.observe_last(term.stages[-1], clock, carry) if term.at_end else None
 
-    carry, final = placement.spread(local, carry if state is None else carry._replace(state=state))
+    carry, final = placement.spread(
+        local, term, carry if state is None else carry._replace(state=state)
+    )
     return samples_of(term, placement, *placement.on_every_host((carry, final)))
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.compile import call
-from mkvjax._base.context import insulated
+from mkvjax._base.context import entry_point
 from mkvjax._base.errors import positive_count
 from mkvjax._base.leaves import as_parameters
 from mkvjax._base.monitor import Monitor
@@ -72,7 +72,7 @@ class CalibrationResult:
     warnings: tuple[str, ...]
 
 
-@insulated()
+@entry_point
 def calibrate(
     model: AbstractModel,
     f: Observable,

@@ -22,7 +22,8 @@ def seconds(model, f):
 if sys.argv[1] == "time":
     for model in (mk.models.Dawson(), mk.models.GaussianAggregation()):
         first, *warm = (seconds(model, lambda x: x[0] ** 2) for _ in range(300))
-        print(f"{type(model).__name__} {first:.2f} s, then {1e3 * np.median(warm):.1f} ms", end="; ")
+        name = type(model).__name__
+        print(f"{name} {first:.2f} s, then {1e3 * np.median(warm):.1f} ms", end="; ")
 else:
     for call in range(201):
         seconds(mk.models.Dawson(), lambda x, shift=call / 7: (x[0] - shift) ** 2)

@@ -117,7 +117,7 @@ def fields_of(terms: Sequence[Term], summary: Summary) -> dict[str, Any]:
         "stderr": stderr,
         "running": Running(times, *running),
         "cost": sum(term.cost for term in terms),
-        "_findings": on_device(findings),
+        "_findings": findings,
         "_outputs": outputs,
         "_notes": tuple(f"There is no standard error: {r}. Use more clouds." for r in reasons),
     }

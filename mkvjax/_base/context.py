@@ -21,7 +21,8 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
     """Runs `function` insulated, and hands what is traced back to the caller's mesh."""
 
     def handed_back(leaf: Any) -> Any:
-        return jax.device_put(leaf, PartitionSpec()) if is_traced(leaf) else leaf
+        is_spread = is_traced(leaf) and not jax.typeof(leaf).sharding.mesh.empty
+        return jax.device_put(leaf, PartitionSpec()) if is_spread else leaf
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:

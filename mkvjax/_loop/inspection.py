@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from mkvjax._base.compile import call
+from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
@@ -32,16 +33,6 @@ class Inspection(NamedTuple):
     long_step: Bool[Array | np.ndarray, ""] = _NO
     taming: Bool[Array | np.ndarray, ""] = _NO
     potential_jumps: Bool[Array | np.ndarray, ""] = _NO
-
-
-class _Squares(NamedTuple):
-    """Of each coordinate, summed over particles and steps. A push is the drift times dt."""
-
-    push: Array
-    change: Array  # of the push, in one step
-    move: Array
-    position: Array
-    held_back: Array  # the push, times the part of it that the scheme left out
 
 
 def rows_inspected(term: Term, placement: Placement) -> int:
@@ -68,7 +59,8 @@ def inspect(term: Term, placement: Placement, state: Any, steps: bool = True) ->
         span = np.array([last, last + 1 + min(count, _MOST_STEPS)], np.int32)
         dt = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
         placement = placement if placement.splits_particles else Placement()
-        long_step, taming = call(_judge_step, cloud, placement, dt, span, state)
+        squares = call(_squares_of_rows, cloud, placement, dt, span, state)
+        long_step, taming = _judged(squares if is_traced(squares) else np.asarray(squares))
         found = found._replace(long_step=long_step, taming=taming)
     return found
 
@@ -85,32 +77,34 @@ def _potential_jumps(cloud: Cloud, x: Float[Array, "rows n d"]) -> Bool[Array, "
     return potential_jumps(equation, jax.vmap(equation.programs["x0"])(words), x)
 
 
-def _judge_step(
-    cloud: Cloud, placement: Placement, dt: Array, span: Array, state: CloudState
-) -> tuple[Array, Array]:
-    cloud, state = jax.lax.stop_gradient((cloud, state))
-    numbers = jax.lax.iota(jnp.uint32, len(state.columns)) % (
-        len(state.columns) // placement.shards
-    )
-    rows = placement.spread(
-        jax.vmap(lambda shared, *row: _squares(*shared, *row), (None, 0, 0)),
-        (cloud, dt, span),
-        numbers,
-        state,
-    )
-    push, change, move, position, held_back = (
-        each.sum(0) for each in placement.on_every_host(rows)
-    )
-    is_resolved = push > (64 * float(np.finfo(dt.dtype).eps)) ** 2 * position
+def _judged(squares: Float[Array | np.ndarray, "rows 5 d n"]) -> tuple[Any, Any]:
+    xp, push, change = squares.__array_namespace__(), squares[:, :1], squares[:, 1:2]
+    # A particle that was thrown far out, and glides back, would drown the others.
+    glides = (push > 100 * xp.median(push, axis=3, keepdims=True)) & (change < push / 100)
+    push, change, move, position, _ = xp.where(glides, 0, squares).sum((0, 3))
+    whole, *_, held_back = squares.sum((0, 2, 3))
+    is_resolved = push > (64 * float(np.finfo(squares.dtype).eps)) ** 2 * position
     # Either alone would also hold for a drift that is negligible, or that only adds up a velocity.
     is_long = (change > _MOST_STIFFNESS**2 * move) & (change > 2 * _MOST_RENEWAL * push)
-    return (is_long & is_resolved).any(), held_back.sum() > _MOST_HELD_BACK * push.sum()
+    return (is_long & is_resolved).any(), held_back > _MOST_HELD_BACK * whole
 
 
-def _squares(cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudState) -> _Squares:
+def _squares_of_rows(
+    cloud: Cloud, placement: Placement, dt: Array, span: Array, state: CloudState
+) -> Float[Array, "rows 5 d n"]:
+    cloud, state = jax.lax.stop_gradient((cloud, state))
+    rows = len(state.columns)
+    numbers = np.arange(rows, dtype=np.uint32) % (rows // placement.shards)
+    each = jax.vmap(lambda shared, *row: _squares(*shared, *row), (None, 0, 0))
+    return placement.on_every_host(placement.spread(each, (cloud, dt, span), numbers, state))
+
+
+def _squares(cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudState) -> Array:
+    """Sums of squares: of the push, which is the drift times dt, of its change in a step, of the
+    move and of the position; and the push times the part of it that the scheme left out."""
     lanes, dtype = cloud.lanes(), cloud.equation.dtype
 
-    def step(k: Array, carried: tuple[CloudState, Array, _Squares]) -> Any:
+    def step(k: Array, carried: tuple[CloudState, Array, Array]) -> Any:
         state, before, totals = carried
         key: Words = jnp.stack([number, number])
         bits = _mixed(_mixed(_mixed(number) + k.astype(jnp.uint32)) + lanes)
@@ -121,14 +115,11 @@ def _squares(cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudSt
         moved = new.columns - state.columns
         squares = push**2, (push - before) ** 2, moved**2, state.columns**2, push * left_out
         shares = cloud.source.shares(k, dtype)
-        counts = (k > span[0]) if shares is None else (k > span[0]) & (shares[None] > 0)
-        sums = (jnp.where(counts, each, 0).sum(1) for each in squares)
-        return new, push, _Squares(*(a + b for a, b in zip(totals, sums, strict=True)))
+        counts = (k > span[0]) if shares is None else (k > span[0]) & (shares[None, None] > 0)
+        return new, push, totals + jnp.where(counts, jnp.stack(squares), 0)
 
-    zeros = _Squares(*jnp.zeros((len(_Squares._fields), cloud.equation.dim), dtype))
-    return jax.lax.fori_loop(span[0], span[1], step, (state, jnp.zeros_like(state.columns), zeros))[
-        2
-    ]
+    zeros = jnp.zeros((5, *state.columns.shape), dtype)
+    return jax.lax.fori_loop(span[0], span[1], step, (state, zeros[0], zeros))[2]
 
 
 def _mixed(bits: UInt32[Array, "*s"]) -> UInt32[Array, "*s"]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ from .tracing import traced
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
 Start = Float[ArrayLike, " d"] | list[float] | Callable[[PRNGKeyArray], Float[ArrayLike, " d"]]
+
+_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,13 +47,9 @@ class Problem:
     @functools.cached_property
     def first_position(self) -> Program:
         """A function of the two words of a key."""
-
-        def draw(start: Any, words: UInt32[Array, "2"]) -> Float[Array, " d"]:
-            if callable(start):
-                start = start(jax.random.wrap_key_data(words, impl="threefry2x32"))
-            return jnp.asarray(start, self.dtype).reshape(self.dim)
-
-        return traced("x0", draw, self.start, jax.ShapeDtypeStruct((2,), np.uint32))
+        if callable(self.start):
+            return traced("x0", functools.partial(_draw, self.dim, self.dtype), self.start, _WORDS)
+        return _from_point(self.start.shape, self.dtype).with_parameters({"": self.start})
 
     @functools.cached_property
     def _views(self) -> dict[str, Program]:
@@ -124,6 +123,19 @@ def as_inexact(tree: PyTree[Any], dtype: Any) -> PyTree[Array]:
     return jax.tree.map(lambda a: jnp.asarray(a, wide if jnp.iscomplexobj(a) else dtype), tree)
 
 
+def _draw(dim: int, dtype: np.dtype, start: Any, words: UInt32[Array, "2"]) -> Float[Array, " d"]:
+    if callable(start):
+        start = start(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    return jnp.asarray(start, dtype).reshape(dim)
+
+
+@functools.lru_cache(64)
+def _from_point(shape: tuple[int, ...], dtype: np.dtype) -> Program:
+    """It holds nothing of the user's, so one trace serves all calls."""
+    draw = functools.partial(_draw, math.prod(shape), dtype)
+    return traced("x0", draw, np.zeros(shape, dtype), _WORDS)
+
+
 def _view(name: str, dtype: np.dtype, model: AbstractModel, *points: Array) -> PyTree[Array]:
     return as_inexact(getattr(model, name)(*points), dtype)
 
@@ -162,13 +174,14 @@ def _signature_of(programs: dict[str, Program], features: Any, dim: int) -> Sign
 
 def _as_point(x0: Any) -> Any:
     if is_traced(x0):
-        return jnp.asarray(x0)
+        point = jnp.asarray(x0)
+        return point if jnp.issubdtype(point.dtype, jnp.inexact) else point.astype(float)
     point = np.asarray(x0)
     if not jnp.issubdtype(point.dtype, jnp.number):
         raise TypeError(f"x0 must be a point of numbers, or a function key -> point, got {x0!r}.")
     if not np.isfinite(point).all():
         raise ValueError(f"x0 must be finite, got {point}.")
-    return point.astype(float) if point.dtype.kind in "iu" else point
+    return point.astype(float) if point.dtype.kind in "iu" else point.copy()
 
 
 def _takes_law(f: Callable[..., Any]) -> bool:

@@ -22,7 +22,7 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
 
     def handed_back(leaf: Any) -> Any:
         is_spread = is_traced(leaf) and not jax.typeof(leaf).sharding.mesh.empty
-        return jax.device_put(leaf, PartitionSpec()) if is_spread else leaf
+        return jax.sharding.reshard(leaf, PartitionSpec()) if is_spread else leaf
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:

@@ -1,6 +1,7 @@
 """Small pieces of careful arithmetic."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -60,6 +61,10 @@ def weighted_sum(weights: Float[Array, " n"], values: Inexact[Array, "n *s"]) ->
     """Not a matrix product, which an accelerator may run at low precision."""
     column = weights.reshape(-1, *[1] * (values.ndim - 1)).astype(values.dtype)
     return jnp.sum(column * values, axis=0)
+
+
+def add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    return [a + b for a, b in zip(left, right, strict=True)]
 
 
 def ceil_div(numerator: int, denominator: int) -> int:

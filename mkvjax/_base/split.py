@@ -13,10 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from .jaxprs import CALLS, interpret, run_equation, shape_of, sizes_in
+from .jaxprs import CALLS, equations_in, interpret, run_equation, shape_of, sizes_in
+from .numerics import add_all
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
@@ -24,6 +25,12 @@ _ELEMENTWISE = """
     le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pow rem round rsqrt
     select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
+_REARRANGEMENTS = """
+    broadcast_in_dim concatenate dot_general iota pad reshape rev slice split squeeze stack
+    transpose unstack
+"""
+# Past these sizes, splitting by rows costs more to compile than it saves.
+_MOST_ROWS, _LARGEST_VALUE, _MOST_ROW_OPERATIONS = 16, 64, 1000
 _REDUCTIONS = {
     "reduce_sum": jax.lax.add,
     "reduce_prod": jax.lax.mul,
@@ -49,6 +56,62 @@ def by_element(
         return [scalar for result in _run(closed, arguments) for scalar in result.flat]
 
     return split_function
+
+
+def splits_wholly(jaxpr: Jaxpr) -> bool:
+    """Whether nothing but operations on scalars is left of it, and of its derivatives."""
+    known = {*_ELEMENTWISE.split(), *_REDUCTIONS, *_REARRANGEMENTS.split(), *CALLS}
+    return all(equation.primitive.name in known for equation in equations_in(jaxpr))
+
+
+def by_rows(function: Callable[..., PyTree[Array]], *arguments: PyTree[Array]) -> PyTree[Array]:
+    """Maps over the last axis of everything. If values are small, each row is its own array."""
+    leaves, structure = jax.tree.flatten(arguments)
+    like = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
+    closed, shapes = jax.make_jaxpr(
+        lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
+    )(*like)
+    sizes = [*map(np.size, closed.consts), *(each.size for each in like), *sizes_in(closed.jaxpr)]
+    is_small = 0 < min(sizes) <= max(sizes) <= _LARGEST_VALUE and sum(sizes) <= _MOST_ROW_OPERATIONS
+    is_small &= max(each.size for each in like) <= _MOST_ROWS
+    if not (is_small and splits_wholly(closed.jaxpr)):
+        results = jax.vmap(jaxpr_as_fun(closed), -1, -1)(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    def on_scalars(scalars: list[Array]) -> list[list[Array]]:
+        remaining = iter(scalars)
+        split = [_filled(each.shape, lambda _: next(remaining)) for each in like]
+        return [list(result.flat) for result in _run(closed, split, inlined=("jit",))]
+
+    count = leaves[0].shape[-1]
+    rows = jax.vmap(on_scalars)(
+        [row for leaf in leaves for row in jnp.unstack(leaf.reshape(-1, count))]
+    )
+    pairs = zip(rows, jax.tree.leaves(shapes), strict=True)
+    results = [jnp.stack(each).reshape(*shape.shape, count) for each, shape in pairs]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+@jax.custom_jvp
+def means_of_rows(tables: list[Array]) -> list[Array]:
+    """Each one's `mean(-1)`, in a form that a GPU computes in the launch that makes the rows."""
+    counts = [math.prod(table.shape[:-1]) for table in tables]
+    if 0 in counts or sum(counts) > _MOST_ROWS or any(map(jnp.iscomplexobj, tables)):
+        return [table.mean(-1) for table in tables]
+    rows = [row for table in tables for row in jnp.unstack(table.reshape(-1, table.shape[-1]))]
+    # Counted too, since XLA hands a lone sum to Triton, which launches it apart.
+    rows.append(jnp.ones_like(rows[0]))
+    *sums, count = jax.lax.reduce(rows, [np.zeros((), rows[0].dtype)] * len(rows), add_all, (0,))
+    means = (each / count for each in sums)
+    return [
+        jnp.stack([next(means) for _ in range(size)]).reshape(table.shape[:-1])
+        for table, size in zip(tables, counts, strict=True)
+    ]
+
+
+@means_of_rows.defjvp
+def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[list[Array], list[Array]]:
+    return means_of_rows(*primals), [tangent.mean(-1) for tangent in tangents[0]]
 
 
 def without_unit_axes(thunk: Callable[[], PyTree[Array]]) -> PyTree[Array]:
@@ -97,6 +160,11 @@ def _apply(
         result = _split_operation(equation, operands, shape_of(equation.outvars[0]))
         if result is not None:
             return [result]
+    if name == "unstack":
+        return [
+            np.take(operands[0], [n], parameters["axis"]).squeeze(parameters["axis"])
+            for n in range(len(equation.outvars))
+        ]
     if name == "split":
         cuts = np.cumsum(parameters["sizes"])[:-1]
         return np.split(operands[0], cuts, parameters["axis"])
@@ -136,6 +204,10 @@ def _split_operation(
             return np.stack(operands, parameters["axis"])
         case "transpose":
             return operands[0].transpose(parameters["permutation"])
+        case "iota":
+            return _filled(
+                shape, lambda at: np.array(at[parameters["dimension"]], parameters["dtype"])
+            )
         case "rev":
             return np.flip(operands[0], parameters["dimensions"])
         case "pad" if all(min(low, high) >= 0 for low, high, _ in parameters["padding_config"]):

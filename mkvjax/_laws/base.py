@@ -1,12 +1,10 @@
 import abc
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from mkvjax._base.numerics import ceil_div
-from mkvjax._base.split import without_unit_axes
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 
@@ -56,9 +54,3 @@ class AbstractLawSource(abc.ABC):
     @abc.abstractmethod
     def cost(self, first: int, last: int, pairs: bool) -> int:
         """Kernel evaluations if `pairs`, else particle-steps, from step `first` up to `last`."""
-
-
-def features_of(equation: Equation, x: Float[Array, "n d"]) -> PyTree[Float[Array, "... n"]]:
-    """Each particle's features, along the last axis, over which a CPU sums fastest."""
-    features = equation.programs["features"]
-    return jax.vmap(lambda y: without_unit_axes(lambda: features(y)), 1, -1)(x.T)

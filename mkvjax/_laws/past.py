@@ -11,10 +11,10 @@ from mkvjax._base.numerics import ceil_div, weighted_sum
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 
-from .base import AbstractLawSource, features_of
+from .base import AbstractLawSource
 from .memories import AbstractMemory, written
 from .pairs import pair_mean
-from .tick import Tick
+from .tick import ALONE_ON_A_CPU, Setting, Tick
 
 
 class Remembered(NamedTuple):
@@ -47,7 +47,7 @@ class Past(AbstractLawSource):
     def start(self, equation: Equation, x: Float[Array, "n d"]) -> Remembered:
         means = []
         if equation.signature.reads_features:
-            values = jax.tree.leaves(self._features(equation, x))
+            values = jax.tree.leaves(self._features(equation, x, ALONE_ON_A_CPU))
             means = [jax.vmap(self.memory.start)(value) for value in values]
         path = (
             jnp.broadcast_to(x, (self.slots, *x.shape)) if equation.signature.reads_atoms else None
@@ -79,7 +79,7 @@ class Past(AbstractLawSource):
         shares = self.shares(tick.step, x.dtype)
         running, features = [], None
         if equation.signature.reads_features:
-            values, structure = jax.tree.flatten(self._features(equation, x))
+            values, structure = jax.tree.flatten(self._features(equation, x, tick.setting))
             update = jax.vmap(self.memory.update, (0, 0, None))
             pairs = zip(state.running_means, values, strict=True)
             updates = [update(mean, value, tick) for mean, value in pairs]
@@ -96,16 +96,16 @@ class Past(AbstractLawSource):
         kernel = None
         if equation.signature.reads_kernel:
             filled = jnp.minimum(tick.step + 1, len(path)) * self.width
-            kernel = pair_mean(equation.programs["kernel"], x, atoms, weights, filled)
+            kernel = pair_mean(equation.programs["kernel"], x, atoms, weights, filled, tick.setting)
         remembered = Remembered(running, None if state.path is None else path)
         return remembered, Law(features, kernel, atoms, weights)
 
-    def _features(self, equation: Equation, x: Float[Array, "n d"]) -> Any:
+    def _features(self, equation: Equation, x: Float[Array, "n d"], setting: Setting) -> Any:
         """One row for the cloud; or one for each particle, if the dead are to be forgotten."""
-        each = features_of(equation, x)
+        each = setting.each(equation.programs["features"], x.T)
         if self.newborn is not None:
             return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), each)
-        return jax.tree.map(lambda values: values.mean(-1)[None], each)
+        return jax.tree.map(lambda values: values[None], setting.means(each))
 
     def cost(self, first: int, last: int, pairs: bool) -> int:
         def remembered(steps: int) -> int:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import weighted_sum
@@ -12,7 +12,7 @@ from mkvjax._base.threefry import threefry
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 
-from .base import AbstractLawSource, features_of
+from .base import AbstractLawSource
 from .pairs import batch_mean, pair_mean
 from .tick import Tick
 
@@ -56,22 +56,23 @@ class Present(AbstractLawSource):
         if self.shards > 1 and equation.signature.reads_atoms:
             cloud = jax.lax.all_gather(x, DEVICE_AXIS, tiled=True)[: self.particles]
         if equation.signature.reads_features:
-            each = features_of(equation, x)
-            features = jax.tree.map(lambda values: self._mean(values, tick, x.dtype), each)
+            each = tick.setting.each(equation.programs["features"], x.T)
+            features = self._means(each, tick, x.dtype)
         if equation.signature.reads_kernel and self.partners < self.particles:
             bits, _ = threefry(tick.key, tick.step, _BATCH_LANE)
             shift = (bits % self.particles).astype(jnp.int32)
             kernel = batch_mean(equation.programs["kernel"], x, shift, self.partners)
         elif equation.signature.reads_kernel:
-            kernel = pair_mean(equation.programs["kernel"], x, cloud)
+            kernel = pair_mean(equation.programs["kernel"], x, cloud, setting=tick.setting)
         weights = jnp.full(len(cloud), 1 / len(cloud), x.dtype)
         return state, Law(features, kernel, cloud, weights)
 
-    def _mean(self, values: Array, tick: Tick, dtype: Any) -> Array:
+    def _means(self, each: PyTree[Array], tick: Tick, dtype: Any) -> PyTree[Array]:
         shares = self.shares(tick.step, dtype)
         if shares is None:
-            return values.mean(-1)
-        return jax.lax.psum(weighted_sum(shares, jnp.moveaxis(values, -1, 0)), DEVICE_AXIS)
+            return tick.setting.means(each)
+        own = jax.tree.map(lambda values: weighted_sum(shares, jnp.moveaxis(values, -1, 0)), each)
+        return jax.lax.psum(own, DEVICE_AXIS)
 
     def cost(self, first: int, last: int, pairs: bool) -> int:
         return (last - first) * self.particles * (self.partners if pairs else 1)

@@ -1,10 +1,36 @@
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
+from mkvjax._base.node import node, static
+from mkvjax._base.split import by_rows, means_of_rows, without_unit_axes
 from mkvjax._base.threefry import Words
+
+
+@node
+class Setting:
+    """Where a step runs. It decides the forms that are used, and no value beyond rounding."""
+
+    platform: str = static()
+    clouds: int = static()  # side by side, on one device
+
+    def each(self, function: Callable[..., Any], *columns: Any) -> Any:
+        """`function` of each particle. They lie along the last axis of arguments and results."""
+        if self.platform != "cpu":
+            return by_rows(function, *columns)
+        return jax.vmap(lambda *one: without_unit_axes(lambda: function(*one)), -1, -1)(*columns)
+
+    def means(self, values: PyTree[Inexact[Array, "... n"]]) -> PyTree[Inexact[Array, "..."]]:
+        """Over the particles."""
+        tables, structure = jax.tree.flatten(values)
+        means = [t.mean(-1) for t in tables] if self.platform == "cpu" else means_of_rows(tables)
+        return jax.tree.unflatten(structure, means)
+
+
+ALONE_ON_A_CPU = Setting("cpu", 1)
 
 
 class Tick(NamedTuple):
@@ -15,6 +41,7 @@ class Tick(NamedTuple):
     active: Bool[Array, ""]
     counted: Bool[Array, ""]
     key: Words
+    setting: Setting
 
     def choose(self, new: Any, old: Any) -> Any:
         """The pytree `new` if this step is active, and else `old`."""

@@ -1,7 +1,10 @@
 """Refuses a run that cannot fit in memory, before it starts."""
 
 import math
+import sys
 from typing import Any
+
+import jax
 
 from mkvjax._base.machine import free_memory
 
@@ -17,13 +20,13 @@ _SURELY_FITS = 2**26
 def bytes_needed(term: Term, placement: Placement) -> int:
     """On one device, without what the model allocates itself and without a gradient."""
     clouds = placement.clouds_on_each(term.clouds)
-    platform = placement.device.platform
+    platform = placement.platform
     batches = len(term.grid.edges) - 1
     largest = 0
     for process, _, last in term.spans:
         item = process.cloud.equation.dtype.itemsize
         group = tuning.group_size(process, clouds, platform)
-        block = tuning.blocks_for(process, group, last, term.grid.granule, platform).steps
+        block = tuning.blocks_for(process, placement.setting(group), last, term.grid.granule).steps
         working = group * process.size * item * (_WORKING_COPIES + block)
         # The state exists twice, as a call's argument and its result; the sums also on the host.
         sums = (
@@ -53,9 +56,12 @@ def check_available(needed: int, placement: Placement) -> None:
 
 
 def bytes_available(device: Any) -> int:
-    statistics = device.memory_stats()
-    if device.platform != "cpu" and statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
+    if device.platform != "cpu":
+        try:
+            statistics = device.memory_stats() or {}
+        except jax.errors.JaxRuntimeError:  # It is only being compiled for.
+            statistics = {}
+        return statistics.get("bytes_limit", sys.maxsize) - statistics.get("bytes_in_use", 0)
     return free_memory()
 
 

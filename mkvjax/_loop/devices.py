@@ -14,6 +14,7 @@ from mkvjax._base.errors import one_of, positive_count
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._laws import DEVICE_AXIS
+from mkvjax._laws.tick import Setting
 
 Devices = int | Literal["all"] | Sequence[Any] | None
 Split = Literal["clouds", "particles"]
@@ -28,6 +29,7 @@ class Placement:
 
     devices: tuple[Any, ...] = ()
     splits_particles: bool = False
+    tuned_for: str | None = None  # a platform, if not that of the devices
 
     @classmethod
     def of(cls, devices: Devices, split: Split = "clouds") -> "Placement":
@@ -70,6 +72,18 @@ class Placement:
         if isinstance(default, str):
             default = jax.local_devices(backend=default)[0]
         return local[0] if local else default or jax.local_devices()[0]
+
+    @property
+    def platform(self) -> str:
+        """The one whose forms and sizes are used."""
+        return self.tuned_for or self.device.platform
+
+    def unspread(self) -> "Placement":
+        """For a little work that JAX may place as it likes."""
+        return Placement(tuned_for=self.platform)
+
+    def setting(self, clouds: int) -> Setting:
+        return Setting(self.platform, clouds)
 
     @property
     def spans_hosts(self) -> bool:

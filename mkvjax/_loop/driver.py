@@ -62,8 +62,8 @@ class Run:
         check_fits(term, placement)
         self.term, self.placement, self.key, self.first_cloud = term, placement, key, first_cloud
         process = term.stages[0]
-        self.platform = placement.device.platform
-        self.options = options_for(self.platform, process.cloud.signature.reads_kernel)
+        self.platform = placement.platform
+        self.options = options_for(placement.device.platform, process.cloud.signature.reads_kernel)
         self.clock = term.grid.clock(process.cloud.equation.dtype)
         if group is None and not placement.devices:
             group = tuning.group_size(process, term.clouds, self.platform)
@@ -106,7 +106,9 @@ class Run:
     def program(self, process: AbstractProcess, last: int, like: Carry) -> tuple[Executable, int]:
         """What advances a group through a stage, and the steps in each of its blocks."""
         clouds = self.placement.clouds_on_each(self.group)
-        blocks = tuning.blocks_for(process, clouds, last, self.term.grid.granule, self.platform)
+        blocks = tuning.blocks_for(
+            process, self.placement.setting(clouds), last, self.term.grid.granule
+        )
         arguments = (process, self.placement, self.clock, blocks, np.zeros(2, np.int32), like)
         device = self.placement.device
         return executable(programs.advance, self.options, device, *arguments), blocks.steps

@@ -14,7 +14,7 @@ from mkvjax._base.compile import call
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
-from mkvjax._laws.tick import Tick
+from mkvjax._laws.tick import Setting, Tick
 from mkvjax._problem.jumps import jumps_in, may_jump, potential_jumps
 from mkvjax._steps.cloud import Cloud, CloudState
 
@@ -58,7 +58,7 @@ def inspect(term: Term, placement: Placement, state: Any, steps: bool = True) ->
         count = max(last // _SHARE_OF_STEPS, ceil_div(_FEWEST_SAMPLES, rows * cloud.source.width))
         span = np.array([last, last + 1 + min(count, _MOST_STEPS)], np.int32)
         dt = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
-        placement = placement if placement.splits_particles else Placement()
+        placement = placement if placement.splits_particles else placement.unspread()
         squares = call(_squares_of_rows, cloud, placement, dt, span, state)
         long_step, taming = _judged(squares if is_traced(squares) else np.asarray(squares))
         found = found._replace(long_step=long_step, taming=taming)
@@ -94,12 +94,15 @@ def _squares_of_rows(
 ) -> Float[Array, "rows 5 d n"]:
     cloud, state = jax.lax.stop_gradient((cloud, state))
     rows = len(state.columns)
+    setting = placement.setting(rows // placement.count)
     numbers = np.arange(rows, dtype=np.uint32) % (rows // placement.shards)
-    each = jax.vmap(lambda shared, *row: _squares(*shared, *row), (None, 0, 0))
+    each = jax.vmap(lambda shared, *row: _squares(setting, *shared, *row), (None, 0, 0))
     return placement.on_every_host(placement.spread(each, (cloud, dt, span), numbers, state))
 
 
-def _squares(cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudState) -> Array:
+def _squares(
+    setting: Setting, cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudState
+) -> Array:
     """Sums of squares: of the push, which is the drift times dt, of its change in a step, of the
     move and of the position; and the push times the part of it that the scheme left out."""
     lanes, dtype = cloud.lanes(), cloud.equation.dtype
@@ -109,7 +112,9 @@ def _squares(cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudSt
         key: Words = jnp.stack([number, number])
         bits = _mixed(_mixed(_mixed(number) + k.astype(jnp.uint32)) + lanes)
         noise = jnp.where(bits >> 31, np.array(1, dtype), np.array(-1, dtype))
-        new, _, drift = cloud.advance(state, noise, Tick(k, dt, jnp.bool(1), jnp.bool(0), key))
+        new, _, drift = cloud.advance(
+            state, noise, Tick(k, dt, jnp.bool(1), jnp.bool(0), key, setting)
+        )
         push = drift * dt
         left_out = push - jax.vmap(cloud.scheme.displacement, (1, None), 1)(drift, dt)
         moved = new.columns - state.columns

@@ -43,13 +43,21 @@ def advance(
 
 def observe_last(process: AbstractProcess, placement: Placement, clock: Clock, carry: Carry):
     return placement.spread(
-        lambda process, carry: scan.observe_last(process, clock, carry), process, carry
+        lambda process, carry: scan.observe_last(
+            process, clock, placement.setting(len(carry.key)), carry
+        ),
+        process,
+        carry,
     )
 
 
 def given_at(process: AbstractProcess, placement: Placement, clock: Clock, carry: Carry):
     return placement.spread(
-        lambda process, carry: scan.given_at(process, clock, carry), process, carry
+        lambda process, carry: scan.given_at(
+            process, clock, placement.setting(len(carry.key)), carry
+        ),
+        process,
+        carry,
     )
 
 
@@ -64,13 +72,15 @@ def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -
     carry = start(term.stages[0], placement, len(clock.edges) - 1, keys)
 
     def local(term: Term, carry: Carry) -> tuple[Carry, Array | None]:
+        setting = placement.setting(len(carry.key))
         for process, first, last in term.spans:
-            shape = len(carry.key), last, term.grid.granule, placement.device.platform
-            blocks = tuning.blocks_for(process, *shape, reversible=True)
+            blocks = tuning.blocks_for(process, setting, last, term.grid.granule, reversible=True)
             carry = scan.adopt(process, carry) if first else carry
             span = first // blocks.steps, ceil_div(last, blocks.steps)
             carry = scan.advance_reversibly(process, clock, blocks, carry, *span)
-        return carry, scan.observe_last(term.stages[-1], clock, carry) if term.at_end else None
+        return carry, scan.observe_last(
+            term.stages[-1], clock, setting, carry
+        ) if term.at_end else None
 
     carry, final = placement.spread(
         local, term, carry if state is None else carry._replace(state=state)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from mkvjax._base.numerics import Sum, ceil_div
 from mkvjax._base.threefry import Words
-from mkvjax._laws.tick import Tick
+from mkvjax._laws.tick import Setting, Tick
 from mkvjax._steps.cloud import COSTLY, Given, Observation
 from mkvjax._steps.process import AbstractProcess
 
@@ -34,6 +34,7 @@ class Blocks(NamedTuple):
 
     steps: int
     unroll: int
+    setting: Setting
 
 
 def start(process: AbstractProcess, keys: Words, batches: int) -> Carry:
@@ -81,13 +82,18 @@ def advance_reversibly(
 
 
 def observe_last(
-    process: AbstractProcess, clock: Clock, carry: Carry
+    process: AbstractProcess, clock: Clock, setting: Setting, carry: Carry
 ) -> Float[Array, "clouds p o"]:
     """The means over the particles at the final time."""
 
     def one(key: Words, state: Any) -> Array:
         tick = Tick(
-            jnp.asarray(clock.edges[-1]), jnp.asarray(clock.dt), jnp.bool(0), jnp.bool(1), key
+            jnp.asarray(clock.edges[-1]),
+            jnp.asarray(clock.dt),
+            jnp.bool(0),
+            jnp.bool(1),
+            key,
+            setting,
         )
         noise = jnp.zeros(process.lanes().shape, process.cloud.equation.dtype)
         return process.means(process.step(state, noise, tick)[1])
@@ -95,7 +101,7 @@ def observe_last(
     return jax.vmap(one)(carry.key, carry.state)
 
 
-def given_at(process: AbstractProcess, clock: Clock, carry: Carry) -> list[Given]:
+def given_at(process: AbstractProcess, clock: Clock, setting: Setting, carry: Carry) -> list[Given]:
     """What the step after the clock's last would hand to the model."""
     step, dtype = jnp.asarray(clock.edges[-1]), process.cloud.equation.dtype
     keys, lanes = _counters(process, carry)
@@ -103,7 +109,7 @@ def given_at(process: AbstractProcess, clock: Clock, carry: Carry) -> list[Given
     noise = process.cloud.increments.pick(packed, step, dtype).reshape(-1, *process.lanes().shape)
 
     def one(key: Words, state: Any, noise: Array) -> list[Given]:
-        tick = Tick(step, jnp.asarray(clock.dt), jnp.bool(1), jnp.bool(0), key)
+        tick = Tick(step, jnp.asarray(clock.dt), jnp.bool(1), jnp.bool(0), key, setting)
         return process.given(state, noise, tick)
 
     return jax.vmap(one)(carry.key, carry.state, noise)
@@ -142,7 +148,7 @@ def _block(
         counted = (k >= edges[0]) & (k < stop)
         state, seen = jax.vmap(
             lambda state, noise, key: process.step(
-                state, noise, Tick(k, dt, k < stop, counted, key)
+                state, noise, Tick(k, dt, k < stop, counted, key, blocks.setting)
             )
         )(state, increments.pick(packed, k, dtype).reshape(shape), keys)
         pairs = zip(totals, seen, strict=True)

@@ -1,17 +1,20 @@
 """Sizes that decide the speed of a run, and none of its draws."""
 
 from mkvjax._base.numerics import ceil_div, power_of_two_below
+from mkvjax._laws.tick import Setting
 from mkvjax._steps.process import AbstractProcess
 
 from .scan import Blocks
 
 # Reals in a group of clouds, and in a block of their noise. On a CPU both stay in the cache.
 _GROUP = 2**13
-_NOISE = {"cpu": 2**18}
-_NOISE_ELSEWHERE = 2**26
+_NOISE = 2**18
 # The work in a block, which no progress bar, checkpoint or interrupt can cut.
 _BLOCK_COST = 2**28
-_UNROLL_ELSEWHERE = 8
+# A block costs an accelerator a dozen launches, so it has this many steps however wide they are.
+_FEWEST_STEPS_ELSEWHERE = 16
+_NOISE_ELSEWHERE, _BLOCK_COST_ELSEWHERE = 2**23, 2**40
+_UNROLL_ELSEWHERE = 16
 _NARROW = 256
 
 
@@ -27,20 +30,20 @@ def group_size(process: AbstractProcess, clouds: int, platform: str) -> int:
 
 
 def blocks_for(
-    process: AbstractProcess,
-    clouds: int,
-    last: int,
-    granule: int,
-    platform: str,
-    reversible: bool = False,
+    process: AbstractProcess, setting: Setting, last: int, granule: int, reversible: bool = False
 ) -> Blocks:
-    """The blocks in which `clouds` clouds, side by side, run up to step `last`."""
-    width = clouds * process.size
-    draws = max(1, _NOISE.get(platform, _NOISE_ELSEWHERE) // width * 2)
+    """The blocks in which some clouds, side by side, run up to step `last`."""
+    on_cpu = setting.platform == "cpu"
+    draws = max(1, (_NOISE if on_cpu else _NOISE_ELSEWHERE) // (setting.clouds * process.size) * 2)
     by_noise = draws * process.cloud.increments.steps_per_draw // 2
-    by_cost = _BLOCK_COST // (clouds * process.cost(last - 1, last))
-    steps = min(granule, power_of_two_below(min(by_noise, by_cost)))
-    # Two steps a turn spare a CPU a copy of the state, but slow its reverse pass. A device
-    # saves launches with more.
-    unroll = _UNROLL_ELSEWHERE if platform != "cpu" else 1 if reversible else 2
-    return Blocks(steps, 1 if process.has_long_step(platform) else min(steps, unroll))
+    cost = setting.clouds * process.cost(last - 1, last)
+    if on_cpu:
+        # Two steps a turn spare a CPU a copy of the state, but slow its reverse pass.
+        most, unroll = min(by_noise, _BLOCK_COST // cost), 1 if reversible else 2
+    else:
+        most = min(max(by_noise, _FEWEST_STEPS_ELSEWHERE), _BLOCK_COST_ELSEWHERE // cost)
+        unroll = _UNROLL_ELSEWHERE
+    steps = min(granule, power_of_two_below(most))
+    return Blocks(
+        steps, 1 if process.has_long_step(setting.platform) else min(steps, unroll), setting
+    )

@@ -22,11 +22,16 @@ class Signature:
 
     reads_features: bool
     reads_kernel: bool
-    reads_atoms: bool  # single particles, through the kernel or directly
+    reads_particles: bool  # or their weights
     feature_size: int
     brownian_motions: int
     constant_noise: bool
     outputs: Outputs
+
+    @property
+    def reads_atoms(self) -> bool:
+        """Whether single particles count, through the kernel or directly."""
+        return self.reads_kernel or self.reads_particles
 
 
 @node

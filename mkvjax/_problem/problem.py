@@ -164,7 +164,7 @@ def _signature_of(programs: dict[str, Program], features: Any, dim: int) -> Sign
     return Signature(
         reads_features=views[0],
         reads_kernel=views[1],
-        reads_atoms=any(views[1:]),
+        reads_particles=any(views[2:]),
         feature_size=sum(leaf.size for leaf in jax.tree.leaves(features)),
         brownian_motions=noise.shape[1] if len(noise.shape) == 2 else dim,
         constant_noise=not any(map(programs["diffusion"].reads, range(5))),

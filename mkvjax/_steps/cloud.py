@@ -1,5 +1,6 @@
 """One step of one cloud of particles."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,6 @@ from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import EXACT
-from mkvjax._base.split import without_unit_axes
 from mkvjax._base.threefry import Words, derive
 from mkvjax._laws import AbstractLawSource
 from mkvjax._laws.tick import Tick
@@ -94,45 +94,47 @@ class Cloud:
         features, kernel = jax.tree.map(
             lambda view: checkpoint_name(view, COSTLY), (law._features, law._kernel)
         )
-        law = Law(features, kernel, law._particles, law._weights)
+        # Unread atoms would only keep small functions from being split by coordinate.
+        atoms = (law._particles, law._weights) if self.signature.reads_particles else (None, None)
+        law = Law(features, kernel, *atoms)
         carried, increments = self.scheme.increment(state.scheme, noise)
 
-        def move(x: Float[Array, " d"], law: Law, increment: Array) -> tuple[Array, Array]:
+        shares = self.source.shares(tick.step, equation.dtype)
+
+        def move(
+            x: Float[Array, " d"], law: Law, increment: Array, share: Any
+        ) -> tuple[Array, Array]:
             drift = equation.drift(x, law)
             scale = equation.diffusion(x, law) * jnp.sqrt(tick.dt)
             matrix = scale.ndim == 2
             kick = jnp.dot(scale, increment, precision=EXACT) if matrix else scale * increment
-            return x + (self.scheme.displacement(drift, tick.dt) + kick), drift
+            moved = x + (self.scheme.displacement(drift, tick.dt) + kick)
+            return jnp.where(
+                tick.active if share is None else tick.active & (share > 0), moved, x
+            ), drift
 
-        moved, drift = jax.vmap(
-            lambda *particle: without_unit_axes(lambda: move(*particle)), (1, KERNEL_ROWS, 1), 1
-        )(state.columns, law, increments)
-        shares = self.source.shares(tick.step, equation.dtype)
+        columns, drift = _each(tick, move, state.columns, law, increments, shares)
         moves = tick.active if shares is None else tick.active & (shares[None] > 0)
-        columns, carried = jax.tree.map(
-            lambda new, old: jnp.where(moves, new, old),
-            (moved, carried),
-            (state.columns, state.scheme),
-        )
+        carried = jax.tree.map(lambda new, old: jnp.where(moves, new, old), carried, state.scheme)
         new_state = CloudState(columns, carried, remembered)
-        return new_state, self._observe(state.x, law, shares, tick), drift
+        return new_state, self._observe(state.columns, law, shares, tick), drift
 
     def _observe(
-        self, x: Float[Array, "n d"], law: Law, shares: Float[Array, " n"] | None, tick: Tick
+        self, x: Float[Array, "d n"], law: Law, shares: Float[Array, " n"] | None, tick: Tick
     ) -> Observation:
-        # A slope that is infinite inside the burn-in, as at the start, must not reach a gradient.
-        x, law = jax.tree.map(
-            lambda a: jnp.where(tick.counted, a, jax.lax.stop_gradient(a)), (x, law)
-        )
         if self.observes_one:
-            x, kernel = jax.tree.map(lambda a: a[:1], (x, law._kernel))
-            law = Law(law._features, kernel, law._particles, law._weights)
+            kernel = jax.tree.map(lambda a: a[:1], law._kernel)
+            x, law = x[:, :1], Law(law._features, kernel, law._particles, law._weights)
             shares = (self._first_particle() == 0).astype(x.dtype)[None]
-        pieces = jax.vmap(
-            lambda x, law: self.signature.outputs.pieces(self.equation.observe(x, law), x.dtype),
-            (0, KERNEL_ROWS),
-            1,
-        )(x, law)
+
+        def observe(x: Float[Array, " d"], law: Law) -> list[Array]:
+            # A slope that is infinite inside the burn-in, as at the start, must reach no gradient.
+            x, law = jax.tree.map(
+                lambda a: jnp.where(tick.counted, a, jax.lax.stop_gradient(a)), (x, law)
+            )
+            return self.signature.outputs.pieces(self.equation.observe(x, law), x.dtype)
+
+        pieces = _each(tick, observe, x, law)
         if shares is not None:
             # Scaled as a full cloud's lanes are, so that `means` serves every case.
             scale = shares[None] * self.source.width
@@ -171,5 +173,14 @@ class Cloud:
         return self.source.cost(first, last, self.signature.reads_kernel)
 
 
-# The axes of a law for `vmap`: only the kernel view differs between particles.
-KERNEL_ROWS = Law(None, 0, None, None)  # pyright: ignore[reportArgumentType]
+def _each(
+    tick: Tick, function: Callable[..., Any], x: Float[Array, "d n"], law: Law, *rest: Any
+) -> Any:
+    """`function(x, law, *rest)` for each particle, which has its own row of the kernel's view."""
+
+    def one(x: Float[Array, " d"], kernel: Any, *rest: Any) -> Any:
+        return function(x, Law(law._features, kernel, law._particles, law._weights), *rest)
+
+    return tick.setting.each(
+        one, x, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), law._kernel), *rest
+    )

@@ -62,7 +62,7 @@ class Coupled(AbstractProcess):
             fine_step,
             (state.fine, self.cloud.blank()),
             (noise, jax.lax.iota(jnp.int32, 2)),
-            unroll=not self.cloud.signature.reads_kernel,
+            unroll=tick.setting.platform != "cpu" or not self.cloud.signature.reads_kernel,
         )
         # A reduction, which XLA computes once; a plain sum it would fuse into loops it then
         # cannot vectorise.
@@ -113,7 +113,7 @@ class Coupled(AbstractProcess):
         return 3 * self.cloud.state_bytes
 
     def has_long_step(self, platform: str) -> bool:
-        return platform == "cpu" or super().has_long_step(platform)
+        return platform == "cpu"
 
     def cost(self, first: int, last: int) -> int:
         return 3 * self.cloud.cost(first, last) + 2 * self.half.cost(first, last)

@@ -70,7 +70,7 @@ class AbstractProcess(abc.ABC):
 
     def has_long_step(self, platform: str) -> bool:
         """Whether unrolling the step would gain too little to pay for compiling it twice."""
-        return self.cloud.signature.reads_atoms
+        return platform == "cpu" and self.cloud.signature.reads_atoms
 
     def cost(self, first: int, last: int) -> int:
         """The work from step `first` up to `last`."""

@@ -69,7 +69,7 @@ class Hierarchy:
     def unit(self, level: int) -> int:
         """Clouds come in multiples of this, whatever the devices, so one program runs them all."""
         process = self.term(level).stages[0]
-        reals, work = _PAIR_LIMITS.get(self.placement.device.platform, _PAIR_LIMITS_ELSEWHERE)
+        reals, work = _PAIR_LIMITS.get(self.placement.platform, _PAIR_LIMITS_ELSEWHERE)
         return max(2, power_of_two_below(min(reals / process.size, work / process.cost(0, 1))))
 
     def fewest(self, level: int) -> int:
@@ -105,7 +105,7 @@ class Hierarchy:
 
     def _run(self, level: int, clouds: int) -> Run:
         first = self.clouds[level] if level < len(self.samples) else 0
-        threaded = self.placement.device.platform == "cpu" and not self.placement.devices
+        threaded = self.placement.platform == "cpu" and not self.placement.devices
         group = self.unit(level) // (2 if threaded else 1)
         return Run(self.term(level, clouds), self.placement, self.key, first, group)
 

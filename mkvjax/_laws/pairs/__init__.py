@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from . import cpu, tiled
+from mkvjax._laws.tick import ALONE_ON_A_CPU, Setting
+
+from . import split, tiled
 from .kernel import Kernel
 
 PairFunction = Callable[[Float[Array, " d"], Float[Array, " d"]], PyTree[Array]]
@@ -18,6 +20,7 @@ def pair_mean(
     sources: Float[Array, "m d"],
     weights: Float[Array, " m"] | None = None,
     filled: Int[Array, ""] | None = None,
+    setting: Setting = ALONE_ON_A_CPU,
 ) -> PyTree[Array]:
     """For each target x, the mean of `function(x, y)` over the sources y.
 
@@ -26,16 +29,19 @@ def pair_mean(
     """
     kernel, constants = Kernel.trace(function, targets)
 
-    def on_cpu() -> list[Array]:
-        if cpu.suits(kernel, len(targets)):
-            return cpu.pair_sum(kernel, constants, targets, sources, weights, filled)
-        return tiled.pair_sum(kernel, constants, targets, sources, weights, filled, tiled.CPU_TILE)
-
-    def elsewhere() -> list[Array]:
-        tile = tiled.ACCELERATOR_TILE
+    def summed(form: split.Form | None, tile: int) -> list[Array]:
+        if form is not None and form.suits(kernel, len(targets)):
+            return split.pair_sum(form, kernel, constants, targets, sources, weights, filled)
         return tiled.pair_sum(kernel, constants, targets, sources, weights, filled, tile)
 
-    sums = jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+    tile = tiled.ACCELERATOR_TILE // setting.clouds
+    if setting.platform != "cpu":
+        sums = summed(None if setting.platform == "tpu" else split.GPU, tile)
+    else:
+        # A program that was traced for the CPU may yet be exported for another platform.
+        sums = jax.lax.platform_dependent(
+            cpu=lambda: summed(split.CPU, tiled.CPU_TILE), default=lambda: summed(None, tile)
+        )
     means = sums if weights is not None else [total / len(sources) for total in sums]
     return jax.tree.unflatten(kernel.structure, means)
 

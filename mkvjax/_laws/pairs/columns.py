@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, Int
 
-from mkvjax._base.numerics import ceil_div
+from mkvjax._base.numerics import add_all, ceil_div
 
 _BUNDLE = 8
 # Sources in a bundle, and the most instructions for which that many are unrolled.
@@ -69,17 +69,13 @@ def sum_columns(
         if bundle is None or len(values) == 1:
             sums = [_sum(value, 1) for value in values]
         else:
-            sums = jax.lax.reduce(values, [np.zeros((), v.dtype) for v in values], _add_all, (1,))
-        return _add_all(totals, [_sum(each, 0) for each in sums])
+            sums = jax.lax.reduce(values, [np.zeros((), v.dtype) for v in values], add_all, (1,))
+        return add_all(totals, [_sum(each, 0) for each in sums])
 
     zeros = [jnp.zeros(len(targets[0]), result.dtype) for result in traced.out_avals]
     return jax.lax.fori_loop(
         0, (count if filled is None else filled + (rows - 1)) // rows, add, zeros
     )
-
-
-def _add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
-    return [a + b for a, b in zip(left, right, strict=True)]
 
 
 def _sum(values: Float[Array, "... n"], axis: int) -> Float[Array, "... n"]:

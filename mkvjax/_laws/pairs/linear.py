@@ -41,6 +41,16 @@ def linear_map(
     return _primitive.bind(*residuals, *tangents, maps=maps)
 
 
+def opaque(function: Callable[[list[Array]], list[Array]], operands: list[Array]) -> list[Array]:
+    """`function(operands)` as one operation, of which JAX can hoist no part out of a loop."""
+
+    def whole(operands: list[Array], _: list[Array]) -> list[Array]:
+        return function(operands)
+
+    like = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in operands]
+    return linear_map(whole, whole, operands, [], jax.eval_shape(function, like))
+
+
 def _evaluate(*operands: Array, maps: _Maps) -> list[Array]:
     return maps.forward(list(operands[: maps.residuals]), list(operands[maps.residuals :]))
 

@@ -1,6 +1,6 @@
 """The plain pair sum: a few large tiles, each one fused reduction.
 
-This is the form for a GPU or TPU, and on a CPU for kernels that are too large to split.
+This is the form for kernels that are too large to split.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,10 @@ from mkvjax._base.numerics import ceil_div, weighted_sum
 
 from .kernel import Kernel
 
-# Elements in a tile's largest intermediate value: within the cache, or enough to fill a device.
+# Elements in a tile's largest intermediate value: one cloud's within the cache, or all clouds'
+# enough to fill a device.
 CPU_TILE = 2**16
-ACCELERATOR_TILE = 2**26
+ACCELERATOR_TILE = 2**25
 # A path that fills up is cut into this many tiles at least, so that the empty ones are skipped.
 _TILES_OF_A_PATH = 16
 

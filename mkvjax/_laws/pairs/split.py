@@ -1,4 +1,4 @@
-"""The pair sum for a CPU: the kernel is split by coordinate, and vectorised over the targets.
+"""The pair sum of a small kernel: it is split by coordinate, and vectorised over the particles.
 
 Its derivatives are sums of the same form. The one with respect to the sources swaps the roles
 of sources and targets, so that no loop ever reduces over its innermost axis.
@@ -17,31 +17,46 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._base.jaxprs import shape_of, sizes_in
 from mkvjax._base.numerics import guarded_sqrt
-from mkvjax._base.split import by_element
+from mkvjax._base.split import by_element, splits_wholly
 
-from .columns import sources_a_turn, sum_columns
+from . import columns, fused
 from .kernel import Kernel
-from .linear import linear_map
+from .linear import linear_map, opaque
 from .tiled import pad_sources
 
-_FEWEST_TARGETS = 8
-# Splitting writes out every element: past these sizes it costs more to compile than it saves.
-_LARGEST_VALUE = 36
-_MOST_OPERATIONS = 400
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """How a platform sums a split kernel, and which kernels it splits."""
+
+    sum_columns: Callable[..., list[Array]]
+    multiple: Callable[[int, int], int]  # that this many sources are padded to, for the targets
+    fewest_targets: int
+    most_coordinates: int
+    # Splitting writes out every element: past these sizes it costs more to compile than it saves.
+    largest_value: int
+    most_operations: int
+    needs_scalars: bool  # whether no operation may run whole
+
+    def suits(self, kernel: Kernel, targets: int) -> bool:
+        sizes = list(sizes_in(kernel.jaxpr))
+        inputs = [math.prod(shape_of(v)) for v in (*kernel.jaxpr.constvars, *kernel.jaxpr.invars)]
+        return (
+            targets >= self.fewest_targets
+            and inputs[-1] <= self.most_coordinates
+            and sum(sizes) <= self.most_operations
+            and all(size <= self.largest_value for size in [*sizes, *inputs])
+            and all(jnp.issubdtype(out.dtype, jnp.floating) and out.size for out in kernel.outputs)
+            and (not self.needs_scalars or splits_wholly(kernel.jaxpr))
+        )
 
 
-def suits(kernel: Kernel, targets: int) -> bool:
-    sizes = list(sizes_in(kernel.jaxpr))
-    inputs = [math.prod(shape_of(v)) for v in (*kernel.jaxpr.constvars, *kernel.jaxpr.invars)]
-    return (
-        targets >= _FEWEST_TARGETS
-        and sum(sizes) <= _MOST_OPERATIONS
-        and all(size <= _LARGEST_VALUE for size in [*sizes, *inputs])
-        and all(jnp.issubdtype(out.dtype, jnp.floating) and out.size for out in kernel.outputs)
-    )
+CPU = Form(columns.sum_columns, columns.sources_a_turn, 8, 36, 36, 400, False)
+GPU = Form(fused.sum_columns, fused.multiple, 1, 16, 64, 1000, True)
 
 
 def pair_sum(
+    form: Form,
     kernel: Kernel,
     constants: Sequence[Array],
     targets: Float[Array, "n d"],
@@ -49,8 +64,8 @@ def pair_sum(
     weights: Float[Array, " m"] | None,
     filled: Int[Array, ""] | None,
 ) -> list[Array]:
-    sources, weights = pad_sources(sources, weights, sources_a_turn(len(sources), len(targets)))
-    return _pair_sum(kernel, (list(constants), targets, (sources, weights)), filled)
+    sources, weights = pad_sources(sources, weights, form.multiple(len(sources), len(targets)))
+    return _pair_sum(form, kernel, (list(constants), targets, (sources, weights)), filled)
 
 
 def _term(kernel: Kernel, constants: list[Array], x: Array, source: Any) -> list[Array]:
@@ -59,14 +74,21 @@ def _term(kernel: Kernel, constants: list[Array], x: Array, source: Any) -> list
     return values if weight is None else [weight * value for value in values]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _pair_sum(kernel: Kernel, inputs: tuple[Any, Any, Any], filled: Any) -> list[Array]:
-    return _sum_over_sources(functools.partial(_term, kernel), *inputs, filled)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _pair_sum(form: Form, kernel: Kernel, inputs: tuple[Any, Any, Any], filled: Any) -> list[Array]:
+    leaves, structure = jax.tree.flatten((*inputs, filled))
+
+    def summed(leaves: list[Array]) -> list[Array]:
+        term = functools.partial(_term, kernel)
+        return _sum_over_sources(form, term, *jax.tree.unflatten(structure, leaves))
+
+    # Reverse mode would keep the broadcasts of the parameters, each an array of all pairs.
+    return opaque(summed, leaves) if form.needs_scalars else summed(leaves)
 
 
 @functools.partial(_pair_sum.defjvp, symbolic_zeros=True)
-def _(kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-    result = _pair_sum(dataclasses.replace(kernel, sqrt=guarded_sqrt), *primals)
+def _(form: Form, kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    result = _pair_sum(form, dataclasses.replace(kernel, sqrt=guarded_sqrt), *primals)
     residuals, structure = jax.tree.flatten(primals)
     moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
 
@@ -93,7 +115,7 @@ def _(kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Ar
 
         pairs = zip(inputs, jax.tree.unflatten(direction_structure, directions), strict=True)
         shared, targets, sources = pairs
-        return _sum_over_sources(derivative, shared, targets, sources, filled)
+        return _sum_over_sources(form, derivative, shared, targets, sources, filled)
 
     def transpose(residuals: list[Array], cotangents: list[Array]) -> list[Array]:
         (constants, targets, sources), filled = jax.tree.unflatten(structure, residuals)
@@ -103,12 +125,18 @@ def _(kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Ar
             return jax.vjp(term_near(point), moving(point))[1](target[1])[0]
 
         to_constants, to_targets = _sum_over_sources(
-            lambda *pair: pull_back(*pair)[:2], constants, (targets, cotangents), sources, filled
+            form,
+            lambda *pair: pull_back(*pair)[:2],
+            constants,
+            (targets, cotangents),
+            sources,
+            filled,
         )
-        multiple = sources_a_turn(len(targets), len(sources[0]))
+        multiple = form.multiple(len(targets), len(sources[0]))
         missing = -len(targets) % multiple
         padded = [jnp.pad(c, [(0, missing)] + [(0, 0)] * (c.ndim - 1)) for c in cotangents]
         to_sources = _sum_over_sources(
+            form,
             lambda constants, source, target: pull_back(constants, target, source)[2],
             constants,
             sources,
@@ -123,6 +151,7 @@ def _(kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Ar
 
 
 def _sum_over_sources(
+    form: Form,
     term: Callable[[Any, Any, Any], PyTree[Array]],
     shared: PyTree[Array],
     targets: PyTree[Array],
@@ -142,10 +171,16 @@ def _sum_over_sources(
         lambda *leaves: jax.tree.leaves(term(*jax.tree.unflatten(structure, leaves))), like_leaves
     )
     scalars = [scalar for leaf in jax.tree.leaves(shared) for scalar in jnp.unstack(leaf.ravel())]
-    totals = iter(sum_columns(split_term, scalars, _columns(targets), _columns(sources), filled))
+    totals = iter(
+        form.sum_columns(split_term, scalars, _columns(targets), _columns(sources), filled)
+    )
     count = len(jax.tree.leaves(targets)[0])
     leaves = [
-        jnp.stack([next(totals) for _ in range(output.size)], 1).reshape(count, *output.shape)
+        jnp.moveaxis(
+            jnp.stack([next(totals) for _ in range(output.size)]).reshape(*output.shape, count),
+            -1,
+            0,
+        )
         for output in outputs
     ]
     return jax.tree.unflatten(output_structure, leaves)
@@ -153,4 +188,4 @@ def _sum_over_sources(
 
 def _columns(tree: PyTree[Array]) -> list[Float[Array, " n"]]:
     tables = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(tree)]
-    return [column for table in tables for column in jnp.unstack(table, axis=1)]
+    return [column for table in tables for column in jnp.unstack(table.T)]

@@ -1,18 +1,26 @@
-"""Compiles for an H100 without one, and reads the launches and buffers of the result.
+"""Compiles for an H100 without one.
 
 It needs `jax-cuda13-plugin` of JAX's own version, and `ptxas` on the path. It gives no time.
 """
 
-import collections
 import functools
 import importlib.util
-import re
+import os
 import shutil
-from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
+
+from mkvjax._cli.launches import report
+from mkvjax._loop import programs
+from mkvjax._loop.devices import Placement
+from mkvjax._loop.driver import Run
+
+# Else the plugin reports, as JAX starts, that this machine has no CUDA libraries.
+os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
+jax.config.update("jax_platforms", "cpu")
 
 FIGURES = """
 gpu_device_info {
@@ -27,7 +35,6 @@ gpu_device_info {
 platform_name: "CUDA"  dnn_version_info { major: 9 minor: 10 }
 device_description_str: "NVIDIA H100 80GB HBM3"
 """
-LAUNCHES = ("fusion", "copy", "custom-call", "sort")
 
 
 def why_not():
@@ -43,40 +50,18 @@ def device():
     return topology.devices[0]
 
 
-class Report(NamedTuple):
-    launches: float  # a step
-    mebibytes: float  # of temporary buffers
-
-
 def compiled(function, *arguments):
     jitted = jax.jit(function, out_shardings=SingleDeviceSharding(device()))
     return jitted.lower(*arguments).compile()
 
 
-def report(program, steps, unknown_trips=1):
-    """A loop whose length is an argument counts `unknown_trips` times."""
-    bodies, name = collections.defaultdict(list), None
-    for line in program.as_text().splitlines():
-        if head := re.match(r"(ENTRY )?%([\w.-]+) .*\{$", line):
-            name = "entry" if head[1] else head[2]
-        elif operation := re.search(r" = .*? ([a-z][\w-]*)\(", line):
-            bodies[name].append((operation[1], line))
-
-    @functools.cache
-    def launches(name):
-        total = 0
-        for operation, line in bodies[name]:
-            inner = re.findall(r"%([\w.-]+)", line.partition("), ")[2] or "")
-            called = [each for each in inner if each in bodies]
-            if operation == "while":
-                trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                body = re.search(r"body=%([\w.-]+)", line)[1]
-                total += (int(trips[1]) if trips else unknown_trips) * launches(body)
-            elif operation in ("conditional", "call", "async-start"):
-                total += max(map(launches, called), default=0)
-            else:
-                total += operation in LAUNCHES
-        return total
-
-    temporary = program.memory_analysis().temp_size_in_bytes
-    return Report(launches("entry") / steps, temporary / 2**20)
+def report_from_host(term):
+    """Of the program that a plain call, or `Adaptive`, runs piece by piece."""
+    run, process = Run(term, Placement((device(),)), np.zeros(2, np.uint32)), term.stages[0]
+    keys, batches = np.zeros((term.clouds, 2), np.uint32), len(term.grid.edges) - 1
+    like = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=SingleDeviceSharding(device())),
+        jax.eval_shape(lambda: programs.start(process, Placement(), batches, keys)),
+    )
+    program, block = run.program(process, term.grid.steps, like)
+    return report(program.compile(), block)

@@ -10,6 +10,8 @@ from hypothesis import settings
 
 from mkvjax._loop.driver import Run
 
+# With the CUDA plugin installed for its compiler, no process should look for a GPU.
+os.environ.update(JAX_PLATFORMS="cpu", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -43,20 +43,24 @@ class Executable:
         self._stage: jax.stages.Lowered | jax.stages.Compiled = lowered
         self._x64 = jax.enable_x64.value
         self._lock = threading.Lock()
-        self._scratch_bytes = 0
+        self._analysis: Any = None
 
     def compile(self) -> jax.stages.Compiled:
         with self._lock, jax.enable_x64(self._x64):
             if isinstance(self._stage, jax.stages.Lowered):
                 self._stage = self._stage.compile()
-                analysis = self._stage.memory_analysis()
-                self._scratch_bytes = getattr(analysis, "temp_size_in_bytes", 0)
+                self._analysis = self._stage.memory_analysis()
             return self._stage
 
     @property
     def scratch_bytes(self) -> int:
         self.compile()
-        return self._scratch_bytes
+        return getattr(self._analysis, "temp_size_in_bytes", 0)
+
+    @property
+    def bytes_needed(self) -> int:
+        """On each device, for a call whose arguments are there already."""
+        return self.scratch_bytes + getattr(self._analysis, "output_size_in_bytes", 0)
 
     def __call__(self, *args: Any) -> Any:
         """Takes the same arrays as the function, in order; static arguments may be left out."""

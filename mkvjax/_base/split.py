@@ -78,10 +78,20 @@ def by_rows(function: Callable[..., PyTree[Array]], *arguments: PyTree[Array]) -
         results = jax.vmap(jaxpr_as_fun(closed), -1, -1)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
+    def spread(scalar: Array, row: Array) -> Array:
+        """As wide as a row, so that its gradient is summed once, and not once for each use."""
+        return jnp.where(True, scalar, row) if scalar.dtype == row.dtype else scalar
+
     def on_scalars(scalars: list[Array]) -> list[list[Array]]:
         remaining = iter(scalars)
         split = [_filled(each.shape, lambda _: next(remaining)) for each in like]
-        return [list(result.flat) for result in _run(closed, split, inlined=("jit",))]
+        like_row = jax.lax.stop_gradient(scalars[0])
+        constants = [
+            _filled(c.shape, lambda at, c=c: spread(c[at], like_row))
+            for c in map(_elements, closed.consts)
+        ]
+        apply = functools.partial(_apply, inlined=("jit",))
+        return [list(r.flat) for r in interpret(closed.jaxpr, constants, split, apply, _elements)]
 
     count = leaves[0].shape[-1]
     rows = jax.vmap(on_scalars)(

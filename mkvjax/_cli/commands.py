@@ -229,6 +229,7 @@ def init(
 @plainly
 def device() -> None:
     """Check and benchmark the device that JAX finds."""
+    from . import workloads
     from .device_check import check_device
 
     checks = check_device()
@@ -236,6 +237,9 @@ def device() -> None:
     display.show_table(["check", "result", "detail"], rows)
     if not all(check.passed for check in checks):
         raise typer.Exit(1)
+    print("\nmkvjax / plain JAX, both under jit:", flush=True)
+    columns = ["work", "clouds x N x steps", "microseconds a step", "launches a step", "MiB"]
+    display.show_table(columns, workloads.timed_on(jax.local_devices()[0]), numeric=3)
 
 
 def _study(file: Path, settings: list[str] | None, has_peers: bool, swept: bool) -> Study:

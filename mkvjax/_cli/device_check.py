@@ -1,11 +1,8 @@
-"""Checks and times the device that JAX finds, against values that are known exactly."""
+"""Checks the device that JAX finds, against values that are known exactly."""
 
-import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mkvjax._averages.result import Result
@@ -13,7 +10,9 @@ from mkvjax._base.threefry import threefry
 from mkvjax._control.estimate import estimate
 from mkvjax._estimators import CAEA
 from mkvjax._laws.pairs import pair_mean
-from mkvjax.models import Dawson, GaussianAggregation, Linear
+from mkvjax._loop.devices import Placement
+from mkvjax._studies.sweep.study import versions
+from mkvjax.models import GaussianAggregation, Linear
 
 # From the test vectors of Random123: a key, a counter and their result.
 _THREEFRY_VECTOR = ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0))
@@ -27,22 +26,18 @@ class Check(NamedTuple):
 
 def check_device() -> list[Check]:
     device = jax.local_devices()[0]
-    found = (
-        f"{jax.device_count()} x {device.device_kind} ({device.platform}), JAX {jax.__version__}"
-    )
-    features = CAEA(horizon=20, dt=0.01, particles=256, clouds=64)
-    pairs = CAEA(horizon=0.5, dt=0.01, particles=4096, clouds=1)
+    found = f"{jax.device_count()} x {device.device_kind} ({device.platform})"
+    used = ", ".join(f"{name} {version}" for name, version in versions().items())
     return [
         Check("device", True, found),
+        Check("versions", True, used),
         _random_bits(),
         _pair_sum(),
         *_linear_example(),
-        _speed("features", "particle-step", lambda key: _run(Dawson(), features, 1, key)),
-        _speed("pair kernel", "pair", lambda key: _run(GaussianAggregation(), pairs, 3, key)),
     ]
 
 
-def _run(model: Dawson | GaussianAggregation | Linear, method: CAEA, dim: int, seed: int) -> Result:
+def _run(model: Linear, method: CAEA, dim: int, seed: int) -> Result:
     start = np.ones(dim, np.float32)
     return estimate(model, lambda x: x[0] ** 2, method, x0=start, key=jax.random.key(seed))
 
@@ -57,7 +52,8 @@ def _pair_sum() -> Check:
     points = np.random.default_rng(0).normal(size=(203, 3)).astype(np.float32)
     gaps = (points[:, None] - points[None]).astype(np.float64)
     expected = (gaps * np.exp(-(gaps**2).sum(-1, keepdims=True) / 2)).mean(1)
-    found = jax.jit(lambda x: pair_mean(GaussianAggregation().kernel, x, x))(points)
+    kernel, setting = GaussianAggregation().kernel, Placement().setting(1)
+    found = jax.jit(lambda x: pair_mean(kernel, x, x, setting=setting))(points)
     error = float(np.abs(found - expected).max())
     return Check("pair sum", error < 1e-5, f"largest error {error:.1e} against NumPy in float64")
 
@@ -81,13 +77,3 @@ def _linear_example() -> list[Check]:
         )
         for name, found, power in (("average", value, 1), ("gradient", slope, 2))
     ]
-
-
-def _speed(name: str, unit: str, run: Callable[[int], Result]) -> Check:
-    seconds, result = [], run(0)
-    for seed in range(1, 4):
-        began = time.perf_counter()
-        result = run(seed)
-        seconds.append(time.perf_counter() - began)
-    rate = f"{1e9 * min(seconds) / result.cost:.3g} ns a {unit}"
-    return Check(f"speed, {name}", bool(jnp.isfinite(result.value)), rate)

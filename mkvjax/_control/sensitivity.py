@@ -13,14 +13,13 @@ from mkvjax._averages.diagnostics import Flags, no_flags, rounding
 from mkvjax._averages.errorbars import Series, across_clouds, margin
 from mkvjax._averages.result import Result, fields_of
 from mkvjax._averages.summary import series_of, summarise
-from mkvjax._base.compile import call
 from mkvjax._base.context import entry_point, on_device
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.parameters import Names, Parameters, parameters_of
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import raise_with_cause, terms_of
-from mkvjax._loop.capacity import check_fits
+from mkvjax._loop.capacity import check_fits, fitting
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._loop.inspection import Inspection, inspect, jumps_near
 from mkvjax._loop.programs import run_whole
@@ -136,7 +135,10 @@ def sensitivity(
     for term in terms:
         check_fits(term, placement)
     words = words_of(key)
-    samples, tangents, inspection, jumps = call(_run_with_tangents, chosen, terms, placement, words)
+    arguments = chosen, terms, placement, words
+    samples, tangents, inspection, jumps = fitting(_run_with_tangents, placement, *arguments)(
+        *arguments
+    )
     if not is_traced(samples):
         samples, tangents = jax.tree.map(_on_host, (samples, tangents))
         for term, each in zip(terms, samples, strict=True):

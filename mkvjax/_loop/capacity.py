@@ -1,11 +1,16 @@
 """Refuses a run that cannot fit in memory, before it starts."""
 
+import functools
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from mkvjax._base.compile import call, executable
+from mkvjax._base.context import is_staged
+from mkvjax._base.leaves import is_traced
 from mkvjax._base.machine import free_memory
 
 from . import tuning
@@ -17,30 +22,41 @@ _WORKING_COPIES = 6
 _SURELY_FITS = 2**26
 
 
-def bytes_needed(term: Term, placement: Placement) -> int:
-    """On one device, without what the model allocates itself and without a gradient."""
-    clouds = placement.clouds_on_each(term.clouds)
-    platform = placement.platform
-    batches = len(term.grid.edges) - 1
+def bytes_kept(term: Term, placement: Placement) -> int:
+    """On one device, the least that any program for this term needs."""
     largest = 0
-    for process, _, last in term.spans:
-        item = process.cloud.equation.dtype.itemsize
-        group = tuning.group_size(process, clouds, platform)
-        block = tuning.blocks_for(process, placement.setting(group), last, term.grid.granule).steps
-        working = group * process.size * item * (_WORKING_COPIES + block)
+    for process in term.stages:
+        equation = process.cloud.equation
         # The state exists twice, as a call's argument and its result; the sums also on the host.
-        sums = (
-            batches
-            * len(term.coefficients)
-            * process.cloud.signature.outputs.size
-            * (4 * item + 32)
-        )
-        largest = max(largest, clouds * (2 * process.state_bytes + sums) + working)
-    return largest
+        each = 4 * equation.dtype.itemsize + 32 * (placement.platform == "cpu")
+        sums = (len(term.grid.edges) - 1) * len(term.coefficients) * equation.signature.outputs.size
+        largest = max(largest, 2 * process.state_bytes + sums * each)
+    return largest * placement.clouds_on_each(term.clouds)
+
+
+def bytes_needed(term: Term, placement: Placement) -> int:
+    """A forecast, without what the model allocates itself and without a gradient."""
+    clouds, working = placement.clouds_on_each(term.clouds), 0
+    for process, _, last in term.spans:
+        group = tuning.group_size(process, clouds, placement.platform)
+        block = tuning.blocks_for(process, placement.setting(group), last, term.grid.granule).steps
+        copy = group * process.size * process.cloud.equation.dtype.itemsize
+        working = max(working, copy * (_WORKING_COPIES + block))
+    return bytes_kept(term, placement) + working
 
 
 def check_fits(term: Term, placement: Placement) -> None:
+    """By the forecast, for a run whose program the caller compiles."""
     check_available(bytes_needed(term, placement), placement)
+
+
+def fitting(function: Callable[..., Any], placement: Placement, *args: Any) -> Callable[..., Any]:
+    """`function` compiled for such arguments, if it then fits, or if they are being traced."""
+    if is_traced(args) or is_staged():
+        return functools.partial(call, function)
+    program = executable(function, (), placement.device, *args)
+    check_available(program.bytes_needed, placement)
+    return program
 
 
 def check_available(needed: int, placement: Placement) -> None:

@@ -6,6 +6,7 @@ How it is cut into pieces changes no bit of its result.
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,17 +16,18 @@ import jax
 import numpy as np
 
 from mkvjax._base.compile import Executable, call, executable, options_for
+from mkvjax._base.context import on_device
 from mkvjax._base.machine import core_count
 from mkvjax._base.monitor import Monitor, Snapshot
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words, derive
 from mkvjax._steps.process import AbstractProcess
 
-from . import faults, programs, tuning
-from .capacity import check_available, check_fits
+from . import programs, tuning
+from .capacity import bytes_kept, check_available
 from .devices import Placement
 from .faults import Fault
-from .grid import Clock
+from .replay import Piece, blame
 from .scan import NEVER, Carry
 from .term import Samples, Term
 
@@ -33,7 +35,7 @@ Item = TypeVar("Item")
 
 _PIECE_SECONDS = 0.25
 # The work that makes one call from the host worth its overhead.
-_SHORTEST_CALL = 2**22
+_SHORTEST_CALL, _SHORTEST_CALL_ELSEWHERE = 2**22, 2**29
 
 
 def _in_threads(function: Callable[[Item], Any], items: Sequence[Item]) -> Iterator[Any]:
@@ -51,6 +53,8 @@ def _in_threads(function: Callable[[Item], Any], items: Sequence[Item]) -> Itera
 class Run:
     """The clouds of `term`, numbered from `first_cloud`, in groups that share one program."""
 
+    _advance = staticmethod(programs.advance)
+
     def __init__(
         self,
         term: Term,
@@ -59,7 +63,7 @@ class Run:
         first_cloud: int = 0,
         group: int | None = None,
     ):
-        check_fits(term, placement)
+        check_available(bytes_kept(term, placement), placement)
         self.term, self.placement, self.key, self.first_cloud = term, placement, key, first_cloud
         process = term.stages[0]
         self.platform = placement.platform
@@ -96,6 +100,11 @@ class Run:
         term = dataclasses.replace(self.term, clouds=self.term.clouds - count)
         return Run(term, self.placement, self.key, self.first_cloud + count, self.group)
 
+    @property
+    def _stride(self) -> int:
+        """Pieces end on multiples of this, besides those of a block."""
+        return 1
+
     def started(self, offset: int) -> Carry:
         """The group that begins `offset` clouds into this run, at time 0."""
         first, term = self.first_cloud, self.term
@@ -103,15 +112,17 @@ class Run:
         keys, batches = derive(self.key, term.stream, indices), len(self.clock.edges) - 1
         return call(programs.start, term.stages[0], self.placement, batches, keys)
 
-    def program(self, process: AbstractProcess, last: int, like: Carry) -> tuple[Executable, int]:
+    def program(
+        self, process: AbstractProcess, last: int, like: Carry, step: int = 0
+    ) -> tuple[Executable, int]:
         """What advances a group through a stage, and the steps in each of its blocks."""
         clouds = self.placement.clouds_on_each(self.group)
-        blocks = tuning.blocks_for(
-            process, self.placement.setting(clouds), last, self.term.grid.granule
-        )
+        # A checkpoint may come from other blocks, and must lie on an edge of these.
+        granule = math.gcd(self.term.grid.granule, step)
+        blocks = tuning.blocks_for(process, self.placement.setting(clouds), last, granule)
         arguments = (process, self.placement, self.clock, blocks, np.zeros(2, np.int32), like)
         device = self.placement.device
-        return executable(programs.advance, self.options, device, *arguments), blocks.steps
+        return executable(self._advance, self.options, device, *arguments), blocks.steps
 
     def first_program(self) -> Executable:
         """For compiling several runs' programs side by side."""
@@ -152,15 +163,18 @@ class Run:
     def _run_stage(
         self, process: AbstractProcess, groups: list[Carry], step: int, last: int, monitor: Monitor
     ) -> list[Carry]:
-        program, block = self.program(process, last, groups[0])
-        check_available(program.scratch_bytes, self.placement)
+        program, block = self.program(process, last, groups[0], step)
+        check_available(program.bytes_needed * min(len(groups), core_count()), self.placement)
+        if self.placement.device.platform != "cpu" and not self.placement.devices:
+            process = on_device(process)  # once, and not with each call
         # Hosts must cut a run alike, and should not have to talk in order to do so.
         alone = not self.placement.spans_hosts
         block_cost = self.group * block * max(process.cost(last - 1, last), process.size)
-        shortest = piece = ceil_div(_SHORTEST_CALL, block_cost) if alone else last
+        least = _SHORTEST_CALL if self.platform == "cpu" else _SHORTEST_CALL_ELSEWHERE
+        shortest = piece = ceil_div(least, block_cost) if alone else last
         while step < last:
             began = time.perf_counter()
-            reached = min(step + piece * block, last)
+            reached = min(ceil_div(step + piece * block, self._stride) * self._stride, last)
             span = np.array([step // block, ceil_div(reached, block)], np.int32)
             advance = functools.partial(program, process, self.clock, span)
             work, advanced = self.term.clouds * process.cost(step, reached), []
@@ -168,7 +182,9 @@ class Run:
                 monitor.advance((work + len(advanced)) // len(groups))
                 advanced.append(group)
             if self._diverged(advanced):
-                self._fault = self._blame(program, block, process, step, groups, advanced)
+                self._fault = self._blame(
+                    Piece(program, block, process, self.clock, step), groups, advanced
+                )
                 return advanced
             groups, step = advanced, reached
             growth = _PIECE_SECONDS / (time.perf_counter() - began)
@@ -178,42 +194,8 @@ class Run:
                 monitor.offer(self.name, snapshot, finished=step == self.term.grid.steps)
         return groups
 
-    def _blame(
-        self,
-        program: Executable,
-        block: int,
-        process: AbstractProcess,
-        step: int,
-        before: list[Carry],
-        after: list[Carry],
-    ) -> Fault | None:
-        """Goes over a piece again, up to the last step at which one group was still finite."""
-        ends = [int(self.placement.gather(group.failed).min()) for group in after]
-        group, bad = before[np.argmin(ends)], min(ends)
-
-        def clock(stop: int) -> Clock:
-            return self.clock._replace(edges=np.minimum(self.clock.edges, np.int32(stop)))
-
-        def until(stop: int) -> Carry:
-            span = np.array([step // block, ceil_div(stop, block)], np.int32)
-            return program(process, clock(stop), span, group)
-
-        good = (bad - 1) // block * block
-        group, step = until(good), good
-        while bad - good > 1:
-            middle = (good + bad) // 2
-            good, bad = (good, middle) if self._diverged([until(middle)]) else (middle, bad)
-        rows = np.flatnonzero(self.placement.gather(until(bad).failed) < NEVER)
-        positions = [cloud.columns for cloud in process.clouds_in(until(good).state)]
-        if any(faults.is_far(self.placement.gather(each)[rows]) for each in positions):
-            return None
-        with jax.debug_nans(False), jax.debug_infs(False):
-            arguments = process, self.placement, clock(good), until(good)
-            given = self._joined([call(programs.given_at, *arguments)])
-            # Where particles are split, one shard's fault spreads to the others at once.
-            rows = rows[rows % self.group == rows[0] % self.group]
-            clouds = [jax.tree.map(lambda a, row=row: a[row], given) for row in rows]
-            return faults.fault_in(process, [each for row in clouds for each in row], good == 0)
+    def _blame(self, piece: Piece, before: list[Carry], after: list[Carry]) -> Fault | None:
+        return blame(piece, self.placement, before, after)
 
     def _snapshot(self, step: int, groups: list[Carry]) -> Snapshot:
         return Snapshot(step, jax.tree.leaves(self._joined(groups)))

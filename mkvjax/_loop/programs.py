@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
@@ -39,6 +40,22 @@ def advance(
         process,
         carry,
     )
+
+
+def advance_each(
+    processes: AbstractProcess,
+    placement: Placement,
+    clock: Clock,
+    blocks: Blocks,
+    span: Int[Array, "2"],
+    carry: Carry,
+) -> Carry:
+    """The arrays of `processes` have a first axis, and each process has an equal share of rows."""
+    count = len(jax.tree.leaves(processes)[0])
+    shares = jax.tree.map(lambda a: a.reshape(count, len(a) // count, *a.shape[1:]), carry)
+    each = jax.vmap(lambda process, carry: scan.advance(process, clock, blocks, carry, *span))
+    shares = placement.spread(each, processes, shares)
+    return jax.tree.map(lambda new, old: new.reshape(old.shape), shares, carry)
 
 
 def observe_last(process: AbstractProcess, placement: Placement, clock: Clock, carry: Carry):

@@ -42,7 +42,7 @@ def blocks_for(
         most, unroll = min(by_noise, _BLOCK_COST // cost), 1 if reversible else 2
     else:
         most = min(max(by_noise, _FEWEST_STEPS_ELSEWHERE), _BLOCK_COST_ELSEWHERE // cost)
-        unroll = _UNROLL_ELSEWHERE
+        unroll = _UNROLL_ELSEWHERE // process.substeps**2
     steps = min(granule, power_of_two_below(most))
     return Blocks(
         steps, 1 if process.has_long_step(setting.platform) else min(steps, unroll), setting

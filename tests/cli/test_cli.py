@@ -1,5 +1,6 @@
 import importlib.metadata
 import math
+import re
 import subprocess
 import sys
 
@@ -22,7 +23,7 @@ from command_line import (
 )
 
 import mkvjax as mk
-from mkvjax._cli import device_check
+from mkvjax._cli import device_check, workloads
 
 OWN_MODEL = """\
 import mkvjax as mk
@@ -220,7 +221,9 @@ def test_models_and_version():
 def test_device_fails_if_a_check_does(monkeypatch, passed):
     checks = [device_check.Check("noise", True, "[fine]"), device_check.Check("sums", passed, "")]
     monkeypatch.setattr(device_check, "check_device", lambda: checks)
+    monkeypatch.setattr(workloads, "_FOR_A_CPU", [workloads.Workload("kernel", 2, 8, 4)])
     result = command("device")
+    assert bool(re.search(r"kernel +2 x 8 x 4 +[\d.,]+ / [\d.,]+", result.stdout)) == passed
     assert "[fine]" in result.stdout
     assert (result.exit_code, "FAILED" in result.stdout) == (int(not passed), not passed)
 

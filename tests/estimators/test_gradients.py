@@ -9,7 +9,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import mkvjax as mk
-from mkvjax._laws.pairs import cpu, tiled
+from mkvjax._laws.pairs import split, tiled
 
 KEY = jax.random.key(0)
 # These runs take a few steps, so compiling is all of their time.
@@ -118,7 +118,7 @@ def test_forward_reverse_and_finite_differences_agree(case, x64, monkeypatch):
     if pair_sum == "fast":
         monkeypatch.setattr(tiled, "CPU_TILE", None)
     elif pair_sum == "tiled":
-        monkeypatch.setattr(cpu, "pair_sum", None)
+        monkeypatch.setattr(split, "pair_sum", None)
     inputs = make_model(), Wave(1.3), Scatter(jnp.array([0.4, -0.2]), 0.3)
     reals, rest = eqx.partition(inputs, eqx.is_inexact_array_like)
     point, unravel = ravel_pytree(reals)

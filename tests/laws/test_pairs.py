@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mkvjax._laws.pairs import batch_mean, cpu, pair_mean, tiled
+from mkvjax._laws.pairs import batch_mean, fused, pair_mean, split, tiled
 from mkvjax._laws.pairs.kernel import Kernel
+from mkvjax._laws.tick import Setting
 
 MATRIX = np.array([[1.0, 0.3, 0.0], [-0.2, 0.5, 0.1], [0.0, 0.4, 0.8]])
 KERNELS = {
@@ -47,7 +48,7 @@ def assert_close(found, expected, atol=1e-11):
 def test_values_and_both_derivatives_match_the_table(x64, name):
     kernel = KERNELS[name]
     traced, _ = Kernel.trace(lambda x, y: kernel(1.3, x, y), TARGETS)
-    assert cpu.suits(traced, len(TARGETS)) == (name != "large")
+    assert split.CPU.suits(traced, len(TARGETS)) == (name != "large")
     found = value_and_derivatives(
         lambda a, t, s: pair_mean(lambda x, y: kernel(a, x, y), t, s, WEIGHTS, jnp.int32(13))
     )
@@ -62,6 +63,40 @@ def test_the_accelerators_form_matches_the_table(x64, tile):
 
     expected = value_and_derivatives(lambda *p: table_mean(KERNELS["rational"], *p, np.ones(21)))
     assert_close(value_and_derivatives(by_tiles), expected)
+
+
+GPU = Setting("gpu", 1)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_gpus_form_and_both_its_derivatives_match_the_table(x64, name):
+    kernel = KERNELS[name]
+    traced, _ = Kernel.trace(lambda x, y: kernel(1.3, x, y), TARGETS)
+    if name in ("rational", "indexing", "products", "branches", "unsplittable"):
+        assert split.GPU.suits(traced, len(TARGETS)) == (name != "unsplittable")
+    found = value_and_derivatives(
+        lambda a, t, s: pair_mean(lambda x, y: kernel(a, x, y), t, s, WEIGHTS, jnp.int32(13), GPU)
+    )
+    assert_close(found, value_and_derivatives(lambda *point: table_mean(kernel, *point, WEIGHTS)))
+
+
+@pytest.mark.parametrize(("row", "rows"), [(8, 16), (2, 4)], ids=["rows", "turns"])
+def test_the_gpus_form_cuts_and_pads_many_sources(x64, monkeypatch, row, rows):
+    monkeypatch.setattr(fused, "_LONGEST_ROW", row)
+    monkeypatch.setattr(fused, "_MOST_ROWS_A_TURN", rows)
+    kernel = KERNELS["rational"]
+    found = value_and_derivatives(
+        lambda a, t, s: pair_mean(lambda x, y: kernel(a, x, y), t, s[:19], setting=GPU)
+    )
+    weights = (np.arange(21) < 19) / 19
+    assert_close(found, value_and_derivatives(lambda *point: table_mean(kernel, *point, weights)))
+
+
+@given(st.integers(1, 10**7))
+def test_padded_sources_are_cut_as_they_were_padded_for(sources):
+    padded = sources + -sources % fused.multiple(sources, 1)
+    turns, rows = fused._layout(padded)
+    assert padded % (turns * rows) == 0 and padded / (turns * rows) <= fused._LONGEST_ROW
 
 
 def test_second_derivatives_pass_through_the_fast_path(x64):

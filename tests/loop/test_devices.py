@@ -13,7 +13,6 @@ from reference import KEY, Mixed
 
 import mkvjax as mk
 from mkvjax._cli.device_check import check_device
-from mkvjax._loop import tuning
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
 from mkvjax._problem.problem import prepare
@@ -143,9 +142,7 @@ def test_the_accelerators_loop_gives_the_same_result(monkeypatch):
         return mk.estimate(mk.models.Dawson(), jnp.square, method, x0=1, key=KEY)
 
     on_cpu = result()
-    for name in ("group_size", "blocks_for"):
-        choose = getattr(tuning, name)
-        monkeypatch.setattr(tuning, name, lambda *args, choose=choose: choose(*args[:-1], "gpu"))
+    monkeypatch.setattr(Placement, "platform", "gpu")
     np.testing.assert_allclose(result().value, on_cpu.value, rtol=1e-5)
 
 

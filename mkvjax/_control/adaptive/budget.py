@@ -11,6 +11,7 @@ from mkvjax._loop.term import Samples
 
 from .archive import Archive
 from .interface import Adaptive
+from .pace import pace_of
 
 # Past the deadline, a run that has no value at all yet may go on for this long.
 _GRACE_SECONDS = 10.0
@@ -24,7 +25,8 @@ class Budget(Monitor):
     """Stands between the runs and the user's monitor."""
 
     def __init__(self, method: Adaptive, placement: Placement, monitor: Monitor):
-        self.cost = 0
+        self.cost, self.max_cost = 0, method.max_cost or math.inf
+        self.pace = pace_of(placement)
         self.has_value = False
         self._method, self._placement, self._monitor = method, placement, monitor
         self._archive = Archive(self)
@@ -36,11 +38,11 @@ class Budget(Monitor):
 
     @property
     def cost_left(self) -> float:
-        return (self._method.max_cost or math.inf) - self.cost
+        return self.max_cost - self.cost
 
     @property
     def fraction_left(self) -> float:
-        work = 1 - self.cost / (self._method.max_cost or math.inf)
+        work = 1 - self.cost / self.max_cost
         return min(work, self.seconds_left / self._method.max_seconds)
 
     def spent(self, of_work: bool) -> GiveUp:

@@ -7,10 +7,11 @@ import numpy as np
 
 from mkvjax._averages.result import fields_of
 from mkvjax._averages.summary import summarise
+from mkvjax._base.context import is_staged
+from mkvjax._base.leaves import is_traced
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
-from mkvjax._estimators.fixed import is_transformed
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.faults import Fault
 from mkvjax._loop.scan import NEVER
@@ -22,7 +23,7 @@ from .assessment import FEWEST_LEVELS, Assessment, assess
 from .budget import Budget, GiveUp
 from .hierarchy import Hierarchy, Unstable
 from .interface import Adaptive, AdaptiveResult, Errors
-from .pilot import Pilot, Reference
+from .pilot import Pilot, Reference, pilot_equation
 
 _MOST_REFINEMENTS = 8
 _MOST_REVISIONS = 4
@@ -30,8 +31,6 @@ _MOST_REVISIONS = 4
 _DEAR_STEP = 2**12
 # Estimates improve as clouds come in, so a round never trusts them for more than this factor.
 _MOST_GROWTH = 8
-# The work that could be done while one level compiles.
-_COMPILATION_EFFORT = 5e8
 # A rival plan is measured only if the work left is this many times its trial.
 _RIVAL_PAYOFF = 4
 
@@ -41,13 +40,13 @@ def estimate_adaptively(
 ) -> AdaptiveResult:
     if placement.splits_particles:
         raise ValueError("Adaptive spreads clouds over devices; it cannot split particles.")
-    budget = Budget(method, placement, monitor)
-    pilot = Pilot(problem, method.tol, key, placement, budget)
-    if is_transformed([pilot.term()], key):
+    if is_traced((pilot_equation(problem), key)) or is_staged():
         raise TypeError(
             "Adaptive decides as it runs, so it cannot be jitted, mapped or differentiated. Run "
             "it once outside, and use its result's plan as the method."
         )
+    budget = Budget(method, placement, monitor)
+    pilot = Pilot(problem, method.tol, key, placement, budget)
     control, reason = None, None
     with np.errstate(all="ignore"):
         try:
@@ -170,7 +169,9 @@ class Control:
         if min(anew, added) * self._seconds_per_effort > self.budget.seconds_left:
             raise self.budget.spent(of_work=False)
         only_step = np.all(assessment.particles < assessment.doubt + self.tol / 5)
-        if only_step and anew < added + _COMPILATION_EFFORT + assessment.effort_left(self.tol):
+        if only_step and anew < added + self.budget.pace.compilation + assessment.effort_left(
+            self.tol
+        ):
             base = revisions.with_shorter_step(hierarchy.base)
             self.hierarchy = dataclasses.replace(hierarchy, base=base, samples=[])
             self.hierarchy.open_levels(level)
@@ -181,7 +182,9 @@ class Control:
         """Measures rival plans, once, and goes on with the one that has least work left."""
         hierarchy, left = self.hierarchy, assessment.effort_left(self.tol)
         levels = range(len(hierarchy.samples))
-        trial = sum(hierarchy.fewest(n) * hierarchy.effort(n) + _COMPILATION_EFFORT for n in levels)
+        trial = sum(
+            hierarchy.fewest(n) * hierarchy.effort(n) + self.budget.pace.compilation for n in levels
+        )
         if self._rivals_tried or left < _RIVAL_PAYOFF * trial:
             return False
         self._rivals_tried = True

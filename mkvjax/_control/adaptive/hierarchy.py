@@ -17,16 +17,13 @@ from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 
 from .budget import Budget
+from .pace import PAIRS_FOR_A_PARTICLE
 
 # From this size on a cloud's averages are so nearly normal that a few give their variance.
 _LARGE_CLOUD = 2048
-# The reals in a pair of groups, and the work in one of their steps: on a CPU, and elsewhere.
-_PAIR_LIMITS = {"cpu": (2**13, 2**17)}
-_PAIR_LIMITS_ELSEWHERE = (2**20, 2**28)
 # A run that the deadline cuts short is lost, so none is long.
 _MOST_PAIRS_IN_A_RUN = 32
-# Drawing and moving one particle takes about as long as this many kernel evaluations.
-_PAIRS_FOR_A_PARTICLE = 6
+_LEAST_UNITS_IN_BUDGET = 16
 
 
 class Unstable(Exception):
@@ -64,13 +61,16 @@ class Hierarchy:
         if not process.cloud.signature.reads_kernel:
             return term.cost
         moves = term.particles * term.grid.steps * (4 if level else 1)
-        return term.cost + _PAIRS_FOR_A_PARTICLE * moves
+        return term.cost + PAIRS_FOR_A_PARTICLE * moves
 
     def unit(self, level: int) -> int:
         """Clouds come in multiples of this, whatever the devices, so one program runs them all."""
-        process = self.term(level).stages[0]
-        reals, work = _PAIR_LIMITS.get(self.placement.platform, _PAIR_LIMITS_ELSEWHERE)
-        return max(2, power_of_two_below(min(reals / process.size, work / process.cost(0, 1))))
+        term, pace = self.term(level), self.budget.pace
+        process = term.stages[0]
+        clouds = min(pace.reals / process.size, pace.work / process.cost(0, 1))
+        if pace.is_wide:  # Clouds that take no time still count as work.
+            clouds = min(clouds, self.budget.max_cost / (_LEAST_UNITS_IN_BUDGET * term.cost))
+        return max(2, power_of_two_below(clouds))
 
     def fewest(self, level: int) -> int:
         large = self.base.particles << level >= _LARGE_CLOUD

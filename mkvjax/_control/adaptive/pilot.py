@@ -258,6 +258,18 @@ class Pilot:
                 "invariant measure; if not, raise max_seconds or max_cost."
             )
 
+    def _window(self, first: int, relaxation: float, variance: float) -> int:
+        """The steps to average. They outweigh the burn-in, unless clouds come free."""
+        window = ceil_div(max(3 * first, math.ceil(20 * relaxation / self.dt)), 512) * 512
+        pace, cloud = self.budget.pace, self.term().stages[0].cloud
+        if not pace.is_wide:
+            return window
+        each = self.base_particles if self.signature.reads_kernel else 1
+        particles = min(pace.reals * cloud.source.width / cloud.size, pace.work / each)
+        # What one call's clouds need for a sampling error of half the tolerance.
+        needed = max(4 * variance / self.tol**2 / particles, 4 * relaxation) / self.dt
+        return min(window, ceil_div(math.ceil(needed), 128) * 128)
+
     def _proposal(
         self, survey: Survey, value: Settling, state: Settling
     ) -> tuple[Multilevel, Reference]:
@@ -270,10 +282,11 @@ class Pilot:
         if not state.settled.all():
             burn_in = max(burn_in, horizon / 16)
         first = ceil_div(math.ceil(burn_in / self.dt), 32) * 32
-        window = ceil_div(max(3 * first, math.ceil(20 * relaxation / self.dt)), 512) * 512
         left = value.hidden * math.exp((transient - first * self.dt) / relaxation)
         late = survey.value[:, _BATCHES // 2 :]
         variance = along_time(late, tuple(range(_BATCHES // 2 + 1))).value
+        long_run_variance = variance * _CLOUDS * self.particles * horizon / 2
+        window = self._window(first, relaxation, float(long_run_variance.max()))
         exact = two_point_is_exact(self.equation)
         base = Multilevel(
             horizon=(first + window) * self.dt,
@@ -287,7 +300,7 @@ class Pilot:
         return base, Reference(
             value=late.mean((0, 1)),
             particle_variance=survey.value_spread[:, _BATCHES // 2 :].mean((0, 1)),
-            long_run_variance=variance * _CLOUDS * self.particles * horizon / 2,
+            long_run_variance=long_run_variance,
             start_bias=left * relaxation / (window * self.dt),
             particles=self.particles,
             relaxation=relaxation,

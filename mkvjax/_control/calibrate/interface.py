@@ -23,7 +23,7 @@ from mkvjax._base.progress import progress_bar
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import CSAEA, ESAEA, MCA, AbstractMethod
 from mkvjax._estimators.fixed import is_transformed, terms_of
-from mkvjax._loop.capacity import check_fits
+from mkvjax._loop.capacity import check_fits, fitting
 from mkvjax._loop.devices import Devices, Placement
 from mkvjax._loop.driver import Run
 from mkvjax._loop.inspection import inspect, jumps_near
@@ -135,6 +135,7 @@ def calibrate(
     free = chosen | {name: np.log(value) for name, value in logged.items()}
     _check_optimiser(optimiser, chosen)
     state, records = call(first_state, fit, free, words), []
+    fitting(descend, placement, fit, state, words, np.uint32(0))
     cost = sum(term.cost for term in terms)
 
     def cause(values: Parameters) -> str | None:

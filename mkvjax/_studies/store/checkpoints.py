@@ -23,8 +23,16 @@ class Checkpointer(Monitor):
     A finished run keeps its file, because a point can be made of many runs.
     """
 
-    def __init__(self, directory: Path, owner: str, interval: float, earlier: Collection[str] = ()):
+    def __init__(
+        self,
+        directory: Path,
+        owner: str,
+        interval: float,
+        earlier: Collection[str] = (),
+        abreast: int = 1,
+    ):
         self._directory, self._owner, self._interval = directory, owner, interval
+        self._share = _SHARE_OF_TIME / abreast  # that many points save in turn
         self._owners = {owner, *earlier}
         self._needless: set[str] = set()
         self._unsaved: dict[str, Callable[[], Snapshot]] = {}
@@ -58,7 +66,7 @@ class Checkpointer(Monitor):
         while self._needless:
             self._path(self._needless.pop()).unlink(missing_ok=True)
         now = time.monotonic()
-        self._due = now + max(self._interval, (now - began) / _SHARE_OF_TIME)
+        self._due = now + max(self._interval, (now - began) / self._share)
 
     def _path(self, name: str) -> Path:
         return self._directory / f"{digest(name)[:16]}.checkpoint"

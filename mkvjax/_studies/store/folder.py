@@ -95,9 +95,9 @@ class Folder:
                 warnings.warn(f"{error} It is not used.", stacklevel=1)
         return found
 
-    def checkpointer(self, number: int, interval: float) -> Checkpointer:
+    def checkpointer(self, number: int, interval: float, abreast: int = 1) -> Checkpointer:
         own, *earlier = (f"{owner} {number}" for owner in [self.header.identity, *self._owners])
-        return Checkpointer(self._work(number), own, interval, earlier)
+        return Checkpointer(self._work(number), own, interval, earlier, abreast)
 
     def add(self, point: Point) -> None:
         content = {"owner": self.header.identity, **point.as_json()}

@@ -1,7 +1,7 @@
 """Runs points side by side, as far as the cores and the memory allow.
 
-Each point calls the one compiled program from its own thread. Under `vmap` its rounding would
-depend on its place in the batch, and so on the other points.
+On a CPU each point calls the one compiled program from its own thread. Under `vmap` its rounding
+would depend on its place in the batch, and so on the other points.
 """
 
 import contextlib
@@ -70,8 +70,8 @@ class Batch:
     def _room_for(self, job: Job) -> int:
         """How many points like this may run at once."""
         try:
-            # An adaptive point has a budget of time, and devices must be called in one order.
-            if not job.terms or job.placement.devices:
+            # An adaptive point has a budget of time, and a device takes one call at a time.
+            if not job.terms or job.placement.devices or job.placement.platform != "cpu":
                 return 1
         except (TypeError, ValueError):  # Running it records the reason.
             return 1

@@ -63,6 +63,11 @@ def weighted_sum(weights: Float[Array, " n"], values: Inexact[Array, "n *s"]) ->
     return jnp.sum(column * values, axis=0)
 
 
+def times(scale: Float[Array, "..."], vector: Float[Array, " k"]) -> Float[Array, " d"]:
+    """`scale` is a number, a diagonal or a matrix."""
+    return jnp.dot(scale, vector, precision=EXACT) if scale.ndim == 2 else scale * vector
+
+
 def add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
     return [a + b for a, b in zip(left, right, strict=True)]
 

@@ -23,6 +23,20 @@ class Setting:
             return by_rows(function, *columns)
         return jax.vmap(lambda *one: without_unit_axes(lambda: function(*one)), -1, -1)(*columns)
 
+    def moved(
+        self, moves: Bool[Array, "*n"], function: Callable[..., Any], x: Array, *rest: Any
+    ) -> tuple[Array, Any]:
+        """As `each`. The first of two results is a new `x`, which counts only where it `moves`."""
+        if self.platform == "cpu":  # Choosing within would turn the layout of the state.
+            new, others = self.each(function, x, *rest)
+            return jnp.where(moves[None] if moves.ndim else moves, new, x), others
+
+        def chosen(x: Array, own: Array | None, *rest: Any) -> tuple[Array, Any]:
+            new, others = function(x, *rest)
+            return jnp.where(moves if own is None else own, new, x), others
+
+        return self.each(chosen, x, moves if moves.ndim else None, *rest)
+
     def means(self, values: PyTree[Inexact[Array, "... n"]]) -> PyTree[Inexact[Array, "..."]]:
         """Over the particles."""
         tables, structure = jax.tree.flatten(values)

@@ -143,14 +143,17 @@ def _block(
     shape = (len(keys), *process.lanes().shape)
     packed = increments.draw(counters[0], first, blocks.steps, counters[1], dtype)
 
-    def step(inner: tuple[Any, Observation], k: Array) -> tuple[tuple[Any, Observation], None]:
-        state, totals = inner
+    # Known to the compiler where it can be, which spares an unrolled step the choice of its draw.
+    first_place = first if blocks.steps < increments.steps_per_draw else 0
+
+    def step(inner: tuple[Any, Observation], offset: Array) -> tuple[tuple[Any, Observation], None]:
+        (state, totals), k = inner, first + offset
         counted = (k >= edges[0]) & (k < stop)
         state, seen = jax.vmap(
             lambda state, noise, key: process.step(
                 state, noise, Tick(k, dt, k < stop, counted, key, blocks.setting)
             )
-        )(state, increments.pick(packed, k, dtype).reshape(shape), keys)
+        )(state, increments.pick(packed, first_place + offset, dtype).reshape(shape), keys)
         pairs = zip(totals, seen, strict=True)
         return (state, [total + jnp.where(counted, new, 0) for total, new in pairs]), None
 
@@ -158,7 +161,7 @@ def _block(
     (state, totals), _ = jax.lax.scan(
         jax.checkpoint(step, prevent_cse=False, policy=policy),
         (carry.state, jax.vmap(process.blank, axis_size=len(keys))()),
-        first + jax.lax.iota(jnp.int32, blocks.steps),
+        np.arange(blocks.steps, dtype=np.int32),
         unroll=blocks.unroll,
     )
     means = jax.vmap(process.means)(totals)

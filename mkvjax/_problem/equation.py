@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from mkvjax._base.node import node, static
+from mkvjax._base.numerics import times
 from mkvjax._base.program import Program
 
 from .law import Law
@@ -56,6 +57,12 @@ class Equation:
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, "..."]:
         return self.programs["diffusion"](x, *views_of(law))
+
+    def kick(
+        self, x: Float[Array, " d"], law: Law, increment: Float[Array, " k"], dt: Float[Array, ""]
+    ) -> Float[Array, " d"]:
+        """The noise's part of a step, for an increment of unit variance."""
+        return times(self.diffusion(x, law) * jnp.sqrt(dt), increment)
 
     def observe(self, x: Float[Array, " d"], law: Law) -> PyTree[Array]:
         return self.programs["f"](x, *views_of(law))

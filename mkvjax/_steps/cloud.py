@@ -1,6 +1,5 @@
 """One step of one cloud of particles."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +8,13 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node, static
-from mkvjax._base.numerics import EXACT
 from mkvjax._base.threefry import Words, derive
 from mkvjax._laws import AbstractLawSource
 from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation, Signature
 from mkvjax._problem.law import Law
 
+from .field import Field
 from .noise import AbstractIncrements
 from .schemes import AbstractScheme
 
@@ -89,38 +88,27 @@ class Cloud:
         self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[CloudState, Observation, Float[Array, "d n"]]:
         """The next state; and at this one, each particle's observation and drift."""
-        equation = self.equation
-        remembered, law = self.source.update(self.equation, state.law, state.x, tick)
+        shares = self.source.shares(tick.step, self.equation.dtype)
+        moves = tick.active if shares is None else tick.active & (shares > 0)
+        remembered, law = self._law(state.law, state.columns, tick)
+        field = Field(self.equation, tick, moves, lambda x: self._law(state.law, x, tick)[1])
+        columns, carried, drift = self.scheme.step(field, state.columns, law, state.scheme, noise)
+        kept = moves[None] if moves.ndim else moves
+        carried = jax.tree.map(lambda new, old: jnp.where(kept, new, old), carried, state.scheme)
+        new_state = CloudState(columns, carried, remembered)
+        return new_state, self._observe(field, state.columns, law, shares), drift
+
+    def _law(self, remembered: Any, x: Float[Array, "d n"], tick: Tick) -> tuple[Any, Law]:
+        remembered, law = self.source.update(self.equation, remembered, x.T, tick)
         features, kernel = jax.tree.map(
             lambda view: checkpoint_name(view, COSTLY), (law._features, law._kernel)
         )
         # Unread atoms would only keep small functions from being split by coordinate.
         atoms = (law._particles, law._weights) if self.signature.reads_particles else (None, None)
-        law = Law(features, kernel, *atoms)
-        carried, increments = self.scheme.increment(state.scheme, noise)
-
-        shares = self.source.shares(tick.step, equation.dtype)
-
-        def move(
-            x: Float[Array, " d"], law: Law, increment: Array, share: Any
-        ) -> tuple[Array, Array]:
-            drift = equation.drift(x, law)
-            scale = equation.diffusion(x, law) * jnp.sqrt(tick.dt)
-            matrix = scale.ndim == 2
-            kick = jnp.dot(scale, increment, precision=EXACT) if matrix else scale * increment
-            moved = x + (self.scheme.displacement(drift, tick.dt) + kick)
-            return jnp.where(
-                tick.active if share is None else tick.active & (share > 0), moved, x
-            ), drift
-
-        columns, drift = _each(tick, move, state.columns, law, increments, shares)
-        moves = tick.active if shares is None else tick.active & (shares[None] > 0)
-        carried = jax.tree.map(lambda new, old: jnp.where(moves, new, old), carried, state.scheme)
-        new_state = CloudState(columns, carried, remembered)
-        return new_state, self._observe(state.columns, law, shares, tick), drift
+        return remembered, Law(features, kernel, *atoms)
 
     def _observe(
-        self, x: Float[Array, "d n"], law: Law, shares: Float[Array, " n"] | None, tick: Tick
+        self, field: Field, x: Float[Array, "d n"], law: Law, shares: Float[Array, " n"] | None
     ) -> Observation:
         if self.observes_one:
             kernel = jax.tree.map(lambda a: a[:1], law._kernel)
@@ -130,11 +118,11 @@ class Cloud:
         def observe(x: Float[Array, " d"], law: Law) -> list[Array]:
             # A slope that is infinite inside the burn-in, as at the start, must reach no gradient.
             x, law = jax.tree.map(
-                lambda a: jnp.where(tick.counted, a, jax.lax.stop_gradient(a)), (x, law)
+                lambda a: jnp.where(field.tick.counted, a, jax.lax.stop_gradient(a)), (x, law)
             )
             return self.signature.outputs.pieces(self.equation.observe(x, law), x.dtype)
 
-        pieces = _each(tick, observe, x, law)
+        pieces = field.each(observe, x, law)
         if shares is not None:
             # Scaled as a full cloud's lanes are, so that `means` serves every case.
             scale = shares[None] * self.source.width
@@ -171,16 +159,3 @@ class Cloud:
 
     def cost(self, first: int, last: int) -> int:
         return self.source.cost(first, last, self.signature.reads_kernel)
-
-
-def _each(
-    tick: Tick, function: Callable[..., Any], x: Float[Array, "d n"], law: Law, *rest: Any
-) -> Any:
-    """`function(x, law, *rest)` for each particle, which has its own row of the kernel's view."""
-
-    def one(x: Float[Array, " d"], kernel: Any, *rest: Any) -> Any:
-        return function(x, Law(law._features, kernel, law._particles, law._weights), *rest)
-
-    return tick.setting.each(
-        one, x, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), law._kernel), *rest
-    )

@@ -121,13 +121,14 @@ def test_an_interrupted_batch_goes_on_from_each_points_checkpoint(
 
 def test_adaptive_goes_wide_and_short_where_clouds_come_free(monkeypatch):
     case, tol = CASES["dawson-1.2"], 3e-3
+    monkeypatch.setattr(pace, "_MOST_REALS", 2**16)  # A CPU has to run it.
 
     def solve(**options):
         method = mk.Adaptive(tol=tol, **options)
         return mk.estimate(case.model, moments, method, x0=case.x0, key=KEY)
 
     narrow = solve().plan
-    costs = pace.Costs(launch=2.5e-6, particle=2e-10, trip=5e-5)
+    costs = pace.Costs(launch=2.5e-6, particle=2e-11, trip=5e-5)
     monkeypatch.setattr(budget, "pace_of", lambda _: pace.paced(costs))
     wide = solve()
     assert wide.converged and np.all(abs(wide.value - np.array(case.exact)) < 3 * tol)

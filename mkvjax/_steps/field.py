@@ -1,0 +1,41 @@
+"""The equation as a scheme sees it, for one cloud during one step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mkvjax._laws.tick import Tick
+from mkvjax._problem.equation import Equation
+from mkvjax._problem.law import Law
+
+Columns = Float[Array, "d n"]
+
+
+class Field(NamedTuple):
+    """Its methods call `function(x, law, *rest)` for each particle, along the last axis."""
+
+    equation: Equation
+    tick: Tick
+    moves: Bool[Array, "*n"]
+    law_at: Callable[[Columns], Law]  # were the particles there instead
+
+    def each(self, function: Callable[..., Any], x: Columns, law: Law, *rest: Any) -> Any:
+        return self.tick.setting.each(*_by_particle(function, x, law), *rest)
+
+    def moved(
+        self, function: Callable[..., tuple[Array, Any]], x: Columns, law: Law, *rest: Any
+    ) -> tuple[Columns, Any]:
+        """The first result is where the step ends."""
+        return self.tick.setting.moved(self.moves, *_by_particle(function, x, law), *rest)
+
+
+def _by_particle(function: Callable[..., Any], x: Columns, law: Law) -> tuple[Any, Columns, Any]:
+    """Each particle has its own row of the kernel's view."""
+
+    def one(x: Float[Array, " d"], kernel: Any, *rest: Any) -> Any:
+        return function(x, Law(law._features, kernel, law._particles, law._weights), *rest)
+
+    return one, x, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), law._kernel)

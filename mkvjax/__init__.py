@@ -4,7 +4,7 @@ import importlib
 import typing
 
 if typing.TYPE_CHECKING:
-    from . import models, plots
+    from . import domains, models, plots
     from ._averages.result import Result
     from ._base.errors import DivergenceError
     from ._control.adaptive import Adaptive, AdaptiveResult
@@ -15,7 +15,7 @@ if typing.TYPE_CHECKING:
     from ._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
     from ._estimators.paper import paper_choice
     from ._problem.law import Law
-    from ._problem.model import AbstractModel
+    from ._problem.model import AbstractModel, Stratonovich
     from ._studies.store import load
     from ._studies.sweep import sweep
 
@@ -36,7 +36,9 @@ __all__ = [
     "Result",
     "Richardson",
     "SensitivityResult",
+    "Stratonovich",
     "calibrate",
+    "domains",
     "estimate",
     "load",
     "models",
@@ -53,7 +55,7 @@ __all__ = [
 _HOMES = {
     "._base.errors": "DivergenceError",
     "._problem.law": "Law",
-    "._problem.model": "AbstractModel",
+    "._problem.model": "AbstractModel Stratonovich",
     "._averages.result": "Result",
     "._estimators": "AEA CAEA CSAEA EA ESAEA MCA Multilevel Richardson",
     "._estimators.paper": "paper_choice",

@@ -46,7 +46,7 @@ def counted(plan_pace):
     counts, run_stage, call = collections.Counter(), Run._run_stage, Executable.__call__
 
     def counting_stage(self, process, groups, step, last, monitor):
-        counts[process.label] += len(groups) * (last - step) * process.substeps
+        counts[type(process).__name__] += len(groups) * (last - step) * process.substeps
         counts["trips"] += 1  # for its sums
         return run_stage(self, process, groups, step, last, monitor)
 

@@ -38,7 +38,7 @@ def rounding(series: Series, dtype: Any) -> PerOutput:
 
 
 def remembers_start(
-    series: Series, edges: tuple[int, ...], stderr: PerOutput, at_end: bool, floor: PerOutput
+    series: Series, edges: tuple[float, ...], stderr: PerOutput, at_end: bool, floor: PerOutput
 ) -> Flags:
     """Whether early batches differ from the late half, surely and by enough to matter."""
     xp = series.__array_namespace__()
@@ -72,7 +72,7 @@ def remembers_start(
 
 
 def clouds_disagree(
-    series: Series, edges: tuple[int, ...], particles: int, floor: PerOutput
+    series: Series, edges: tuple[float, ...], particles: int, floor: PerOutput
 ) -> Flags:
     """Whether clouds lie further apart than each one wanders, or one lies far from the rest."""
     xp = series.__array_namespace__()

@@ -23,13 +23,13 @@ class Variance(NamedTuple):
     freedom: Any  # the degrees of freedom of this estimate
 
 
-def shares_of(edges: tuple[int, ...], like: Any) -> Float[np.ndarray, " batches"]:
+def shares_of(edges: tuple[float, ...], like: Any) -> Float[np.ndarray, " batches"]:
     steps = np.diff(edges)
     return (steps / steps.sum()).astype(like.dtype)
 
 
 def time_mean(
-    series: Series, edges: tuple[int, ...]
+    series: Series, edges: tuple[float, ...]
 ) -> Float[Array | np.ndarray, "clouds outputs"]:
     return (series * shares_of(edges, series)[None, :, None]).sum(1)
 
@@ -38,7 +38,7 @@ def across_clouds(values: Float[Array | np.ndarray, "clouds outputs"]) -> Varian
     return Variance(values.var(0, ddof=1) / len(values), len(values) - 1.0)
 
 
-def along_time(series: Series, edges: tuple[int, ...]) -> Variance:
+def along_time(series: Series, edges: tuple[float, ...]) -> Variance:
     """Geyer's initial positive sequence, on batch means pooled over the clouds.
 
     Several clouds are centred on each other, which removes a common transient. One cloud is

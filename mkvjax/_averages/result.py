@@ -119,7 +119,8 @@ def fields_of(terms: Sequence[Term], summary: Summary) -> dict[str, Any]:
         "cost": sum(term.cost for term in terms),
         "_findings": findings,
         "_outputs": outputs,
-        "_notes": tuple(f"There is no standard error: {r}. Use more clouds." for r in reasons),
+        "_notes": process.cloud.equation.notes
+        + tuple(f"There is no standard error: {r}. Use more clouds." for r in reasons),
     }
 
 

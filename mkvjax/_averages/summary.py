@@ -42,7 +42,7 @@ def series_of(term: Term, samples: Samples) -> Series:
 def cloud_values(term: Term, samples: Samples) -> Float[Array | np.ndarray, "clouds outputs"]:
     if term.at_end:
         return _combined(term, samples.final)
-    return errorbars.time_mean(series_of(term, samples), term.grid.edges)
+    return errorbars.time_mean(series_of(term, samples), term.grid.weights)
 
 
 def missing_error_bar(term: Term) -> str | None:
@@ -52,7 +52,7 @@ def missing_error_bar(term: Term) -> str | None:
     if term.at_end:
         return "the particles of a single cloud depend on each other"
     if not term.mixes:
-        return "a single cloud that keeps a full memory, or shrinks, never becomes stationary"
+        return "a single cloud that keeps a full memory, shrinks or oscillates is never stationary"
     if len(term.grid.edges) <= FEWEST_BATCHES:
         return "a single cloud was averaged over too few steps"
     return None
@@ -77,13 +77,15 @@ def summarise(
     diverged_by = xp.min(xp.stack(times))
     term, series = terms[0], series_of(*pairs[0])
     edges, floor = (
-        term.grid.edges,
+        term.grid.weights,
         diagnostics.rounding(series, term.stages[0].cloud.equation.dtype),
     )
     findings = Findings(
         diverged_by,
         ~xp.isfinite(value),
-        diagnostics.remembers_start(series, edges, stderr, term.at_end, floor),
+        # Batches of a law that oscillates differ for ever.
+        diagnostics.remembers_start(series, edges, stderr, term.at_end, floor)
+        & (not term.grid.is_tapered),
         diagnostics.clouds_disagree(series, edges, term.particles, floor),
         diagnostics.too_short(series, variances[0], floor)
         if term.clouds == 1
@@ -112,13 +114,13 @@ def variance_of(term: Term, samples: Samples) -> Variance:
     batches = len(term.grid.edges) - 1
     if term.at_end or not term.mixes or term.clouds >= MANY_CLOUDS or batches < FEWEST_BATCHES:
         return errorbars.across_clouds(values)
-    return errorbars.along_time(series_of(term, samples), term.grid.edges)
+    return errorbars.along_time(series_of(term, samples), term.grid.weights)
 
 
 def _running(term: Term, samples: Samples, final: Variance) -> tuple[Any, Variance]:
     """The estimate, had the run ended after each batch."""
     series = series_of(term, samples)
-    shares = errorbars.shares_of(term.grid.edges, series)
+    shares = errorbars.shares_of(term.grid.weights, series)
     elapsed = np.ones_like(shares) if term.at_end else shares.cumsum()
     if not term.at_end:
         series = (series * shares[None, :, None]).cumsum(1) / elapsed[None, :, None]

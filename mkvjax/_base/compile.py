@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .context import insulated
+from .leaves import is_traced
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -80,6 +81,13 @@ def executable(
     if (traced.jaxpr, device) not in entry.executables:
         entry.executables[traced.jaxpr, device] = Executable(traced.lower())
     return entry.executables[traced.jaxpr, device]
+
+
+def evaluated(function: Callable[..., Any], *args: Any) -> Any:
+    """The result in NumPy arrays, also within the caller's `jit`; None if `args` are traced."""
+    if is_traced(args):
+        return None
+    return jax.device_get(executable(function, (), None, *args)(*args))
 
 
 class _Slot(NamedTuple):

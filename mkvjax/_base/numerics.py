@@ -1,6 +1,5 @@
 """Small pieces of careful arithmetic."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,20 +40,6 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 def guarded_sqrt(x: Float[Array, "*s"]) -> Float[Array, "*s"]:
     """The same without a rule, which JAX may drop before a second derivative. It is slower."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
-
-
-def sine_and_cosine(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
-    """Taylor series, exact to rounding on [-pi/2, pi/2]. XLA's own do not vectorise on a CPU."""
-    degree = 12 if angle.dtype == jnp.float32 else 22
-    square = angle * angle
-
-    def series(highest: int) -> Array:
-        total = 0.0
-        for power in range(highest, -1, -2):
-            total = total * square + (-1) ** (power // 2) / math.factorial(power)
-        return jnp.asarray(total)
-
-    return angle * series(degree - 1), series(degree)
 
 
 def weighted_sum(weights: Float[Array, " n"], values: Inexact[Array, "n *s"]) -> Array:

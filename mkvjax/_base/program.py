@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 from .digest import Digest, digest_of, hash_of
 from .node import node, static
 from .parameters import dotted
+from .sines import evaluate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Program:
             for leaf, is_read in zip(jax.tree.leaves(argument), reads, strict=True)
             if is_read
         ]
-        results = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *self.parameters, *leaves)
+        results = evaluate(self.code.jaxpr, self.constants, *self.parameters, *leaves)
         return jax.tree.unflatten(self.code.structure, map(jnp.asarray, results))
 
     def reads(self, argument: int) -> bool:

@@ -11,7 +11,8 @@ from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import estimate_terms, terms_of
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.problem import Observable, Problem, Start, prepare
+from mkvjax._problem.problem import Observable, Problem, prepare
+from mkvjax._problem.start import Start
 
 from .adaptive import Adaptive, estimate_adaptively
 

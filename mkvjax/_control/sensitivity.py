@@ -28,7 +28,8 @@ from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.jumps import jump_warnings
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.outputs import Outputs
-from mkvjax._problem.problem import Observable, Start, prepare
+from mkvjax._problem.problem import Observable, prepare
+from mkvjax._problem.start import Start
 
 _FALSE_ALARMS = 1e-4
 _LEAST_GROWTH = 2.0

@@ -25,7 +25,8 @@ from mkvjax._loop.inspection import inspect
 from mkvjax._loop.programs import run_whole
 from mkvjax._loop.term import Term
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.problem import Start, prepare
+from mkvjax._problem.problem import prepare
+from mkvjax._problem.start import Start
 from mkvjax._steps.recorded import Recorded
 
 
@@ -76,6 +77,7 @@ def simulate(
         stages = tuple(Recorded(stage.cloud, first, stride, draws, kept) for stage in term.stages)
         term = dataclasses.replace(term, stages=stages)
     term = dataclasses.replace(term, at_end=False)
+    found = term.stages[0].cloud.equation.notes
     if is_transformed([term], words):
         check_fits(term, placement)
         state = call(_last_state, term, placement, words)
@@ -84,8 +86,9 @@ def simulate(
             run = Run(term, placement, words)
             monitor.begin("Simulating", term.cost)
             state = checked(term, run.finish(monitor, state_rows=None)).state
-        for warning in inspection_warnings(inspect(term, placement, state)):
-            warnings.warn(warning, stacklevel=2)
+        found += inspection_warnings(inspect(term, placement, state))
+    for warning in found:
+        warnings.warn(warning, stacklevel=2)
     rows = state.x if every is None else state.path[:, :-1]
     shards = rows.__array_namespace__().split(rows, placement.shards)
     clouds = rows.__array_namespace__().concatenate(shards, axis=-2)

@@ -49,7 +49,9 @@ class AbstractMethod(abc.ABC):
         horizon: The simulated time, rounded up to a whole number of steps.
         dt: The step.
         particles: The number of particles in a cloud.
-        scheme: "euler", "tamed-euler", or "leimkuhler-matthews" for constant noise.
+        scheme: "euler"; "tamed-euler" for a far start; "leimkuhler-matthews" for constant noise;
+            "baoab" for a kinetic model, "exponential" for a stiff one, "runge-kutta" for one that
+            rotates; "lognormal" for noise that vanishes at a wall.
         increments: "gaussian", or the cheaper "two-point" for smooth models and observables.
     """
 
@@ -83,9 +85,11 @@ class AbstractMethod(abc.ABC):
         return self.particles
 
     def _cloud(self, problem: Problem, source: AbstractLawSource) -> Cloud:
-        scheme, equation = SCHEMES[self.scheme], problem.equation(source.atoms)
-        scheme.check(equation.signature)
-        return Cloud(equation, source, scheme, INCREMENTS[self.increments])
+        equation = problem.equation(source.atoms)
+        scheme, increments = SCHEMES[self.scheme].suited_to(equation), INCREMENTS[self.increments]
+        # Larger clouds repeat the rows, so that their halves are the clouds of the level below.
+        takes_rows = problem.rows == self.particles and source.particles >= self.particles
+        return Cloud(equation, source, scheme, increments, takes_rows)
 
     def _grid(self, first: int, clouds: int, granule: int = LONGEST_BLOCK) -> Grid:
         """Few clouds need many batches for their error bar; many clouds could not afford them."""

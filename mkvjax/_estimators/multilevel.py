@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mkvjax._base.errors import positive_count, true_or_false
+from mkvjax._base.errors import one_of, positive_count, true_or_false
 from mkvjax._laws import Present
 from mkvjax._loop.grid import Grid
 from mkvjax._loop.term import Term
@@ -35,17 +35,24 @@ class Multilevel(AbstractTimeAverage):
         batch_size: If given, level l uses random batches of `batch_size * 2**l` particles.
         increments: Those of level 0. Corrections are always Gaussian, so they do not remove the
             bias that two-point increments add.
+        taper: With "hann", times weigh as a raised cosine. That averages a law that oscillates
+            over its period, whatever that is, if the time after the burn-in spans several.
     """
 
     clouds: Sequence[int]
     extrapolate: bool = False
     batch_size: int | None = None
+    taper: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         normalise(self, "clouds", _counts)
         normalise(self, "extrapolate", true_or_false)
         normalise(self, "batch_size", check_batch_size, self.particles)
+        if self.taper is not None:
+            normalise(self, "taper", one_of, ("hann",))
+            if self._steps - self._first < _BATCHES:
+                raise ValueError(f"taper needs {_BATCHES} or more steps after the burn-in.")
         if self.extrapolate and len(self.clouds) < 2:
             raise ValueError("extrapolate needs at least two levels in clouds.")
 
@@ -56,15 +63,17 @@ class Multilevel(AbstractTimeAverage):
     def _level(self, problem: Problem, level: int) -> Term:
         # Every level averages over the same times, so that the corrections telescope.
         grid = Grid.cut(self.dt, self._first, self._steps, _BATCHES, _BLOCK)
+        grid, mixes = dataclasses.replace(grid, is_tapered=bool(self.taper)), not self.taper
         clouds, particles = self.clouds[level], self.particles << level
         batch_size = self.batch_size and self.batch_size << level
         if level == 0:
             cloud = self._cloud(problem, Present(particles, batch_size))
-            return Term((Single(cloud),), (grid.steps,), grid, clouds, particles)
+            return Term((Single(cloud),), (grid.steps,), grid, clouds, particles, mixes=mixes)
         grid = grid.refined(2 ** (level - 1))
         weight = 2.0 if self.extrapolate and level == len(self.clouds) - 1 else 1.0
         process = _coupled(self, problem, particles, batch_size)
-        return Term((process,), (grid.steps,), grid, clouds, particles, level, (0, weight, weight))
+        parts = (0, weight, weight)
+        return Term((process,), (grid.steps,), grid, clouds, particles, level, parts, mixes=mixes)
 
 
 @settings
@@ -121,12 +130,11 @@ class Richardson(AbstractTimeAverage):
 def _coupled(
     method: AbstractTimeAverage, problem: Problem, particles: int, batch_size: int | None
 ) -> Coupled:
-    sources = (
-        Present(particles, batch_size),
-        Present(particles // 2, batch_size and batch_size // 2),
-    )
+    half = Present(particles // 2, batch_size and batch_size // 2)
     gaussian = dataclasses.replace(method, increments="gaussian")
-    return Coupled(*(gaussian._cloud(problem, source) for source in sources))
+    return Coupled(
+        gaussian._cloud(problem, Present(particles, batch_size)), gaussian._cloud(problem, half)
+    )
 
 
 def _counts(name: str, value: Sequence[int]) -> tuple[int, ...]:

@@ -93,7 +93,7 @@ class Run:
         return (
             f"{process.label} with {process.cloud.scheme}, stream {term.stream}, {clouds}, "
             f"size {process.size}, cost {term.cloud_cost}, {process.cloud.increments}, "
-            f"dt {term.grid.dt!r}, steps {term.grid.edges}"
+            f"dt {term.grid.dt!r}, steps {term.grid.edges}{', tapered' * term.grid.is_tapered}"
         )
 
     def without_first(self, count: int) -> "Run":

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -30,6 +31,15 @@ class Clock(NamedTuple):
 
     dt: Float[Array | np.ndarray, ""]
     edges: Int[Array | np.ndarray, " batches+1"]
+    taper: Int[Array | np.ndarray, "2"] | None = None  # its first step, and its length
+
+    def weighed(self, step: Int[Array, ""], values: Array) -> Array:
+        if self.taper is None:
+            return values
+        place = ((step - self.taper[0]).astype(values.dtype) + 0.5) / self.taper[1].astype(
+            values.dtype
+        )
+        return values * (1 - jnp.cos(2 * math.pi * place))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +52,7 @@ class Grid:
     dt: float
     edges: tuple[int, ...]
     granule: int
+    is_tapered: bool = False  # whether the steps weigh as a raised cosine, of mean 1
 
     @classmethod
     def cut(
@@ -57,11 +68,22 @@ class Grid:
     def steps(self) -> int:
         return self.edges[-1]
 
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """Running totals of the steps' weights, at the edges."""
+        if not self.is_tapered:
+            return self.edges
+        done = np.array(self.edges) - self.edges[0]
+        angle = math.pi / done[-1]
+        return tuple(done - np.sin(2 * angle * done) / (2 * math.sin(angle)))
+
     def refined(self, factor: int) -> "Grid":
         """The same times, with `factor` steps for each of these."""
         dt = self.dt / factor
         steps_in(self.steps * self.dt, dt)
-        return Grid(dt, tuple(edge * factor for edge in self.edges), self.granule)
+        return dataclasses.replace(self, dt=dt, edges=tuple(edge * factor for edge in self.edges))
 
     def clock(self, dtype: np.dtype) -> Clock:
-        return Clock(np.asarray(self.dt, dtype), np.asarray(self.edges, np.int32))
+        edges = np.asarray(self.edges, np.int32)
+        taper = np.array([edges[0], edges[-1] - edges[0]]) if self.is_tapered else None
+        return Clock(np.asarray(self.dt, dtype), edges, taper)

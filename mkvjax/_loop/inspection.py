@@ -15,6 +15,7 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Setting, Tick
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.jumps import jumps_in, may_jump, potential_jumps
 from mkvjax._steps.cloud import Cloud, CloudState
 
@@ -41,28 +42,24 @@ def rows_inspected(term: Term, placement: Placement) -> int:
     return min(term.clouds, ceil_div(_ENOUGH_PARTICLES, term.stages[-1].cloud.source.width))
 
 
-def watches_potential(term: Term) -> bool:
-    equation = term.stages[-1].cloud.equation
-    return equation.potential is not None and may_jump(equation.programs[equation.potential])
-
-
-def inspect(term: Term, placement: Placement, state: Any, steps: bool = True) -> Inspection:
+def inspect(term: Term, placement: Placement, state: Any) -> Inspection:
     """`state` is the last one of `term`, with `rows_inspected` rows at least."""
     process, rows = term.stages[-1], rows_inspected(term, placement)
     cloud, state = process.cloud, jax.tree.map(lambda a: a[:rows], process.clouds_in(state)[0])
-    found = Inspection()
-    if watches_potential(term):
-        found = found._replace(potential_jumps=call(_potential_jumps, cloud, state.x))
-    if steps:
-        last = term.grid.steps * process.substeps
-        count = max(last // _SHARE_OF_STEPS, ceil_div(_FEWEST_SAMPLES, rows * cloud.source.width))
-        span = np.array([last, last + 1 + min(count, _MOST_STEPS)], np.int32)
-        dt = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
-        placement = placement if placement.splits_particles else placement.unspread()
-        squares = call(_squares_of_rows, cloud, placement, dt, span, state)
-        long_step, taming = _judged(squares if is_traced(squares) else np.asarray(squares))
-        found = found._replace(long_step=long_step, taming=taming)
-    return found
+    last = term.grid.steps * process.substeps
+    count = max(last // _SHARE_OF_STEPS, ceil_div(_FEWEST_SAMPLES, rows * cloud.source.width))
+    span = np.array([last, last + 1 + min(count, _MOST_STEPS)], np.int32)
+    dt = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
+    placement = placement if placement.splits_particles else placement.unspread()
+    squares = call(_squares_of_rows, cloud, placement, dt, span, state)
+    long_step, taming = _judged(squares if is_traced(squares) else np.asarray(squares))
+    return inspect_potential(cloud.equation, state.x)._replace(long_step=long_step, taming=taming)
+
+
+def inspect_potential(equation: Equation, x: Float[Array | np.ndarray, "*n d"]) -> Inspection:
+    if equation.potential is None or not may_jump(equation.programs[equation.potential]):
+        return Inspection()
+    return Inspection(potential_jumps=call(_potential_jumps, equation, x))
 
 
 def jumps_near(term: Term, state: Any) -> dict[str, Array]:
@@ -71,10 +68,11 @@ def jumps_near(term: Term, state: Any) -> dict[str, Array]:
     return jumps_in(*jax.lax.stop_gradient((process.cloud.equation, process.clouds_in(state)[0].x)))
 
 
-def _potential_jumps(cloud: Cloud, x: Float[Array, "rows n d"]) -> Bool[Array, ""]:
-    equation, x = jax.lax.stop_gradient((cloud.equation, x.reshape(-1, x.shape[-1])))
+def _potential_jumps(equation: Equation, x: Float[Array, "*n d"]) -> Bool[Array, ""]:
+    equation, x = jax.lax.stop_gradient((equation, x.reshape(-1, x.shape[-1])))
     words = jax.lax.iota(jnp.uint32, 2 * len(x)).reshape(-1, 2)
-    return potential_jumps(equation, jax.vmap(equation.programs["x0"])(words), x)
+    first = jax.vmap(lambda words: equation.space.fold(equation.programs["x0"](words)))(words)
+    return potential_jumps(equation, first, x)
 
 
 def _judged(squares: Float[Array | np.ndarray, "rows 5 d n"]) -> tuple[Any, Any]:
@@ -93,6 +91,7 @@ def _squares_of_rows(
     cloud: Cloud, placement: Placement, dt: Array, span: Array, state: CloudState
 ) -> Float[Array, "rows 5 d n"]:
     cloud, state = jax.lax.stop_gradient((cloud, state))
+    cloud = cloud.for_step(dt)
     rows = len(state.columns)
     setting = placement.setting(rows // placement.count)
     numbers = np.arange(rows, dtype=np.uint32) % (rows // placement.shards)
@@ -116,8 +115,9 @@ def _squares(
             state, noise, Tick(k, dt, jnp.bool(1), jnp.bool(0), key, setting)
         )
         push = drift * dt
-        left_out = push - jax.vmap(cloud.scheme.displacement, (1, None), 1)(drift, dt)
-        moved = new.columns - state.columns
+        left_out = jax.vmap(cloud.scheme.held_back, 1, 1)(push)
+        nearest = jax.vmap(cloud.equation.space.nearest, 1, 1)(state.columns, new.columns)
+        moved = nearest - state.columns
         squares = push**2, (push - before) ** 2, moved**2, state.columns**2, push * left_out
         shares = cloud.source.shares(k, dtype)
         counts = (k > span[0]) if shares is None else (k > span[0]) & (shares[None, None] > 0)

@@ -114,7 +114,7 @@ def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Sa
         ]
 
     sums = by_shard(carry.sums.rounded + carry.sums.lost).sum(0)
-    steps = np.diff(term.grid.edges).astype(sums.dtype)
+    steps = np.diff(term.grid.weights).astype(sums.dtype)
     return Samples(
         means=sums / steps[None, :, None, None],
         final=None if final is None else by_shard(final).sum(0),

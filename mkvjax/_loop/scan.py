@@ -54,6 +54,7 @@ def advance(
     process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, first: Array, last: Array
 ) -> Carry:
     """Blocks `first` up to `last`, which may be traced: one program serves every piece of a run."""
+    process = process.for_step(jnp.asarray(clock.dt))
     block = functools.partial(_block, process, clock, blocks, _counters(process, carry), last)
     return jax.lax.fori_loop(first, last, block, carry)
 
@@ -65,6 +66,7 @@ def advance_reversibly(
 
     With about sqrt(K) segments of sqrt(K) steps, a gradient's memory grows as sqrt(K).
     """
+    process = process.for_step(jnp.asarray(clock.dt))
     count, counters = last - first, _counters(process, carry)
     shortest = max(1, round(math.sqrt(count / blocks.steps)))
     # A length that divides the count spares the blocks that would only pad the last segment.
@@ -85,6 +87,7 @@ def observe_last(
     process: AbstractProcess, clock: Clock, setting: Setting, carry: Carry
 ) -> Float[Array, "clouds p o"]:
     """The means over the particles at the final time."""
+    process = process.for_step(jnp.asarray(clock.dt))
 
     def one(key: Words, state: Any) -> Array:
         tick = Tick(
@@ -103,6 +106,7 @@ def observe_last(
 
 def given_at(process: AbstractProcess, clock: Clock, setting: Setting, carry: Carry) -> list[Given]:
     """What the step after the clock's last would hand to the model."""
+    process = process.for_step(jnp.asarray(clock.dt))
     step, dtype = jnp.asarray(clock.edges[-1]), process.cloud.equation.dtype
     keys, lanes = _counters(process, carry)
     packed = process.cloud.increments.draw(keys, step, 1, lanes, dtype)
@@ -154,7 +158,7 @@ def _block(
                 state, noise, Tick(k, dt, k < stop, counted, key, blocks.setting)
             )
         )(state, increments.pick(packed, first_place + offset, dtype).reshape(shape), keys)
-        pairs = zip(totals, seen, strict=True)
+        pairs = zip(totals, [clock.weighed(k, new) for new in seen], strict=True)
         return (state, [total + jnp.where(counted, new, 0) for total, new in pairs]), None
 
     policy = jax.checkpoint_policies.save_only_these_names(COSTLY)

@@ -1,6 +1,7 @@
 """A problem as traced programs. From here on, none of the user's Python runs."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +13,13 @@ from jaxtyping import Array, Float, PyTree
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import times
 from mkvjax._base.program import Program
+from mkvjax.domains import Free
+from mkvjax.domains._space import Space
 
 from .law import Law
 from .outputs import Outputs
+from .start import fixed_draws
+from .velocities import Pairs, from_partners, marked, velocities_in
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +53,53 @@ class Equation:
     atoms: int = static()
     dim: int = static()
     dtype: np.dtype = static()
+    bounces: Pairs = static()  # the positions between walls that have a velocity
+    notes: tuple[str, ...] = static()  # warnings about the model
+
+    @property
+    def space(self) -> Space:
+        if "domain" in self.programs:
+            return self.programs["domain"]()
+        return Space((Free(self.dim),))
+
+    @property
+    def layout(self) -> Space:
+        """The space without its bounds, for asking what kind each coordinate is."""
+        return self.programs["domain"].code.results if "domain" in self.programs else self.space
+
+    @functools.cached_property
+    def velocities(self) -> Pairs:
+        x, *measure = (
+            jax.ShapeDtypeStruct(shape, self.dtype)
+            for shape in [(self.dim,), (self.atoms, self.dim), (self.atoms,)]
+        )
+        views = (self.programs.get(name) for name in ("features", "kernel"))
+        means = [view and view.code.results for view in views]
+        return velocities_in(self.programs["drift"], (x, *means, *measure))
+
+    def moved(
+        self, x: Float[Array, " d"], law: Law, step: Float[Array, " d"]
+    ) -> Float[Array, " d"]:
+        """Where a step from x ends, within the domain."""
+        if "domain" not in self.programs:
+            return x + step
+        space = self.space
+        end = x + space.tangent(x, step)
+        if not self.bounces:
+            return space.fold(end)
+        folded, slope = jax.jvp(space.fold, (end,), (jnp.ones_like(end),))
+        bounced = (slope < 0) & (self.noise_variances(x, law) == 0)
+        turns = from_partners(bounced, tuple((v, q) for q, v in self.bounces))
+        is_velocity = marked([velocity for _, velocity in self.bounces], self.dim)
+        return space.fold(jnp.where(turns & is_velocity, -folded, folded))
+
+    def noise_variances(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+        squares = self.diffusion(x, law) ** 2
+        return squares.sum(1) if squares.ndim == 2 else jnp.broadcast_to(squares, x.shape)
+
+    def first_points(self, count: int) -> Float[Array, "count d"]:
+        """Draws of the start, the same ones whatever a run's key is."""
+        return jax.vmap(self.space.fold)(fixed_draws(self.programs["x0"], count))
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
         drift = self.programs["drift"](x, *views_of(law))
@@ -66,6 +118,17 @@ class Equation:
 
     def observe(self, x: Float[Array, " d"], law: Law) -> PyTree[Array]:
         return self.programs["f"](x, *views_of(law))
+
+    def linearised(
+        self, points: Float[Array, "n d"], x: Float[Array, " d"]
+    ) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+        """At x, the drift's Jacobian and the noise's covariance, with the points' law held."""
+        law = self.law_of(points, x)
+        noise = self.diffusion(x, law)
+        covariance = (
+            times(noise, noise.T) if noise.ndim == 2 else jnp.diag(self.noise_variances(x, law))
+        )
+        return jax.jacfwd(self.drift)(x, law), covariance
 
     def law_of(self, points: Float[Array, "n d"], x: Float[Array, " d"]) -> Law:
         """The law of a few points as x sees it, computed plainly, for probing the programs."""
@@ -90,7 +153,7 @@ def with_model_parameters(tree: Any, values: Mapping[str, Array]) -> Any:
         if not isinstance(equation, Equation):
             return equation
         programs = {
-            name: program if name in ("f", "x0") else program.with_parameters(values)
+            name: program if name in ("f", "x0", "row") else program.with_parameters(values)
             for name, program in equation.programs.items()
         }
         return dataclasses.replace(equation, programs=programs)

@@ -50,9 +50,11 @@ def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[
             return (x, groups[group, other])[: 1 + (name == "kernel")]
         return x, *views_of(equation.law_of(groups[group, :1024], x))[:2]
 
-    found = {}
+    # What is not periodic jumps where a coordinate wraps around.
+    wraps = equation.layout.periodic.any()
+    found = {"a velocity, at a wall,": jnp.ones(1, bool)} if equation.bounces else {}
     for name in ("features", "kernel", "drift", "diffusion", "f"):
-        if name in equation.programs and may_jump(program := equation.programs[name]):
+        if name in equation.programs and (may_jump(program := equation.programs[name]) or wraps):
             count = _segments_for(program, equation)
             sizes = np.array([len(groups), groups.shape[1], groups.shape[1]])[:, None, None]
             picks = np.random.default_rng(0).integers(0, sizes, (3, 2, count), np.int32)
@@ -61,6 +63,8 @@ def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[
             atoms = () if name in ("features", "kernel") else views_of(law)[2:]
 
             def function(point: Any, name: str = name, atoms: Any = atoms) -> Array:
+                places = 1 + (name == "kernel")
+                point = [*map(equation.space.fold, point[:places]), *point[places:]]
                 values = equation.programs[name](*point, *atoms)
                 if name == "f":
                     return jnp.concatenate(
@@ -91,7 +95,7 @@ def potential_jumps(
     picks = np.random.default_rng(0).integers(0, len(last), (2, count), np.int32)
     others = jnp.where((np.arange(count) % 2 == 0)[:, None], first[picks[0]], last[picks[0]])
     ends = jnp.stack([others, last[picks[1]]])
-    return _jumps(lambda x: program(x).astype(x.dtype)[None], ends, 1.0)[0]
+    return _jumps(lambda x: program(equation.space.fold(x)).astype(x.dtype)[None], ends, 1.0)[0]
 
 
 def _segments_for(program: Program, equation: Equation) -> int:

@@ -1,25 +1,34 @@
 """The class that users' models extend."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-
-from mkvjax._base.program import Program
 
 from .law import Law
 
 
+class Stratonovich(eqx.Module):
+    """Marks what `diffusion` returns, of any shape, as noise in Stratonovich's sense.
+
+    The model then means `dX = drift dt + value o dW`, and the drift's correction is derived.
+    """
+
+    value: Float[ArrayLike, "..."]
+
+
 class AbstractModel(eqx.Module):
-    """The equation `dX = drift(X, law) dt + diffusion(X, law) dW`, in Ito form.
+    """The equation `dX = drift(X, law) dt + diffusion(X, law) dW`.
 
-    Every method sees one particle, of shape `(d,)`. Two more methods are optional, and
-    each may return any pytree of arrays:
+    Every method sees one particle, of shape `(d,)`. Three more methods are optional:
 
-    - `features(self, y)`, whose mean is `law.features`, at O(N) a step;
-    - `kernel(self, x, y)`, whose mean over y is `law.kernel`, at O(N^2) a step. The mean
-      includes y = x, so a singular kernel has to leave that term out.
+    - `features(self, y)`, any pytree, whose mean is `law.features`, at O(N) a step;
+    - `kernel(self, x, y)`, any pytree, whose mean over y is `law.kernel`, at O(N^2) a step. The
+      mean includes y = x, so a singular kernel has to leave that term out;
+    - `domain(self)`, one of `mkvjax.domains` or a list of them, where the particles live.
     """
 
     @abc.abstractmethod
@@ -27,11 +36,14 @@ class AbstractModel(eqx.Module):
         """The drift of the particle at `x`."""
 
     @abc.abstractmethod
-    def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[ArrayLike, "..."]:
-        """The noise: shape `()` is isotropic, `(d,)` diagonal and `(d, k)` a full matrix."""
+    def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[ArrayLike, "..."] | Stratonovich:
+        """The noise: shape `()` is isotropic, `(d,)` diagonal and `(d, k)` a full matrix.
 
-    def _check_start(self, draw: Program) -> None:
-        """Raises if this model cannot start from the draws of `draw(words)`."""
+        It is Ito's, unless it is wrapped in `mkvjax.Stratonovich`.
+        """
+
+    def _check_start(self, is_random: bool, points: Callable[[], np.ndarray | None]) -> None:
+        """Raises if this model cannot start so. `points` gives None if x0 is being traced."""
 
     def _potential_name(self) -> str | None:
         """The field that holds the function whose gradient the drift follows, if there is one.

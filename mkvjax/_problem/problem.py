@@ -3,28 +3,30 @@
 import dataclasses
 import functools
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from mkvjax._base.compile import evaluated
 from mkvjax._base.leaves import as_parameters, is_traced
 from mkvjax._base.program import Program
+from mkvjax.domains._space import is_domain
 
+from .coefficients import Coefficients
 from .equation import Equation, Signature
+from .geometry import IGNORED, check_inside, declared_domain, space_of
 from .law import Law
-from .model import AbstractModel
+from .model import AbstractModel, Stratonovich
 from .outputs import Outputs
+from .start import Rows, Start, checked_start, fixed_draws, program_of
 from .tracing import traced
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
-Start = Float[ArrayLike, " d"] | list[float] | Callable[[PRNGKeyArray], Float[ArrayLike, " d"]]
 
-_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+_DRAWS_CHECKED = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,39 +46,75 @@ class Problem:
             self._equations[atoms] = self._traced(atoms)
         return self._equations[atoms]
 
+    @property
+    def rows(self) -> int | None:
+        """How many particles x0 gives, if it is an array of them."""
+        return len(self.start.points) if isinstance(self.start, Rows) else None
+
+    def first_points(self, count: int) -> Float[np.ndarray, "n d"] | None:
+        """Those that x0 gives, or this many of its draws; None if they are being traced."""
+        draw = self._fixed["x0"]
+        if is_traced(draw):
+            return None
+        if self.rows:
+            return self.start.points
+        return (
+            evaluated(fixed_draws, draw, count)
+            if callable(self.start)
+            else self.start.reshape(1, -1)
+        )
+
     @functools.cached_property
-    def first_position(self) -> Program:
-        """A function of the two words of a key."""
-        if callable(self.start):
-            return traced("x0", functools.partial(_draw, self.dim, self.dtype), self.start, _WORDS)
-        return _from_point(self.start.shape, self.dtype).with_parameters({"": self.start})
+    def _fixed(self) -> dict[str, Program]:
+        """The programs that read no law."""
+        programs = {"x0": program_of(self.start, self.dim, self.dtype)}
+        if self.rows:
+            programs["row"] = traced(
+                "x0", Rows.row, self.start, jax.ShapeDtypeStruct((), np.uint32)
+            )
+        if is_domain(declared_domain(self.model)):
+            space = functools.partial(space_of, dim=self.dim, dtype=self.dtype)
+            programs["domain"] = traced("domain", space, self.model)
+        return programs
 
     @functools.cached_property
     def _views(self) -> dict[str, Program]:
         x = jax.ShapeDtypeStruct((self.dim,), self.dtype)
         return {
-            name: traced(name, functools.partial(_view, name, self.dtype), self.model, *points)
+            name: traced(name, getattr(Coefficients(), name), self.model, *points)
             for name, points in {"features": [x], "kernel": [x, x]}.items()
             if callable(getattr(self.model, name, None))
         }
 
     def _traced(self, atoms: int) -> Equation:
-        dim, dtype, views = self.dim, self.dtype, self._views
+        dim, dtype, model, views = self.dim, self.dtype, self.model, dict(self._views)
         x, *measure = (jax.ShapeDtypeStruct(s, dtype) for s in [(dim,), (atoms, dim), (atoms,)])
         means = [views[n].code.results if n in views else None for n in ("features", "kernel")]
-        like = x, *means, *measure
-        programs = {
-            name: traced(name, functools.partial(_coefficient, name), self.model, *like)
-            for name in ("drift", "diffusion")
-        }
-        programs["f"] = traced("f", observed, self.observable, *like)
+        like, form = [x, *means, *measure], Coefficients()
+        programs = {"drift": traced("drift", form.drift, model, *like)}
+        programs["diffusion"] = noise = traced("diffusion", form.noise, model, *like)
+        is_stratonovich = isinstance(noise.code.results, Stratonovich)
+        if is_stratonovich and noise.reads(2):
+            form = Coefficients(sloped=True)
+            views["kernel"] = traced("kernel", form.kernel, model, x, x)
+            like[2] = views["kernel"].code.results
+        if is_stratonovich:
+            programs["diffusion"] = traced("diffusion", form.diffusion, model, *like)
+        programs["f"] = traced("f", functools.partial(_observed, form), self.observable, *like)
         signature = _signature_of(programs, means[0], dim)
         read = {"features": signature.reads_features, "kernel": signature.reads_kernel}
-        programs |= {name: view for name, view in views.items() if read[name]}
-        programs["x0"] = self.first_position
-        if potential := self.model._potential_name():
-            programs[potential] = traced(potential, lambda m, x: m._potential(x), self.model, x)
-        return Equation(programs, signature, potential, atoms, dim, dtype)
+        programs |= {name: view for name, view in views.items() if read[name]} | self._fixed
+        if potential := model._potential_name():
+            programs[potential] = traced(potential, lambda m, x: m._potential(x), model, x)
+        space = programs["domain"].code.results if "domain" in programs else None
+        if is_stratonovich or (space and space.curved.any()):
+            programs["drift"] = traced("drift", form.ito_drift, model, *like)
+        notes = () if space or declared_domain(model) is None else (IGNORED,)
+        equation = Equation(programs, signature, potential, atoms, dim, dtype, (), notes)
+        if not (space and space.walled.any()):
+            return equation
+        bounces = tuple(pair for pair in equation.velocities if space.walled[pair[0]])
+        return dataclasses.replace(equation, bounces=bounces)
 
 
 def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:
@@ -85,66 +123,24 @@ def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:
         raise TypeError(f"model must be an instance of an mkvjax.AbstractModel, got {model!r}.")
     if not all(map(callable, jax.tree.leaves(f, is_leaf=callable))):
         raise TypeError(f"f must be a function of one particle, or a pytree of them, got {f!r}.")
-    if callable(x0):
-        draw = x0
-        point = jax.eval_shape(lambda: jnp.asarray(draw(jax.random.key(0))))
-    else:
-        x0 = point = _as_point(x0)
-    if len(point.shape) > 1 or 0 in point.shape:
-        raise ValueError(
-            f"x0 must be, or return, one point of shape (d,), got shape {point.shape}. "
-            "For a random start, pass a function key -> point."
-        )
-    real = point.dtype if jnp.issubdtype(point.dtype, jnp.inexact) else float
-    dtype = np.dtype(jax.dtypes.canonicalize_dtype(real))
-    if dtype not in (np.float32, np.float64):
-        raise TypeError(f"x0 must be float32 or float64, got {dtype}.")
-    problem = Problem(
-        as_parameters(model, dtype, "model"),
-        as_parameters(f, dtype, "f"),
-        as_parameters(x0, dtype, "x0"),
-        dim=point.shape[0] if point.shape else 1,
-        dtype=dtype,
-    )
-    model._check_start(problem.first_position)
+    start, dim, dtype = checked_start(x0)
+    model, f = as_parameters(model, dtype, "model"), as_parameters(f, dtype, "f")
+    problem = Problem(model, f, as_parameters(start, dtype, "x0"), dim, dtype)
+    domain = problem._fixed.get("domain")
+    if domain and np.any([domain.code.results.walled, domain.code.results.curved]):
+        check_inside(domain, problem.first_points(_DRAWS_CHECKED))
+    model._check_start(problem._fixed["x0"].reads(0), lambda: problem.first_points(4 * dim + 16))
     return problem
 
 
-def observed(observable: Observable, x: Float[Array, " d"], *views: Any) -> PyTree[ArrayLike]:
-    law = Law(*views)
+def observed(observable: Observable, x: Float[Array, " d"], law: Law) -> PyTree[ArrayLike]:
     return jax.tree.map(
         lambda f: f(x, law) if _takes_law(f) else f(x), observable, is_leaf=callable
     )
 
 
-def as_inexact(tree: PyTree[Any], dtype: Any) -> PyTree[Array]:
-    """Features and kernels are averaged, so that counts and indicators become reals."""
-    wide = jax.dtypes.canonicalize_dtype(jnp.complex64 if dtype == jnp.float32 else jnp.complex128)
-    return jax.tree.map(lambda a: jnp.asarray(a, wide if jnp.iscomplexobj(a) else dtype), tree)
-
-
-def _draw(dim: int, dtype: np.dtype, start: Any, words: UInt32[Array, "2"]) -> Float[Array, " d"]:
-    if callable(start):
-        start = start(jax.random.wrap_key_data(words, impl="threefry2x32"))
-    return jnp.asarray(start, dtype).reshape(dim)
-
-
-@functools.lru_cache(64)
-def _from_point(shape: tuple[int, ...], dtype: np.dtype) -> Program:
-    """It holds nothing of the user's, so one trace serves all calls."""
-    draw = functools.partial(_draw, math.prod(shape), dtype)
-    return traced("x0", draw, np.zeros(shape, dtype), _WORDS)
-
-
-def _view(name: str, dtype: np.dtype, model: AbstractModel, *points: Array) -> PyTree[Array]:
-    return as_inexact(getattr(model, name)(*points), dtype)
-
-
-def _coefficient(name: str, model: AbstractModel, x: Array, *views: Any) -> Array:
-    value = getattr(model, name)(x, Law(*views))
-    if value is None or isinstance(value, dict) or jnp.iscomplexobj(jnp.asarray(value)):
-        raise TypeError(f"{name} must return a real array, got {value!r}.")
-    return jnp.asarray(value, x.dtype)
+def _observed(form: Coefficients, observable: Observable, x: Array, *views: Any) -> Any:
+    return observed(observable, x, form.law(*views))
 
 
 def _signature_of(programs: dict[str, Program], features: Any, dim: int) -> Signature:
@@ -170,18 +166,6 @@ def _signature_of(programs: dict[str, Program], features: Any, dim: int) -> Sign
         constant_noise=not any(map(programs["diffusion"].reads, range(5))),
         outputs=Outputs.like(outputs),
     )
-
-
-def _as_point(x0: Any) -> Any:
-    if is_traced(x0):
-        point = jnp.asarray(x0)
-        return point if jnp.issubdtype(point.dtype, jnp.inexact) else point.astype(float)
-    point = np.asarray(x0)
-    if not jnp.issubdtype(point.dtype, jnp.number):
-        raise TypeError(f"x0 must be a point of numbers, or a function key -> point, got {x0!r}.")
-    if not np.isfinite(point).all():
-        raise ValueError(f"x0 must be finite, got {point}.")
-    return point.astype(float) if point.dtype.kind in "iu" else point.copy()
 
 
 def _takes_law(f: Callable[..., Any]) -> bool:

@@ -1,5 +1,6 @@
 """One step of one cloud of particles."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -52,23 +53,38 @@ class Cloud:
     source: AbstractLawSource
     scheme: AbstractScheme
     increments: AbstractIncrements
+    takes_rows: bool = static(default=False)  # of x0, in turn, and not draws among them
     observes_one: bool = static(default=False)
 
     @property
     def signature(self) -> Signature:
         return self.equation.signature
 
+    @property
+    def draws(self) -> int:
+        return self.scheme.draws(self.equation)
+
     def lanes(self) -> UInt32[Array, "k n"]:
-        shape = (self.signature.brownian_motions, self.source.width)
+        shape = (self.draws, self.source.width)
         particle = jax.lax.broadcasted_iota(jnp.uint32, shape, 1) + self._first_particle()
         return particle * shape[0] + jax.lax.broadcasted_iota(jnp.uint32, shape, 0)
 
     def start(self, key: Words) -> CloudState:
         particles = jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle()
-        x = jax.vmap(self.equation.programs["x0"])(derive(key, 0, particles))
-        no_noise = jnp.zeros(self.lanes().shape, x.dtype)
-        law = self.source.start(self.equation, x)
-        return CloudState(x.T, self.scheme.start(no_noise), law)
+        if self.takes_rows:
+            x = jax.vmap(self.equation.programs["row"])(particles)
+        else:
+            x = jax.vmap(self.equation.programs["x0"])(derive(key, 0, particles))
+        return self.at(jax.vmap(self.equation.space.fold)(x).T)
+
+    def at(self, columns: Float[Array, "d n"]) -> CloudState:
+        """The state of a cloud that starts there."""
+        no_noise = jnp.zeros(self.lanes().shape, columns.dtype)
+        carried = self.scheme.start(jnp.zeros_like(columns), no_noise)
+        return CloudState(columns, carried, self.source.start(self.equation, columns.T))
+
+    def for_step(self, dt: Float[Array, ""]) -> "Cloud":
+        return dataclasses.replace(self, scheme=self.scheme.for_step(self.equation, dt))
 
     def adopt(self, state: CloudState) -> CloudState:
         columns, scheme = jax.tree.map(
@@ -150,7 +166,7 @@ class Cloud:
 
     @property
     def size(self) -> int:
-        return self.source.width * max(self.equation.dim, self.signature.brownian_motions)
+        return self.source.width * max(self.equation.dim, self.draws)
 
     @property
     def state_bytes(self) -> int:
@@ -158,4 +174,8 @@ class Cloud:
         return reals * self.equation.dtype.itemsize
 
     def cost(self, first: int, last: int) -> int:
-        return self.source.cost(first, last, self.signature.reads_kernel)
+        pairs, evaluations = self.signature.reads_kernel, self.scheme.stages
+        if pairs and evaluations > 1:  # No stage is then where the noise or f reads the kernel.
+            noise, f = (self.equation.programs[name].reads(2) for name in ("diffusion", "f"))
+            evaluations += noise + (noise or f)
+        return evaluations * self.source.cost(first, last, pairs)

@@ -1,5 +1,6 @@
 """Three systems on one noise, whose differences measure the biases in dt and in N."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from mkvjax._problem.equation import Equation
 
 from .cloud import Cloud, CloudState, Given, Observation
 from .process import AbstractProcess
+from .schemes import AbstractScheme
 
 # The parts of an observation.
 FINE, STEP_CORRECTION, PARTICLE_CORRECTION = range(3)
@@ -36,26 +38,38 @@ class Coupled(AbstractProcess):
     substeps = 2
     cloud: Cloud
     half: Cloud
+    fine_scheme: AbstractScheme | None = None  # once the step is known
 
     def lanes(self) -> UInt32[Array, "2 k n"]:
         lanes = self.cloud.lanes()
         return lanes[None] + jax.lax.iota(jnp.uint32, 2)[:, None, None] * lanes.size
 
+    def for_step(self, dt: Float[Array, ""]) -> "Coupled":
+        cloud = self.cloud
+        return Coupled(cloud.for_step(dt), self.half.for_step(dt), cloud.for_step(dt / 2).scheme)
+
+    @property
+    def _fine_cloud(self) -> Cloud:
+        return dataclasses.replace(self.cloud, scheme=self.fine_scheme)
+
     def start(self, key: Words) -> CoupledState:
         state = self.cloud.start(key)
-        halves = state._replace(scheme=jax.tree.map(self._for_halves, state.scheme))
-        return CoupledState(state, state, jax.tree.map(_halve, halves))
+        if self.cloud.takes_rows and not self.half.takes_rows:
+            # Dealt out in turn, since the rows may be sorted.
+            x = state.columns
+            state = self.cloud.at(jnp.concatenate([x[:, 0::2], x[:, 1::2]], axis=1))
+        return CoupledState(state, state, jax.vmap(self.half.at)(_halve(state.columns)))
 
     def _for_halves(self, noise: Float[Array, "k n"]) -> Float[Array, "_ n"]:
         """A diffusion with a column for each particle has fewer columns in a half."""
-        return noise[: self.half.signature.brownian_motions]
+        return noise[: self.half.draws]
 
     def step(
         self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick
     ) -> tuple[CoupledState, Observation]:
         def fine_step(carry: tuple[CloudState, Observation], inputs: tuple[Array, Array]):
             increment, offset = inputs
-            cloud, seen = self.cloud.step(carry[0], increment, _fine(tick, offset))
+            cloud, seen = self._fine_cloud.step(carry[0], increment, _fine(tick, offset))
             return (cloud, [a + b / 2 for a, b in zip(carry[1], seen, strict=True)]), None
 
         (fine, at_fine), _ = jax.lax.scan(
@@ -95,7 +109,7 @@ class Coupled(AbstractProcess):
         return (self.half if width == self.half.source.width else self.cloud).equation
 
     def given(self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick) -> list[Given]:
-        midway = self.cloud.step(state.fine, noise[0], _fine(tick, 0))[0]
+        midway = self._fine_cloud.step(state.fine, noise[0], _fine(tick, 0))[0]
         halves = [jax.tree.map(lambda a, side=side: a[side], state.halves) for side in (0, 1)]
         return [
             self.cloud.given(state.fine, _fine(tick, 0)),
@@ -113,7 +127,7 @@ class Coupled(AbstractProcess):
         return 3 * self.cloud.state_bytes
 
     def has_long_step(self, platform: str) -> bool:
-        return platform == "cpu"
+        return platform == "cpu" or super().has_long_step(platform)
 
     def cost(self, first: int, last: int) -> int:
         return 3 * self.cloud.cost(first, last) + 2 * self.half.cost(first, last)

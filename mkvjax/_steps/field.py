@@ -31,6 +31,16 @@ class Field(NamedTuple):
         """The first result is where the step ends."""
         return self.tick.setting.moved(self.moves, *_by_particle(function, x, law), *rest)
 
+    def drift(self, x: Columns, law: Law) -> Columns:
+        return self.each(self.equation.drift, x, law)
+
+    def kick(self, x: Columns, law: Law, noise: Float[Array, "k n"], dt: Array) -> Columns:
+        return self.each(lambda *one: self.equation.kick(*one, dt), x, law, noise)
+
+    def shifted(self, x: Columns, law: Law, steps: Columns) -> Columns:
+        """Where these steps end, within the domain."""
+        return self.moved(lambda *one: (self.equation.moved(*one), None), x, law, steps)[0]
+
 
 def _by_particle(function: Callable[..., Any], x: Columns, law: Law) -> tuple[Any, Columns, Any]:
     """Each particle has its own row of the kernel's view."""

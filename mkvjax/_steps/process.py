@@ -1,7 +1,8 @@
 """What the time loop advances: one independent replica, built around a cloud."""
 
 import abc
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, Self
 
 from jaxtyping import Array, Float, UInt32
 
@@ -33,6 +34,10 @@ class AbstractProcess(abc.ABC):
     @abc.abstractmethod
     def clouds_in(self, state: Any) -> list[CloudState]:
         """All clouds in a state, the principal one first."""
+
+    def for_step(self, dt: Float[Array, ""]) -> Self:
+        """Ready to take steps of this length."""
+        return dataclasses.replace(self, cloud=self.cloud.for_step(dt))  # pyright: ignore
 
     def adopt(self, state: Any) -> Any:
         """This process's state, from that of the stage before."""
@@ -70,7 +75,8 @@ class AbstractProcess(abc.ABC):
 
     def has_long_step(self, platform: str) -> bool:
         """Whether unrolling the step would gain too little to pay for compiling it twice."""
-        return platform == "cpu" and self.cloud.signature.reads_atoms
+        cloud = self.cloud
+        return cloud.scheme.stages > 1 or (platform == "cpu" and cloud.signature.reads_atoms)
 
     def cost(self, first: int, last: int) -> int:
         """The work from step `first` up to `last`."""

@@ -1,17 +1,20 @@
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mkvjax._base.compile import call
+from mkvjax._base.compile import evaluated
 from mkvjax._base.leaves import is_traced
-from mkvjax._base.numerics import EXACT, weighted_sum
-from mkvjax._base.program import Program
-from mkvjax._base.threefry import derive
+from mkvjax._base.numerics import EXACT, safe_sqrt, weighted_sum
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
+from mkvjax.domains._space import Domain, Space
 
-from ._potentials import Potential, force
+from ._potentials import Potential, checked_support, force
 
 # A spread of fewer roundings than this is no spread.
 _ROUNDINGS = 4
@@ -32,18 +35,25 @@ class ALDI(AbstractModel):
         speed_limit: If given, the first term is cut back to this many of the cloud's standard
             deviations per unit of time, in root mean square over the d directions. It is about
             1 in equilibrium, so a limit of 5 acts only on a start that is far out or far too wide.
+        support: Where p lives, as one of `mkvjax.domains` or a list of them. Between walls C keeps
+            only its diagonal, since a wall mirrors along its axis. On a circle or a sphere it is
+            the square of the radius.
     """
 
     log_density: Potential
     speed_limit: float | None = None
+    support: Domain | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         limit = self.speed_limit
         if limit is not None and not is_traced(limit) and not limit > 0:
             raise ValueError(f"speed_limit must be positive, or None, got {limit}.")
 
+    def domain(self) -> Domain | None:
+        return checked_support(self.support)
+
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
-        mean, root = _mean_and_root(law.particles, law.weights)
+        mean, root, coupled = self._preconditioner(law)
         pull = jnp.dot(-force(self.log_density, x), root, precision=EXACT)
         if self.speed_limit is not None:
             # Scaled first, because the square of a far particle's pull overflows.
@@ -54,19 +64,34 @@ class ALDI(AbstractModel):
                 too_fast, pull / scale / jnp.sqrt(jnp.where(too_fast, excess, 1)), pull
             )
         # The divergence of C in this particle, whose present position has the largest weight.
-        correction = (len(x) + 1) * jnp.max(law.weights) * (x - mean)
+        correction = coupled * jnp.max(law.weights) * (x - mean)
         return jnp.dot(root, pull, precision=EXACT) + correction
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, "d d"]:
-        return 2**0.5 * _mean_and_root(law.particles, law.weights)[1]
+        return 2**0.5 * self._preconditioner(law)[1]
+
+    def _preconditioner(self, law: Law) -> tuple[Array, Array, Any]:
+        """The mean, a root of C, and the factor of each coordinate in C's divergence."""
+        particles, weights = law.particles, law.weights
+        if self.support is None:
+            return *_mean_and_root(particles, weights), particles.shape[1] + 1
+        space = Space.of(self.support, particles.shape[1], particles.dtype)
+        free, walled = np.flatnonzero(space.free), space.walled
+        mean, (low, high) = weighted_sum(weights, particles), space.extent(particles[0])
+        spread = safe_sqrt(weighted_sum(weights, (particles - mean[None]) ** 2))
+        radius = jnp.where(space.periodic, (high - low) / (2 * np.pi), 1)
+        root = jnp.diag(jnp.where(walled, spread, radius))
+        if len(free):
+            root = root.at[np.ix_(free, free)].set(_mean_and_root(particles[:, free], weights)[1])
+        return mean, root, (space.free * (len(free) + 1) + 2 * walled).astype(mean.dtype)
 
     def _potential_name(self) -> str:
         return "log_density"
 
-    def _check_start(self, draw: Program) -> None:
-        if draw.reads(0):
-            root = call(_root_of_draws, draw)
-            if is_traced(root) or np.isfinite(root).all():
+    def _check_start(self, is_random: bool, points: Callable[[], np.ndarray | None]) -> None:
+        if is_random:
+            root = None if (drawn := points()) is None else evaluated(_root_of, drawn)
+            if root is None or np.isfinite(root).all():
                 return
         raise ValueError(
             "ALDI moves particles only along directions in which they already differ, so it "
@@ -99,7 +124,5 @@ def _mean_and_root(
     return particles[0] + shift, upper.T * signs[None]
 
 
-def _root_of_draws(draw: Program) -> Float[Array, "d d"]:
-    count = 4 * draw.code.results.size + 16
-    points = jax.vmap(draw)(derive(jnp.zeros(2, np.uint32), 0, np.arange(count)))
-    return _mean_and_root(points, jnp.full(count, 1 / count, points.dtype))[1]
+def _root_of(points: Float[Array, "n d"]) -> Float[Array, "d d"]:
+    return _mean_and_root(points, jnp.full(len(points), 1 / len(points), points.dtype))[1]

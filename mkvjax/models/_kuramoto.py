@@ -3,7 +3,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mkvjax._base.numerics import safe_sqrt, sine_and_cosine
+from mkvjax._base.numerics import safe_sqrt
+from mkvjax._base.sines import sine_and_cosine
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
 

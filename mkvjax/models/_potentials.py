@@ -1,10 +1,13 @@
 """Forces from the potentials that users give."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from mkvjax.domains._space import Domain, is_domain
 
 Potential = Callable[[Float[Array, " d"]], Float[Array, ""]]
 
@@ -25,3 +28,11 @@ def pair_force(potential: Potential, separation: Float[Array, " d"]) -> Float[Ar
     """Zero for coincident particles, where a potential may be singular or have a cusp."""
     apart = jnp.any(separation != 0)
     return jnp.where(apart, force(potential, jnp.where(apart, separation, 1)), 0)
+
+
+def checked_support(support: Any) -> Domain | None:
+    if support is not None and not is_domain(support):
+        raise TypeError(
+            f"support must be made of mkvjax.domains, as Reflecting(low=0.0), got {support!r}."
+        )
+    return support

@@ -1,10 +1,12 @@
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
+from mkvjax.domains._space import Domain, Space
 
-from ._potentials import Potential, force
+from ._potentials import Potential, checked_support, force
 
 
 class Stein(AbstractModel):
@@ -19,16 +21,28 @@ class Stein(AbstractModel):
 
     Attributes:
         log_density: `log p` up to a constant: a function or Equinox module from `(d,)` to `()`.
+        support: Where p lives, as one of `mkvjax.domains` or a list of them. The kernel then
+            fades towards walls and lies along a sphere, so that Stein's identity still holds.
     """
 
     log_density: Potential
     bandwidth: float = 1.0
     noise: float = 1.0
+    support: Domain | None = eqx.field(default=None, kw_only=True)
+
+    def domain(self) -> Domain | None:
+        return checked_support(self.support)
 
     def kernel(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, " d"]:
         separation = (x - y) / self.bandwidth
         closeness = jnp.exp(-jnp.sum(separation**2) / 2)
-        return closeness * (separation / self.bandwidth - force(self.log_density, y))
+        if self.support is None:
+            return closeness * (separation / self.bandwidth - force(self.log_density, y))
+        space = Space.of(self.support, len(x), x.dtype)
+        y = space.fold(y)
+        weights, divergence = space.taper(y)
+        score = separation / self.bandwidth - force(self.log_density, y)
+        return closeness * space.taper(x)[0] * (space.tangent(y, weights * score) + divergence)
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
         return law.kernel - self.noise * force(self.log_density, x)

@@ -101,7 +101,9 @@ def test_no_gradient_holds_an_array_of_all_pairs(name, dim, method):
 def test_adaptives_programs_keep_the_bounds_for_each_cloud_that_they_step():
     method = mk.Multilevel(horizon=16, dt=1 / 64, particles=1024, clouds=(64, 64))
     coupled = term_of(Pairs("norm", 1.0), method, 3)
-    pilot = dataclasses.replace(coupled, stages=(Surveyor(coupled.stages[0].cloud),))
+    pilot = dataclasses.replace(
+        coupled, stages=(Surveyor(coupled.stages[0].cloud, *np.int32([0, 1])),)
+    )
     for term, clouds in ((pilot, 1), (coupled, 4)):
         found = h100.report_from_host(term)
         assert found.launches <= 4 * clouds + 1 and found.mebibytes <= 256, found

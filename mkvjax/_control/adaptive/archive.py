@@ -1,5 +1,8 @@
 """Keeps what finished clouds gave, so that a later attempt has only to add to them."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from mkvjax._base.monitor import Monitor, Snapshot
@@ -7,31 +10,38 @@ from mkvjax._loop.driver import Run
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples
 
+# What is worth keeping of a last state, for a run that is never added to.
+Keep = Callable[[Any], list[np.ndarray]]
+
 
 class Archive:
     """A snapshot for each family of runs: its `step` counts the clouds, which begin with 0."""
 
     def __init__(self, monitor: Monitor):
         self._monitor = monitor
-        self._means: dict[str, np.ndarray | None] = {}
+        self._arrays: dict[str, list[np.ndarray]] = {}
 
-    def finish(self, run: Run, state_rows: int) -> Samples:
+    def finish(self, run: Run, keep: Keep | None) -> Samples:
         """As `run.finish`, but it runs only the clouds that are new."""
-        if state_rows or run.placement.spans_hosts:
-            return run.finish(self._monitor, state_rows)
-        if run.family not in self._means:
-            saved = self._monitor.restore(run.family)
-            self._means[run.family] = saved and saved.arrays[0]
-        means, first, count = self._means[run.family], run.first_cloud, run.term.clouds
-        known = 0 if means is None else min(len(means) - first, count)
+        family, first, count = run.family, run.first_cloud, run.term.clouds
+        if run.placement.spans_hosts:
+            return self._finished(run, keep)
+        if family not in self._arrays:
+            saved = self._monitor.restore(family)
+            self._arrays[family] = list(saved.arrays) if saved else []
+        arrays = self._arrays[family]
+        known = min(len(arrays[0]) - first, count) if arrays else 0
         self._monitor.advance(known * run.term.cloud_cost)
-        if means is None or known < count:
+        if known < count:
             rest = run.without_first(known)
-            new = rest.finish(self._monitor)
+            new = self._finished(rest, keep)
             if new.failed.min() < NEVER:
                 return new
-            means = np.concatenate([new.means] if means is None else [means, new.means])
-            self._means[run.family] = means
-            self._monitor.offer(run.family, lambda: Snapshot(len(means), [means]), finished=True)
+            arrays[:] = [np.concatenate([*arrays[:1], new.means]), *new.state]
+            self._monitor.offer(family, lambda: Snapshot(len(arrays[0]), arrays), finished=True)
             self._monitor.forget(rest.name)
-        return Samples(means[first : first + count], None, np.full(count, NEVER))
+        return Samples(arrays[0][first : first + count], None, np.full(count, NEVER), arrays[1:])
+
+    def _finished(self, run: Run, keep: Keep | None) -> Samples:
+        samples = run.finish(self._monitor, None if keep else 0)
+        return samples._replace(state=keep(samples.state) if keep else [])

@@ -9,7 +9,7 @@ from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
 from mkvjax._loop.term import Samples
 
-from .archive import Archive
+from .archive import Archive, Keep
 from .interface import Adaptive
 from .pace import pace_of
 
@@ -52,11 +52,11 @@ class Budget(Monitor):
             "Raise it, or raise tol."
         )
 
-    def finish(self, run: Run, state_rows: int = 0) -> Samples:
+    def finish(self, run: Run, keep: Keep | None = None) -> Samples:
         if run.term.cost > self.cost_left:
             raise self.spent(of_work=True)
         self._check_time()
-        return self._archive.finish(run, state_rows)
+        return self._archive.finish(run, keep)
 
     def _check_time(self) -> None:
         if self.seconds_left + (0 if self.has_value else _GRACE_SECONDS) < 0:

@@ -23,7 +23,8 @@ from .assessment import FEWEST_LEVELS, Assessment, assess
 from .budget import Budget, GiveUp
 from .hierarchy import Hierarchy, Unstable
 from .interface import Adaptive, AdaptiveResult, Errors
-from .pilot import Pilot, Reference, pilot_equation
+from .pilot import Pilot, pilot_equation
+from .proposal import Reference
 
 _MOST_REFINEMENTS = 8
 _MOST_REVISIONS = 4
@@ -57,10 +58,9 @@ def estimate_adaptively(
             control.converge()
         except GiveUp as stop:
             reason = f"Not converged: {stop}"
-            if pilot.fault and pilot.fault.text not in reason:
-                reason += f" In its last run, {pilot.fault.text}"
-            if pilot.enlargements and "critical" not in reason:
-                reason += " The clouds' means scatter widely, as they do near a critical point."
+            # The end of a remark tells whether it is the reason itself.
+            remarks = [*pilot.remarks(), control.progress() if control else ""]
+            reason = " ".join([reason, *(each for each in remarks if each[-40:] not in reason)])
         except MemoryError as error:
             if not budget.has_value:
                 raise
@@ -81,6 +81,18 @@ class Control:
 
     def assessment(self, hierarchy: Hierarchy) -> Assessment:
         return assess(hierarchy, self.reference.start_bias + self.rounding, self.tol)
+
+    def progress(self) -> str:
+        """How far it has got, in words."""
+        hierarchy, top = self.best, len(self.best.samples) - 1
+        if not self.trusted or top + 1 < FEWEST_LEVELS:
+            return ""
+        found, base = self.assessment(hierarchy), hierarchy.base
+        return (
+            f"The errors are {found.sampling.max():.1g} from sampling, {found.step.max():.1g} from "
+            f"the step of {base.dt / 2**top:.2g}, and {found.particles.max():.1g} from clouds of "
+            f"{base.particles << top:,}."
+        )
 
     def converge(self) -> None:
         while True:
@@ -128,14 +140,14 @@ class Control:
             dear = hierarchy.term(0).stages[0].cost(0, 1) >= _DEAR_STEP
             self._revise(
                 revisions.with_more_particles(hierarchy.base, 2 if dear else 4),
-                "some clouds stray far from the others, however large they are. The model may "
-                "be near a critical point, or the observable may have very heavy tails.",
+                f"some clouds of {hierarchy.base.particles:,} particles still stray far from the "
+                "others, as they do between phases, or if the observable has very heavy tails.",
             )
         elif revisions.remembers_start(hierarchy, self.tol):
             self._revise(
                 revisions.with_longer_burn_in(hierarchy.base),
-                "the average keeps drifting however long the burn-in. The model may be near a "
-                "critical point, or have no invariant measure.",
+                f"the average still drifts after a burn-in of {hierarchy.base.burn_in:.3g}. The "
+                "model forgets its start very slowly, or has no invariant measure.",
             )
         return self.hierarchy is not hierarchy
 
@@ -159,10 +171,7 @@ class Control:
         hierarchy, level = self.hierarchy, len(self.hierarchy.samples)
         self._refinements += 1
         if self._refinements > _MOST_REFINEMENTS:
-            raise GiveUp(
-                "the bias does not fall with finer steps and larger clouds. The model may be "
-                "singular or at a critical point."
-            )
+            raise GiveUp("finer steps and larger clouds do not remove the bias.")
         fewest = [hierarchy.fewest(each) for each in range(level)]
         anew = 2 * np.maximum(assessment.wanted_clouds(self.tol), fewest) @ assessment.efforts
         added = hierarchy.fewest(level) * hierarchy.effort(level)
@@ -250,13 +259,19 @@ def _result(pilot: Pilot, control: Control | None, reason: str | None, cost: int
         fields["_findings"] = findings._replace(not_finite=findings.too_short)
     outputs, dtype = pilot.signature.outputs, pilot.problem.dtype
     rmse, *parts = (outputs.tree(np.asarray(part, dtype)) for part in (rmse, *parts))
+    oscillates = pilot.period and (
+        f"The law oscillates, with a period of {pilot.period:.3g}. The value is its average over "
+        "time."
+    )
+    notes = reason, oscillates, *pilot.equation.notes
     return AdaptiveResult(
-        **fields | {"cost": cost, "_notes": (reason,) if reason else ()},
+        **fields | {"cost": cost, "_notes": tuple(filter(None, notes))},
         rmse=rmse,
         errors=Errors(fields["stderr"], *parts),
         converged=reason is None,
         reason=reason,
         plan=plan,
+        period=pilot.period,
     )
 
 

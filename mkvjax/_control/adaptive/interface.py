@@ -53,6 +53,8 @@ class AdaptiveResult(Result):
         reason: Why not, or None. It is also the first of `warnings`.
         plan: The fixed method that was run. With the same key it gives this value again, and
             it can be jitted and differentiated.
+        period: That of a law that oscillates for ever, to about 1%, or None. The value is then
+            its average over time, as one of `warnings` says.
     """
 
     rmse: PyTree[Array]
@@ -60,3 +62,4 @@ class AdaptiveResult(Result):
     converged: bool = eqx.field(static=True)
     reason: str | None = eqx.field(static=True)
     plan: Multilevel = eqx.field(static=True)
+    period: float | None = eqx.field(static=True, default=None)

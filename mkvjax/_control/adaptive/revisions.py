@@ -11,7 +11,7 @@ from mkvjax._steps.coupled import FINE
 
 from .assessment import Assessment, measure
 from .hierarchy import Hierarchy
-from .pilot import Reference
+from .proposal import Reference
 
 _SMALLEST_BATCH = 4
 
@@ -24,7 +24,8 @@ def strays(hierarchy: Hierarchy, reference: Reference, tol: float) -> bool:
         np.asarray(cloud_values(*pair)) for pair in zip(terms, hierarchy.samples, strict=True)
     ]
     spread = np.sqrt(reference.particle_variance)
-    expected = np.sqrt(reference.long_run_variance / base.particles / (base.horizon - base.burn_in))
+    variance = reference.long_run_variance / (base.horizon - base.burn_in)
+    expected = np.sqrt((variance + reference.lasting_variance) / base.particles)
     # A jump moves a cloud by a good part of the particles' spread, and far beyond its own noise.
     jump = np.maximum(np.maximum(8 * expected, spread / 4), tol)
     if any(np.any(np.abs(level - np.median(level, axis=0)) > jump) for level in values):
@@ -35,6 +36,8 @@ def strays(hierarchy: Hierarchy, reference: Reference, tol: float) -> bool:
 def remembers_start(hierarchy: Hierarchy, tol: float) -> bool:
     """The coarsest level sees a trend that was far below the pilot's noise."""
     term = hierarchy.term(0, hierarchy.clouds[0])
+    if term.grid.is_tapered:  # Its batches differ for ever, and its start weighs next to nothing.
+        return False
     series = series_of(term, hierarchy.samples[0])
     floor = np.maximum(diagnostics.rounding(series, hierarchy.problem.dtype), tol / 20)
     stderr = measure(hierarchy, 0)[1]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 from jaxtyping import Bool, Float
 
 from mkvjax._averages.errorbars import along_time
@@ -12,6 +13,7 @@ PerSeries = Float[np.ndarray, " series"]
 # In standard deviations. Thousands of batch means are compared, and none is quite normal.
 _VISIBLE = 5.0
 _MIXING_TIMES_IN_LATE_HALF = 10
+_CYCLES_SMOOTHED, _FEWEST_CYCLES = 3, 24
 
 
 class Settling(NamedTuple):
@@ -26,13 +28,25 @@ def settling_of(
     series: Float[np.ndarray, "clouds batches series"],
     horizon: float,
     eps: float,
-    negligible: float = 0.0,
+    negligible: PerSeries | float = 0.0,
+    period: float | None = None,
+    is_disordered: bool = False,
 ) -> Settling:
-    """Batches are of equal length. Deviations below `negligible` count for nothing."""
+    """Batches are of equal length. Deviations below `negligible` count for nothing.
+
+    So does an oscillation of this `period`, and under disorder each cloud's lasting offset.
+    """
     clouds, batches, _ = series.shape
     half, quarter = batches // 2, batches // 4
+    if is_disordered:
+        offsets = series[:, half:].mean(1, keepdims=True)
+        series = series - offsets + offsets.mean(0)
     late = series[:, half:]
     path = series.mean(0)
+    if period is not None:
+        path = _smoothed(path, _CYCLES_SMOOTHED * period * batches / horizon)
+        ripple = np.abs(scipy.signal.detrend(np.nan_to_num(path[half:]), axis=0)).max(0)
+        negligible = np.maximum(negligible, 2 * ripple)
     floor = np.maximum(16 * eps * np.abs(np.nan_to_num(path, posinf=0, neginf=0)).max(0), 1e-300)
     spread = late.var(0, ddof=1).mean(0)
     variance = along_time(late, tuple(range(half + 1))).value
@@ -53,6 +67,7 @@ def settling_of(
     settled = (
         (transient <= horizon / 4) & ~drifts & (_MIXING_TIMES_IN_LATE_HALF * mixing <= horizon / 2)
     )
+    settled &= horizon >= _FEWEST_CYCLES * (period or 0)
     steps = np.abs(np.diff(quarters, axis=0))
     return Settling(
         settled,
@@ -61,3 +76,16 @@ def settling_of(
         np.maximum(mixing, transient / folds),
         drifts & (steps[2] > 0.7 * steps[1]),
     )
+
+
+def raised_cosine(width: float) -> Float[np.ndarray, " batches"]:
+    """The weights of the batches under a Hann window that is `width` of them long."""
+    edges = np.minimum(np.arange(np.ceil(width) + 1), width) / width
+    return np.diff(edges - np.sin(2 * np.pi * edges) / (2 * np.pi))
+
+
+def _smoothed(path: Float[np.ndarray, "batches series"], width: float) -> np.ndarray:
+    """Each batch with those after it, and the last of these for the rest."""
+    weights = raised_cosine(min(width, len(path) / 4))
+    means = np.lib.stride_tricks.sliding_window_view(path, len(weights), axis=0) @ weights
+    return np.pad(means, [(0, len(path) - len(means)), (0, 0)], mode="edge")

@@ -32,7 +32,8 @@ from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.jumps import jump_warnings
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.outputs import Outputs
-from mkvjax._problem.problem import Observable, Problem, Start, prepare
+from mkvjax._problem.problem import Observable, Problem, prepare
+from mkvjax._problem.start import Start
 from mkvjax._problem.tracing import traced
 
 from .descent import MOST_CARRIED, Fit, State, descend, first_state, updated

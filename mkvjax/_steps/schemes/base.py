@@ -1,42 +1,40 @@
 import abc
-from typing import Any
+from typing import Any, ClassVar, Self
 
 from jaxtyping import Array, Float
 
-from mkvjax._problem.equation import Signature
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._steps.field import Columns, Field
 
 
 class AbstractScheme(abc.ABC):
-    """Takes the particles of a cloud one step on."""
+    """Takes the particles of a cloud one step on. Its `repr` names checkpoints."""
 
-    def check(self, signature: Signature) -> None:
-        """Raises if the scheme would be wrong for this model."""
-        return None
+    stages: ClassVar[int] = 1  # evaluations of the law and the drift in a step
 
-    def start(self, no_noise: Float[Array, "k n"]) -> Any:
+    def suited_to(self, equation: Equation) -> Self:
+        """With what it needs of the equation's form. Raises if it would be wrong for it."""
+        return self
+
+    def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:
+        """With the arrays that serve every step of this length, made outside the loop."""
+        return self
+
+    def draws(self, equation: Equation) -> int:
+        """The increments that a particle takes in a step."""
+        return equation.signature.brownian_motions
+
+    def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Any:
         """What the scheme carries between steps."""
         return None
 
+    def held_back(self, push: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The part of the drift's move that the scheme leaves out on purpose."""
+        return 0 * push
+
+    @abc.abstractmethod
     def step(
         self, field: Field, x: Columns, law: Law, carried: Any, noise: Float[Array, "k n"]
     ) -> tuple[Columns, Any, Columns]:
-        equation, dt = field.equation, field.tick.dt
-
-        def move(x: Float[Array, " d"], law: Law, increment: Array) -> tuple[Array, Array]:
-            drift = equation.drift(x, law)
-            step = self.displacement(drift, dt) + equation.kick(x, law, increment, dt)
-            return x + step, drift
-
-        carried, increments = self.increment(carried, noise)
-        moved, drift = field.moved(move, x, law, increments)
-        return moved, carried, drift
-
-    def increment(self, carried: Any, noise: Float[Array, "k n"]) -> tuple[Any, Array]:
-        """What to carry on, and the increment of this step."""
-        return carried, noise
-
-    @abc.abstractmethod
-    def displacement(self, drift: Float[Array, " d"], dt: Float[Array, ""]) -> Float[Array, " d"]:
-        """How far the drift moves one particle."""
+        """The new positions, what to carry on, and the part of the drift that limits the step."""

@@ -1,30 +1,36 @@
+from typing import Self
+
 from jaxtyping import Array, Float
 
 from mkvjax._base.node import node
-from mkvjax._problem.equation import Signature
+from mkvjax._problem.equation import Equation
+from mkvjax._steps.field import Columns
 
-from .base import AbstractScheme
+from .euler import AbstractEuler
 
 
 @node
-class LeimkuhlerMatthews(AbstractScheme):
+class LeimkuhlerMatthews(AbstractEuler):
     """`x' = x + b h + sigma sqrt(h) (xi + xi') / 2`, where `xi'` serves the next step too.
 
     The first `xi` is 0. For a gradient drift, stationary averages have a bias of order h^2.
     """
 
-    def check(self, signature: Signature) -> None:
-        if not signature.constant_noise:
+    def suited_to(self, equation: Equation) -> Self:
+        if not equation.signature.constant_noise:
             raise ValueError(
                 "The leimkuhler-matthews scheme needs constant noise, but this model's diffusion "
                 "depends on the position or the law. Use scheme='euler' or 'tamed-euler'."
             )
+        if (equation.layout.walled | equation.layout.curved).any():
+            raise ValueError(
+                "The leimkuhler-matthews scheme cannot serve walls or a sphere, which turn the "
+                "noise that it shares between steps. Use scheme='euler'."
+            )
+        return self
 
-    def start(self, no_noise: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return no_noise
 
     def increment(self, carried: Array, noise: Float[Array, "k n"]) -> tuple[Array, Array]:
         return noise, (carried + noise) / 2
-
-    def displacement(self, drift: Float[Array, " d"], dt: Float[Array, ""]) -> Float[Array, " d"]:
-        return drift * dt

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mkvjax._base.errors import one_of, spelling
-from mkvjax._problem.problem import Start
+from mkvjax._problem.start import Start
 
 from .fields import checked, resolved
 from .user_code import UserCode, is_reference

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mkvjax._base.compile import call
 from mkvjax._base.jaxprs import equations_in
+from mkvjax._problem.coefficients import as_inexact
 from mkvjax._problem.equation import Equation, views_of
 from mkvjax._problem.law import Law
-from mkvjax._problem.problem import Problem, as_inexact, observed
+from mkvjax._problem.problem import Problem, observed
 
 _PROBE_SPREADS = (0, 0.03, 0.1, 0.3, 0.5, 1, 1, 1, 1, 2, 3, 10)
 _MOST_PROBED_REALS = 2**22
@@ -49,11 +50,13 @@ def _probed(equation: Equation) -> Float[Array, " sums"]:
     count, programs = len(_PROBE_SPREADS), equation.programs
     starts = jax.vmap(programs["x0"])(np.arange(2 * count, dtype=np.uint32).reshape(count, 2))
     points = starts + np.array(_PROBE_SPREADS, equation.dtype)[:, None] * wave(*starts.shape)
+    points = jax.vmap(equation.space.fold)(points)
 
     def values(x: Array) -> list[Any]:
         # Near the start, where the model is sure to be finite.
         views = views_of(equation.law_of(points[:4], x))
-        return [programs[name](x, *views) for name in ("drift", "diffusion", "f")]
+        bounds = programs["domain"]() if "domain" in programs else None
+        return [*(programs[name](x, *views) for name in ("drift", "diffusion", "f")), bounds]
 
     sums = []
     for leaf in jax.tree.leaves(as_inexact([starts, jax.vmap(values)(points)], equation.dtype)):
@@ -81,7 +84,7 @@ def fingerprint_of_format_1(problem: Problem, atoms: int) -> str:
 
         law = Law(view("features", y[0]), view("kernel", x, y[0]), y, y[:, 0])
         coefficients = model.drift(x, law), model.diffusion(x, law)
-        seen = observed(observable, x, *views_of(law))
+        seen = observed(observable, x, law)
         point = start(key) if callable(start) else start
         return coefficients, seen, jnp.asarray(point, problem.dtype).reshape(problem.dim)
 

@@ -17,7 +17,8 @@ from mkvjax._control.adaptive import Adaptive
 from mkvjax._estimators import AbstractMethod
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.problem import Observable, Start
+from mkvjax._problem.problem import Observable
+from mkvjax._problem.start import Start
 from mkvjax._studies.store import Results
 
 from .outcome import name_of, settings_of

@@ -25,7 +25,8 @@ from mkvjax._loop.devices import Placement
 from mkvjax._loop.term import Term
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.problem import Observable, Problem, Start, prepare
+from mkvjax._problem.problem import Observable, Problem, prepare
+from mkvjax._problem.start import Start
 from mkvjax._studies.store import Header
 from mkvjax._studies.store.files import digest
 

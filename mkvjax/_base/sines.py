@@ -1,0 +1,64 @@
+"""Sines and cosines as polynomials. XLA's own do not vectorise on a CPU."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn
+from jaxtyping import Array, Float
+
+from .jaxprs import interpret, run_equation
+
+# What the double `math.pi` lacks of pi.
+_REST_OF_PI = 1.2246467991473532e-16
+
+
+def sine_and_cosine(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
+    """Taylor series, exact to rounding on [-pi/2, pi/2]."""
+    degree = 12 if angle.dtype == jnp.float32 else 22
+    square = angle * angle
+
+    def series(highest: int) -> Array:
+        total = 0.0
+        for power in range(highest, -1, -2):
+            total = total * square + (-1) ** (power // 2) / math.factorial(power)
+        return jnp.asarray(total)
+
+    return angle * series(degree - 1), series(degree)
+
+
+def of_any_angle(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
+    """To rounding for thousands of turns; beyond, to the rounding of the angle itself."""
+    turns = jnp.floor(angle * (1 / math.pi) + 0.5)
+    # Pi in parts so short that their products with `turns` are exact (Cody and Waite).
+    rest, unit = math.pi, 1.0
+    for _ in range(2):
+        unit *= 2.0 ** -(np.finfo(angle.dtype).nmant // 2 - 1)
+        part = round(rest / unit) * unit
+        angle, rest = angle - turns * part, rest - part
+    sine, cosine = sine_and_cosine(jnp.clip(angle - turns * (rest + _REST_OF_PI), -1.75, 1.75))
+    sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
+    return sign * sine, sign * cosine
+
+
+def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> Sequence[Any]:
+    """`jax.core.eval_jaxpr`, with these in place of its real sines and cosines."""
+    if not any(map(_is_replaced, jaxpr.eqns)):
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+
+    def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        if _is_replaced(equation):
+            return [of_any_angle(jnp.asarray(operands[0]))[equation.primitive.name == "cos"]]
+        return run_equation(equation, operands)
+
+    return interpret(jaxpr, constants, arguments, apply, lambda value: value)
+
+
+def _is_replaced(equation: JaxprEqn) -> bool:
+    if equation.primitive.name not in ("sin", "cos"):
+        return False
+    result: Any = equation.outvars[0].aval
+    return result.dtype in (np.float32, np.float64) and not result.weak_type

@@ -1,0 +1,115 @@
+"""A model's methods in the one form that is traced: Ito's, on the model's domain."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from mkvjax._base.numerics import times
+
+from .geometry import space_of
+from .law import Law
+from .model import AbstractModel, Stratonovich
+
+# Up to this many Brownian motions, a term for each vectorises better than a map over them.
+_FEW_MOTIONS = 4
+
+
+def as_inexact(tree: PyTree[Any], dtype: Any) -> PyTree[Array]:
+    """Features and kernels are averaged, so that counts and indicators become reals."""
+    wide = jax.dtypes.canonicalize_dtype(jnp.complex64 if dtype == jnp.float32 else jnp.complex128)
+    return jax.tree.map(lambda a: jnp.asarray(a, wide if jnp.iscomplexobj(a) else dtype), tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class Coefficients:
+    """Functions of the model and a point, which take the law as its four fields.
+
+    Stratonovich noise that reads the kernel varies with x through it too. The kernel's view is
+    then `sloped`: a pair of the mean and its Jacobian.
+    """
+
+    sloped: bool = False
+
+    def law(self, features: Any, kernel: Any, particles: Any, weights: Any) -> Law:
+        return Law(features, kernel[0] if self.sloped else kernel, particles, weights)
+
+    def features(self, model: Any, y: Float[Array, " d"]) -> PyTree[Array]:
+        return as_inexact(model.features(y), y.dtype)
+
+    def kernel(self, model: Any, x: Float[Array, " d"], y: Float[Array, " d"]) -> PyTree[Array]:
+        space = space_of(model, len(x), x.dtype)
+        y = y if space is None else space.nearest(x, y)
+
+        def at(x: Float[Array, " d"]) -> PyTree[Array]:
+            return as_inexact(model.kernel(x, y), x.dtype)
+
+        if not self.sloped:
+            return at(x)
+        # A distance has no slope where a particle meets itself.
+        return at(x), jax.tree.map(lambda a: jnp.where((x == y).all(), 0, a), jax.jacfwd(at)(x))
+
+    def noise(self, model: AbstractModel, x: Array, *views: Any) -> Array | Stratonovich:
+        """As the model gives it."""
+        value = model.diffusion(x, self.law(*views))
+        if isinstance(value, Stratonovich):
+            return Stratonovich(_real("diffusion", value.value, x))
+        return _real("diffusion", value, x)
+
+    def diffusion(self, model: AbstractModel, x: Array, *views: Any) -> Array:
+        return jax.tree.leaves(self.noise(model, x, *views))[0]
+
+    def drift(self, model: AbstractModel, x: Array, *views: Any) -> Array:
+        """As the model gives it."""
+        return _real("drift", model.drift(x, self.law(*views)), x)
+
+    def ito_drift(self, model: AbstractModel, x: Array, *views: Any) -> Array:
+        """With half of each Brownian motion's field, differentiated along itself.
+
+        On a curved domain it is the tangent part, since folding a step supplies the rest.
+        """
+        space, noise = space_of(model, len(x), x.dtype), self.noise(model, x, *views)
+        varies, scale = isinstance(noise, Stratonovich), jnp.asarray(jax.tree.leaves(noise)[0])
+
+        def tangent(y: Array, vector: Array) -> Array:
+            return vector if space is None else space.tangent(y, vector)
+
+        def bend(unit: Float[Array, " k"]) -> Float[Array, " d"]:
+            def field(y: Array) -> Array:
+                there = self.diffusion(model, y, *self._shifted(views, y - x)) if varies else scale
+                return tangent(y, times(there, unit))
+
+            direction = tangent(x, times(scale, unit))
+            # A root's slope is infinite just where it vanishes.
+            return jnp.where((direction != 0).any(), jax.jvp(field, (x,), (direction,))[1], 0)
+
+        drift = self.drift(model, x, *views)
+        if varies or scale.ndim:  # Else it is isotropic, and bends no way along the domain.
+            units = jnp.eye(scale.shape[-1] if scale.ndim else len(x), dtype=x.dtype)
+            few = len(units) <= _FEW_MOTIONS
+            drift += (sum(map(bend, units)) if few else jax.vmap(bend)(units).sum(0)) / 2
+        return tangent(x, drift)
+
+    def _shifted(self, views: tuple[Any, ...], shift: Float[Array, " d"]) -> tuple[Any, ...]:
+        if not self.sloped:
+            return views
+        features, (means, slopes), *atoms = views
+
+        def moved(mean: Array, slope: Array) -> Array:
+            return mean + jnp.sum(
+                slope * jnp.broadcast_to(shift, slope.shape).astype(slope.dtype), -1
+            )
+
+        return features, (jax.tree.map(moved, means, slopes), slopes), *atoms
+
+
+def _real(name: str, value: Any, x: Array) -> Array:
+    if (
+        value is None
+        or isinstance(value, dict | Stratonovich)
+        or jnp.iscomplexobj(jnp.asarray(value))
+    ):
+        raise TypeError(f"{name} must return a real array, got {value!r}.")
+    return jnp.asarray(value, x.dtype)

@@ -1,0 +1,63 @@
+"""Reads a model's domain, and holds its start against it."""
+
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mkvjax._base.compile import evaluated
+from mkvjax._base.program import Program
+from mkvjax.domains._space import Space, is_domain
+
+from .model import AbstractModel
+
+IGNORED = (
+    "The model's attribute `domain` is ignored, since it is not made of mkvjax.domains: the "
+    "particles are not confined. Rename it, or return a domain such as Periodic(low, high)."
+)
+
+
+def declared_domain(model: AbstractModel) -> Any:
+    """Whatever the model has under that name, which an older one may use for something else."""
+    domain = getattr(model, "domain", None)
+    if is_domain(domain) or not callable(domain):
+        return domain
+    try:
+        inspect.signature(domain).bind()
+    except (TypeError, ValueError):
+        return domain
+    try:
+        return domain()
+    except NotImplementedError:
+        return domain
+
+
+def space_of(model: AbstractModel, dim: int, dtype: np.dtype) -> Space | None:
+    domain = declared_domain(model)
+    return Space.of(domain, dim, dtype) if is_domain(domain) else None
+
+
+def check_inside(domain: Program, points: Float[np.ndarray, "n d"] | None) -> None:
+    """What is being traced cannot be checked, and is folded into the domain."""
+    outside = None if points is None else evaluated(_excluded, domain, points)
+    if points is None or outside is None or not outside.any():
+        return
+    row, coordinate = np.argwhere(outside)[0]
+    space = evaluated(_space, domain)
+    ends = np.cumsum([part.size for part in space.parts])
+    part = space.parts[np.searchsorted(ends, coordinate, side="right")]
+    bounds = ", ".join(np.array2string(each.squeeze()) for each in jax.tree.leaves(part))
+    raise ValueError(
+        f"x0 must lie in the model's domain, but it gives the point {points[row]}, whose "
+        f"coordinate {coordinate} is not in {type(part).__name__}({bounds})."
+    )
+
+
+def _space(domain: Program) -> Space:
+    return domain()
+
+
+def _excluded(domain: Program, points: Float[Array, "n d"]) -> Bool[Array, "n d"]:
+    return jax.vmap(domain().excludes)(points)

@@ -1,0 +1,79 @@
+import dataclasses
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mkvjax._base.node import node, static
+from mkvjax._problem.equation import Equation
+from mkvjax._problem.law import Law
+from mkvjax._problem.velocities import Pairs, marked
+from mkvjax._steps.field import Columns, Field
+
+from .base import AbstractScheme
+
+
+@node
+class BAOAB(AbstractScheme):
+    """Splits a kinetic model into the force (B), free flight (A), and friction with noise (O).
+
+    The last half kick needs the next step's force. It is taken with this step's, carried, and put
+    right then, so a step costs one evaluation. Kicks and flights are scaled so that particles
+    diffuse at the right speed at any friction (Sivak, Chodera and Crooks, arXiv:1301.3800).
+    The friction is that at the start, and whatever varies of it counts as force. Coordinates that
+    are neither a position nor a velocity take Euler's step.
+    """
+
+    pairs: Pairs = static(default=())
+    weights: tuple[Float[Array, " d"], ...] = dataclasses.field(default=(), repr=False)
+
+    def suited_to(self, equation: Equation) -> Self:
+        pairs = tuple(pair for pair in equation.velocities if equation.layout.free[pair[1]])
+        if not pairs:
+            raise ValueError(
+                "The baoab scheme is for a kinetic model, but no coordinate's drift is here a "
+                "multiple of another, unconfined coordinate, as in dQ = V dt. Use scheme='euler'."
+            )
+        return dataclasses.replace(self, pairs=pairs)
+
+    def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:
+        (x,) = equation.first_points(1)
+        slopes = jnp.diagonal(equation.linearised(x[None], x)[0])
+        friction = jnp.where(self._marks(len(x))[1] & jnp.isfinite(slopes), -slopes, 0)
+        return dataclasses.replace(self, weights=(friction, *_weights(friction * dt)))
+
+    def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Columns:
+        return no_move
+
+    def step(
+        self, field: Field, x: Columns, law: Law, carried: Columns, noise: Float[Array, "k n"]
+    ) -> tuple[Columns, Columns, Columns]:
+        dt, share = field.tick.dt, jnp.where(field.tick.step == 0, 0.5, 1).astype(x.dtype)
+        is_position, is_velocity = (marks[:, None] for marks in self._marks(len(x)))
+        friction, damping, noise_scale, pace = (each[:, None] for each in self.weights)
+        drift, kick = field.drift(x, law), field.kick(x, law, noise, dt)
+        force = jnp.where(is_position, 0, drift + friction * x)
+        before = x - carried + share * pace * dt * force
+        after = before + damping * before + noise_scale * kick
+        flying = field.drift(jnp.where(is_velocity, pace * (before + after) / 2, x), law)
+        others = jnp.where(is_position, flying, drift) * dt + kick
+        end = field.shifted(x, law, jnp.where(is_velocity, after - x, others))
+        guess = jnp.where(is_velocity & field.moves.reshape(1, -1), pace * dt / 2 * force, 0)
+        return end + guess, guess, force
+
+    def _marks(self, dim: int) -> list[Bool[np.ndarray, " d"]]:
+        """The positions, and the velocities."""
+        return [marked([*each], dim) for each in zip(*self.pairs, strict=True)]
+
+
+def _weights(z: Float[Array, " d"]) -> tuple[Array, Array, Array]:
+    """`exp(-z) - 1`, and the scales of the noise and of time, where z is the friction times dt."""
+    is_small = jnp.abs(z) < 1e-4
+    safe = jnp.where(is_small, 1, z)
+    lost = -jnp.expm1(-safe)
+    return (
+        jnp.where(is_small, z * (z / 2 - 1), -lost),
+        jnp.where(is_small, 1 - z / 2 + 5 * z**2 / 24, jnp.sqrt(lost * (2 - lost) / (2 * safe))),
+        jnp.where(is_small, 1 - z**2 / 24, jnp.sqrt(2 * lost / (safe * (2 - lost)))),
+    )

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from csv_table import TableError, as_numbers, holds_numbers, read_cells
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import mkvjax as mk
+from mkvjax._studies.config.tables import TableError, as_numbers, holds_numbers, read_cells
 
 # With fewer, the posterior's tails are too heavy for its variance to have an error bar.
 _FEWEST_SPARE_ROWS = 10
@@ -124,7 +124,9 @@ def load(arguments: argparse.Namespace) -> pd.DataFrame:
             raise TableError("name a CSV file, or install scikit-learn.") from error
         table = load_diabetes(as_frame=True, scaled=False).frame
         return chosen_columns(table, *choice, pd.api.types.is_numeric_dtype)
-    cells = chosen_columns(read_cells(arguments.file, arguments.encoding), *choice, holds_numbers)
+    cells = chosen_columns(
+        read_cells(arguments.file, arguments.encoding, arguments.decimal), *choice, holds_numbers
+    )
     table = as_numbers(cells, arguments.decimal)
     if len(lines := table.index[table.isna().any(axis=1)]):
         note(f"Skipped {len(lines)} rows with a missing value, the first on line {lines[0]}.")

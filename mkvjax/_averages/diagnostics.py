@@ -72,9 +72,12 @@ def remembers_start(
 
 
 def clouds_disagree(
-    series: Series, edges: tuple[float, ...], particles: int, floor: PerOutput
+    series: Series, edges: tuple[float, ...], particles: int, floor: PerOutput, disorder: Any
 ) -> Flags:
-    """Whether clouds lie further apart than each one wanders, or one lies far from the rest."""
+    """Whether clouds lie further apart than each one wanders, or one lies far from the rest.
+
+    Under `disorder` each has its own parameters, and the first is no sign of anything.
+    """
     xp = series.__array_namespace__()
     clouds, batches, _ = series.shape
     if clouds < 2 or batches < FEWEST_BATCHES:
@@ -82,6 +85,7 @@ def clouds_disagree(
     means = time_mean(series, edges)
     spreads = series.std(1)
     flags = means.std(0, ddof=1) > xp.maximum(3 * xp.sqrt((spreads**2).mean(0)), floor)
+    flags = flags & ~disorder
     if particles >= _PARTICLES_FOR_OUTLIERS and clouds > 2:
         distance = abs(means - xp.median(means, axis=0)[None])
         typical = xp.median(spreads, axis=0)

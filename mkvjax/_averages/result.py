@@ -46,6 +46,10 @@ _INSPECTION_ADVICE = {
         "The log density or the potential jumps where the particles go. They follow its gradient, "
         "which does not see a jump, so they sample another density. Smooth it."
     ),
+    "disorder": (
+        "A coordinate is frozen at its random start. One cloud has one draw of those, and its "
+        "standard error leaves out how much another would differ. Use more clouds."
+    ),
 }
 
 

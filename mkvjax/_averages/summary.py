@@ -80,17 +80,18 @@ def summarise(
         term.grid.weights,
         diagnostics.rounding(series, term.stages[0].cloud.equation.dtype),
     )
+    inspection = inspection or Inspection()
     findings = Findings(
         diverged_by,
         ~xp.isfinite(value),
         # Batches of a law that oscillates differ for ever.
         diagnostics.remembers_start(series, edges, stderr, term.at_end, floor)
         & (not term.grid.is_tapered),
-        diagnostics.clouds_disagree(series, edges, term.particles, floor),
+        diagnostics.clouds_disagree(series, edges, term.particles, floor, inspection.disorder),
         diagnostics.too_short(series, variances[0], floor)
         if term.clouds == 1
         else diagnostics.no_flags(series),
-        inspection or Inspection(),
+        inspection._replace(disorder=inspection.disorder & (term.clouds == 1)),
     )
     # A product, so that the derivative of a diverged run is NaN too.
     poison = xp.where(xp.isfinite(diverged_by), xp.nan, xp.ones((), stderr.dtype))

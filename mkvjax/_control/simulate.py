@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mkvjax._averages.result import inspection_warnings
@@ -86,7 +87,9 @@ def simulate(
             run = Run(term, placement, words)
             monitor.begin("Simulating", term.cost)
             state = checked(term, run.finish(monitor, state_rows=None)).state
-        found += inspection_warnings(inspect(term, placement, state))
+        found += inspection_warnings(
+            inspect(term, placement, state)._replace(disorder=np.array(False))
+        )
     for warning in found:
         warnings.warn(warning, stacklevel=2)
     rows = state.x if every is None else state.path[:, :-1]

@@ -34,6 +34,8 @@ class Inspection(NamedTuple):
     long_step: Bool[Array | np.ndarray, ""] = _NO
     taming: Bool[Array | np.ndarray, ""] = _NO
     potential_jumps: Bool[Array | np.ndarray, ""] = _NO
+    # Whether a coordinate that never moves differs among the particles.
+    disorder: Bool[Array | np.ndarray, ""] = _NO
 
 
 def rows_inspected(term: Term, placement: Placement) -> int:
@@ -52,8 +54,14 @@ def inspect(term: Term, placement: Placement, state: Any) -> Inspection:
     dt = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
     placement = placement if placement.splits_particles else placement.unspread()
     squares = call(_squares_of_rows, cloud, placement, dt, span, state)
-    long_step, taming = _judged(squares if is_traced(squares) else np.asarray(squares))
-    return inspect_potential(cloud.equation, state.x)._replace(long_step=long_step, taming=taming)
+    squares = squares if is_traced(squares) else np.asarray(squares)
+    long_step, taming = _judged(squares)
+    is_frozen = (squares[:, 2] == 0).all((0, 2))
+    positions = squares[:, 3]
+    differs = ((positions != positions[:1, :, :1]) & (positions > 0)).any((0, 2))
+    disorder = (is_frozen & differs).any() & (not cloud.takes_rows)
+    found = inspect_potential(cloud.equation, state.x)
+    return found._replace(long_step=long_step, taming=taming, disorder=disorder)
 
 
 def inspect_potential(equation: Equation, x: Float[Array | np.ndarray, "*n d"]) -> Inspection:

@@ -60,7 +60,7 @@ class Equation:
     def space(self) -> Space:
         if "domain" in self.programs:
             return self.programs["domain"]()
-        return Space((Free(self.dim),))
+        return Space((Free(size=self.dim),))
 
     @property
     def layout(self) -> Space:

@@ -77,7 +77,8 @@ def _probed(drift: Program, x: Float[Array, "trials d"], law: list[Any]) -> tupl
         # All in one array, so that equal arguments round alike.
         scales = jnp.where(jnp.eye(len(x) + 1, len(x), dtype=bool), _FACTOR, 1).astype(x.dtype)
         laws = jax.tree.map(lambda *both: jnp.stack(both), law, other)
-        each = jax.vmap(lambda law: jax.vmap(lambda scale: drift(scale * x, *law))(scales))(laws)
+        under = jax.vmap(lambda scale, law: drift(scale * x, *law), (0, None))
+        each = jax.vmap(under, (None, 0), axis_size=2)(scales, laws)
         return each[0, -1], each[1, -1], each[0, :-1]
 
     return jax.vmap(trial)(x, law, jax.tree.map(lambda each: jnp.roll(each, 1, 0), law))

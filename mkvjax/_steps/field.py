@@ -35,7 +35,7 @@ class Field(NamedTuple):
         return self.each(self.equation.drift, x, law)
 
     def kick(self, x: Columns, law: Law, noise: Float[Array, "k n"], dt: Array) -> Columns:
-        return self.each(lambda *one: self.equation.kick(*one, dt), x, law, noise)
+        return self.each(lambda x, law, own: self.equation.kick(x, law, own, dt), x, law, noise)
 
     def shifted(self, x: Columns, law: Law, steps: Columns) -> Columns:
         """Where these steps end, within the domain."""

@@ -15,7 +15,7 @@ Point = Float[Array, " size"]
 class AbstractDomain(eqx.Module):
     """What a domain does not override is as in free space."""
 
-    size: eqx.AbstractVar[int | None]
+    size: int | None = eqx.field(static=True, default=None, kw_only=True)
     _has_walls: ClassVar[bool] = False
     _wraps: ClassVar[bool] = False
     _is_curved: ClassVar[bool] = False
@@ -56,8 +56,6 @@ class AbstractDomain(eqx.Module):
 
 class Free(AbstractDomain):
     """No constraint."""
-
-    size: int | None = eqx.field(static=True, default=None)
 
 
 def as_bound(value: Any) -> Any:

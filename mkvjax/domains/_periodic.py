@@ -18,7 +18,6 @@ class Periodic(AbstractBox):
 
     low: Float[ArrayLike, "*size"] = eqx.field(converter=as_bound)
     high: Float[ArrayLike, "*size"] = eqx.field(converter=as_bound)
-    size: int | None = eqx.field(static=True, default=None)
     _wraps: ClassVar[bool] = True
 
     def __check_init__(self) -> None:

@@ -17,7 +17,6 @@ class Reflecting(AbstractBox):
 
     low: Float[ArrayLike, "*size"] = eqx.field(converter=as_bound, default=-math.inf)
     high: Float[ArrayLike, "*size"] = eqx.field(converter=as_bound, default=math.inf)
-    size: int | None = eqx.field(static=True, default=None)
     _has_walls: ClassVar[bool] = True
 
     def _fold(self, x: Point) -> Point:

@@ -77,6 +77,10 @@ class Space(eqx.Module):
     def extent(self, x: Point) -> tuple[Point, Point]:
         return self._by_part("_extent", x)
 
+    def bounds_of(self, coordinate: int) -> tuple[float, float]:
+        low, high = self.extent(jnp.zeros(len(self.free)))
+        return float(low[coordinate]), float(high[coordinate])
+
     def taper(self, x: Point) -> tuple[Point, Point]:
         return self._by_part("_taper", x)
 

@@ -1,6 +1,5 @@
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -16,7 +15,6 @@ class Sphere(AbstractDomain):
     `size` counts the coordinates, so that 2 is the unit circle.
     """
 
-    size: int | None = eqx.field(static=True, default=None)
     _is_curved: ClassVar[bool] = True
 
     def _over(self, size: int, dtype: Any) -> Self:

@@ -3,12 +3,18 @@
 from ._aggregation import Aggregation, GaussianAggregation
 from ._aldi import ALDI
 from ._cucker_smale import CuckerSmale
+from ._disordered_kuramoto import DisorderedKuramoto
 from ._double_well import CurieWeiss, Dawson, DesaiZwanzig
+from ._feller import Feller
+from ._fitzhugh_nagumo import FitzHughNagumo
+from ._hegselmann_krause import HegselmannKrause
 from ._kinetic_langevin import KineticLangevin
 from ._kuramoto import Kuramoto
 from ._linear import Linear
+from ._maier_saupe import MaierSaupe
 from ._stein import Stein
 from ._two_layer_network import TwoLayerNetwork
+from ._vicsek import Vicsek
 
 __all__ = [
     "ALDI",
@@ -17,10 +23,16 @@ __all__ = [
     "CurieWeiss",
     "Dawson",
     "DesaiZwanzig",
+    "DisorderedKuramoto",
+    "Feller",
+    "FitzHughNagumo",
     "GaussianAggregation",
+    "HegselmannKrause",
     "KineticLangevin",
     "Kuramoto",
     "Linear",
+    "MaierSaupe",
     "Stein",
     "TwoLayerNetwork",
+    "Vicsek",
 ]

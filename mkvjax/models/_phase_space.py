@@ -1,7 +1,9 @@
-"""States of the form (position, velocity), with noise in the velocity alone."""
+"""States whose coordinates differ in kind: positions, velocities and angles."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from mkvjax._base.numerics import safe_sqrt, weighted_sum
 
 
 def position_and_velocity(
@@ -18,3 +20,17 @@ def position_and_velocity(
 def velocity_noise(state: Float[Array, " 2*d"], sigma: float | Array) -> Float[Array, " 2*d"]:
     position, velocity = position_and_velocity(state)
     return jnp.concatenate([jnp.zeros_like(position), jnp.full_like(velocity, sigma)])
+
+
+def named_coordinates(state: Float[Array, " d"], *names: str) -> list[Float[Array, ""]]:
+    if len(state) != len(names):
+        raise ValueError(
+            f"This model's state is ({', '.join(names)}), so x0 needs {len(names)} coordinates, "
+            f"got {len(state)}."
+        )
+    return [state[place] for place in range(len(names))]
+
+
+def mean_resultant(angles: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """`|E exp(i angle)|`."""
+    return safe_sqrt(sum(weighted_sum(weights, part(angles)) ** 2 for part in (jnp.cos, jnp.sin)))

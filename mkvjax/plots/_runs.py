@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from mkvjax._averages.result import Result
 from mkvjax._studies.store import Results
 from mkvjax._studies.sweep.outcome import estimates_of
+from mkvjax.domains._space import Domain, Space
 
 from ._common import NINETY_FIVE_PERCENT, canvas, chosen, estimates_in, legend_entry, title_of
 
@@ -53,6 +54,7 @@ def density(
     *,
     coordinate: int = 0,
     bins: int = 64,
+    domain: Domain | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """The stationary density of one coordinate, with its 95% band.
@@ -62,13 +64,14 @@ def density(
             results of a config with the observable "density", which has its own bins.
         coordinate: Which coordinate of the samples.
         bins: How many bins for the samples.
+        domain: That of the samples, as `model.domain()`. The bins then end at its bounds.
     """
     title = ""
     if isinstance(source, Results):
         curves, title = _stored_densities(source), title_of(source)
         coordinate = source.header.config["density"]["coordinate"]
     else:
-        curves = {"estimate": _histogram(np.asarray(source), coordinate, bins)}
+        curves = {"estimate": _histogram(np.asarray(source), coordinate, bins, domain)}
     figure, ax = canvas(ax)
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(curves))) if len(curves) > 1 else ["C0"]
     for (label, (positions, value, stderr)), colour in zip(curves.items(), colours, strict=True):
@@ -77,7 +80,9 @@ def density(
             ax, positions, value, stderr, colour, "95% band, bias not included" * (len(curves) == 1)
         )
     ax.set(xlabel=f"x[{coordinate}]", ylabel="density", title=title)
-    ax.set_ylim(bottom=0)
+    # No margin, which would reach beyond a wall or a period.
+    ends = [1.5 * x[[0, -1]] - 0.5 * x[[1, -2]] for x, _, _ in curves.values() if len(x) > 1]
+    ax.set(xlim=(np.min(ends), np.max(ends)) if ends else None, ylim=(0, None))
     ax.legend()
     return figure
 
@@ -97,7 +102,7 @@ def _stored_densities(results: Results) -> dict[str, tuple[np.ndarray, np.ndarra
 
 
 def _histogram(
-    samples: Float[np.ndarray, "clouds *draws d"], coordinate: int, bins: int
+    samples: Float[np.ndarray, "clouds *draws d"], coordinate: int, bins: int, domain: Domain | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if samples.ndim < 3 or not 0 <= coordinate < samples.shape[-1]:
         raise ValueError(
@@ -105,7 +110,11 @@ def _histogram(
             f"d above coordinate = {coordinate}; got {samples.shape}."
         )
     clouds = samples[..., coordinate].reshape(len(samples), -1).astype(float)
-    edges = np.histogram_bin_edges(clouds, bins)
+    span = np.array([clouds.min(), clouds.max()])
+    if domain is not None:
+        bounds = Space.of(domain, samples.shape[-1], samples.dtype).bounds_of(coordinate)
+        span = np.where(np.isfinite(bounds), bounds, span)
+    edges = np.histogram_bin_edges(clouds, bins, tuple(span))
     each = np.array([np.histogram(cloud, edges, density=True)[0] for cloud in clouds])
     spread = each.std(0, ddof=1) if len(each) > 1 else np.full(bins, math.nan)
     return (edges[1:] + edges[:-1]) / 2, each.mean(0), spread / math.sqrt(len(each))

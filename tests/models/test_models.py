@@ -1,8 +1,10 @@
 """Each ready model against a closed form or quadrature, with its first-order biases removed."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 from cases import CASES
 from reference import KEY, assert_within
 
@@ -68,3 +70,53 @@ def test_kuramotos_features_are_the_cosine_and_the_sine(dtype):
     found = models.Kuramoto().features(jnp.asarray(phases))
     expected = np.cos(phases), np.sin(phases)
     np.testing.assert_allclose(found, expected, atol=50 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("model", "f", "x0", "changes", "exact"),
+    [
+        # Every particle is a neighbour, which makes it Kuramoto's model.
+        (
+            models.Vicsek(radius=1.0),
+            "polarisation",
+            [0.0] * 3,
+            {"particles": 64, "horizon": 50},
+            0.831462,
+        ),
+        (
+            models.HegselmannKrause(),
+            "order_parameter",
+            [0.5],
+            {"particles": 64, "dt": 0.1},
+            0.870929,
+        ),
+        (
+            models.DisorderedKuramoto(),
+            "order_parameter",
+            lambda key: jax.random.normal(key, (2,)) * jnp.array([0, 1.5]),
+            {"horizon": 30},
+            0.727766,
+        ),
+        (models.Feller(), jnp.square, [1.0], {"scheme": "lognormal", "particles": 128}, 4 / 3),
+        (
+            models.MaierSaupe(),
+            "nematic_order",
+            [0, 0, 1.0],
+            {"dt": 0.002, "horizon": 8, "burn_in": 3},
+            0.67509,
+        ),
+    ],
+    ids=lambda each: type(each).__name__ if isinstance(each, mk.AbstractModel) else "",
+)
+def test_models_on_a_domain(model, f, x0, changes, exact):
+    assert_within(run(model, getattr(model, f) if isinstance(f, str) else f, x0, **changes), exact)
+
+
+def test_neurons_without_noise_follow_their_ode():
+    def slope(_, x):
+        return [x[0] - x[0] ** 3 / 3 - x[1] + 0.5, 0.08 * (x[0] + 0.7 - 0.8 * x[1])]
+
+    exact = scipy.integrate.solve_ivp(slope, (0, 50), [0, 0], rtol=1e-9, atol=1e-9).y[:, -1]
+    method = mk.MCA(horizon=50, dt=0.1, particles=2, scheme="runge-kutta")
+    found = mk.simulate(models.FitzHughNagumo(sigma=0), method, x0=[0.0, 0.0], key=KEY)
+    np.testing.assert_allclose(found[0, 0], exact, atol=1e-4)

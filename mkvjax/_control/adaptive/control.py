@@ -14,6 +14,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.faults import Fault
+from mkvjax._loop.inspection import Inspection
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
@@ -248,7 +249,9 @@ def _result(pilot: Pilot, control: Control | None, reason: str | None, cost: int
     else:
         plan, term, sample = pilot.latest or _nothing(pilot)
         terms, samples, parts, rmse = [term], [sample], [unknown] * 4, unknown
-    fields = fields_of(terms, summarise(terms, samples))
+    fields = fields_of(
+        terms, summarise(terms, samples, Inspection(disorder=np.array(pilot.is_disordered)))
+    )
     if reason is None:
         # The checks that these flags repeat have passed, with the tolerance as their yardstick.
         findings = fields["_findings"]

@@ -23,17 +23,18 @@ def oscillation_in(
     spacing: float,
 ) -> Oscillation | None:
     """`noise` is the variance that each series would have if the law were at rest."""
-    periods = np.array([_period(history[..., n], floor) for n, floor in enumerate(noise)])
+    periods = np.zeros(len(noise))
+    for place, floor in enumerate(noise):
+        if np.isfinite(history[..., place]).all() and np.isfinite(floor):
+            series = scipy.signal.detrend(history[..., place])
+            periods[place] = _period_of_each(series, floor) or _period_of_all(series, floor)
     # The others may be its harmonics.
     return Oscillation(float(periods.max() * spacing), periods > 0) if periods.any() else None
 
 
-def _period(series: Float[np.ndarray, "clouds times"], noise: float) -> float:
+def _period_of_each(series: Float[np.ndarray, "clouds times"], noise: float) -> float:
     """In samples; 0 unless the series is large, lasting, and of one frequency in all clouds."""
-    if not np.isfinite(series).all():
-        return 0.0
     count = series.shape[1]
-    series = scipy.signal.detrend(series)
     early, late = (half.var() for half in np.array_split(series, 2, axis=1))
     if not (late > _ABOVE_NOISE * noise and 0.7 * early < late < early / 0.7):
         return 0.0
@@ -44,3 +45,20 @@ def _period(series: Float[np.ndarray, "clouds times"], noise: float) -> float:
         return 0.0
     stands_out = power.max(1).mean() > 10 * power[:, : int(peak / 2)].mean()
     return _PADDING * count / peaks.mean() if stands_out else 0.0
+
+
+def _period_of_all(series: Float[np.ndarray, "clouds times"], noise: float) -> float:
+    """The same for a faint wave, as a weak force drives, that all clouds keep in step."""
+    count, common = series.shape[1], series.mean(0)
+    power = np.abs(np.fft.rfft(common * np.hanning(count), _PADDING * count)) ** 2
+    lowest = _FEWEST_CYCLES * _PADDING
+    peak = lowest + int(power[lowest:].argmax())
+    wave = np.exp(-2j * np.pi * peak / (_PADDING * count) * np.arange(count))
+    halves = (series * wave)[:, : count // 2 * 2].reshape(len(series), 2, -1)
+    window = np.hanning(count // 2)
+    amplitudes = halves @ window / window.sum()
+    early, late = abs(amplitudes.mean(0))
+    chance = max(amplitudes.var(0, ddof=1).mean(), noise / count) / len(series)
+    stands_out = late**2 > _ABOVE_NOISE * chance
+    is_lasting = peak > lowest and 0.85 * early < late < early / 0.85
+    return _PADDING * count / peak if stands_out and is_lasting else 0.0

@@ -58,6 +58,7 @@ class Pilot:
     latest: tuple[Multilevel, Term, Samples] | None = None
     fault: Fault | None = None  # of the latest run
     period: float | None = None  # of a law that oscillates
+    is_disordered: bool = False
     scatters: bool = False  # whether the clouds' means do, far more than chance would have it
 
     def __post_init__(self) -> None:
@@ -147,7 +148,7 @@ class Pilot:
         if samples.failed.min() < NEVER or not finite.all():
             overflow = NEVER if finite.all() else grid.edges[np.argmin(finite) + 1]
             return self._after_divergence(min(int(samples.failed.min()), overflow))
-        half = _BATCHES // 2
+        half, self.is_disordered = _BATCHES // 2, bool(survey.is_frozen.any())
         late = dataclasses.replace(self.term(), grid=Grid(grid.dt, grid.edges[half:], _BLOCK))
         values = Samples(survey.value[:, half:, None], None, samples.failed)
         self.latest, self.budget.has_value = (self.method(), late, values), True
@@ -225,7 +226,7 @@ class Pilot:
         counts = ~survey.is_frozen & ~(survey.is_steady & bool(self.period))
         drifts = np.where(counts, survey.drift_square, survey.drift_change)
         watched = survey.position[..., counts], survey.position_spread[..., counts], drifts
-        kind = self.period, bool(survey.is_frozen.any())
+        kind = self.period, self.is_disordered
         return (
             settling_of(survey.value, self.horizon, eps, self.tol / 20, *kind),
             settling_of(np.concatenate(watched, axis=2), self.horizon, eps, 0.0, *kind),

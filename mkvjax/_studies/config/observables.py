@@ -12,7 +12,10 @@ from jaxtyping import Array, Float
 
 from mkvjax._base.errors import one_of
 from mkvjax._base.numerics import weighted_sum
+from mkvjax._problem.geometry import space_of
 from mkvjax._problem.law import Law
+from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.start import Start, checked_start
 
 from .user_code import UserCode, is_reference
 
@@ -63,6 +66,23 @@ class Density(eqx.Module):
             raise ValueError(f"density.low = {self.low} must be below density.high = {self.high}.")
         if not 2 <= self.bins <= MOST_BINS:
             raise ValueError(f"density.bins must be from 2 to {MOST_BINS:,}, got {self.bins}.")
+
+    @classmethod
+    def on(cls, model: AbstractModel, x0: Start, given: dict[str, Any]) -> "Density":
+        """Where no range is given, it spans the model's domain, or starts from its wall."""
+        if not given or {"low", "high", "periodic"} <= given.keys():
+            return cls(**given)
+        _, dim, dtype = checked_start(x0)
+        space, place = space_of(model, dim, dtype), given["coordinate"]
+        if space is None or not 0 <= place < dim:
+            return cls(**given)
+        low, high = space.bounds_of(place)
+        usual = cls()
+        span = usual.high - usual.low
+        low = low if np.isfinite(low) else min(usual.low, given.get("high", high) - span)
+        high = high if np.isfinite(high) else max(usual.high, given.get("low", low) + span)
+        wraps = bool(space.periodic[place]) and not {"low", "high"} & given.keys()
+        return cls(**{"low": low, "high": high, "periodic": wraps} | given)
 
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, " bins"]:
         if not 0 <= self.coordinate < len(x):

@@ -7,13 +7,15 @@ import pydantic
 
 from mkvjax._base.errors import one_of, spelling
 from mkvjax._loop.devices import Placement
+from mkvjax._problem.geometry import declared_domain
 from mkvjax._studies.sweep import Job
 from mkvjax._studies.sweep.study import checked_seed
+from mkvjax.domains._space import is_domain
 
 from .catalog import class_named
 from .fields import checked, constructed, resolved, with_known_keys
 from .observables import Density, observables_of, proper_names
-from .starts import resolved_start, start_of
+from .starts import Resolved, resolved_start, start_of
 from .user_code import UserCode
 
 
@@ -23,7 +25,7 @@ class Config(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
 
     seed: int = 0
-    x0: list[float] | dict[str, Any] | str
+    x0: Resolved
     observables: list[str] = ["mean", "second_moment"]
     precision: Literal["float32", "float64"] = "float32"
     devices: int | Literal["all"] | None = None
@@ -45,6 +47,14 @@ class Config(pydantic.BaseModel):
             model_class, model = _named_table("model", given["model"], code)
         observables = proper_names(given["observables"], model_class)
         density = resolved(Density, given["density"] or {}, "density")
+        if "density" in observables and is_domain(_domain_of(model, precision, code)):
+            # What the file leaves open follows the domain, which a sweep may change.
+            stated = with_known_keys(given["density"] or {}, density, "[density]")
+            density = {
+                key: value
+                for key, value in density.items()
+                if key in ("bins", "coordinate", *stated)
+            }
         return cls(
             seed=checked_seed(checked(given["seed"], int, "seed")),
             x0=resolved_start(given["x0"]),
@@ -64,12 +74,13 @@ class Config(pydantic.BaseModel):
                 _instance("model", self.model, code),
                 _instance("method", self.method, code),
             )
-            density = Density(**(self.density or {}))
+            x0 = start_of(self.x0, self.precision, code)
+            density = Density.on(model, x0, self.density or {})
             return Job(
                 model,
                 observables_of(self.observables, type(model), density, code),
                 method,
-                start_of(self.x0, self.precision, code),
+                x0,
                 self.seed,
                 Placement.of(self.devices, self.split),
                 x64,
@@ -119,6 +130,11 @@ def _named_table(where: str, table: Any, code: UserCode) -> tuple[type, dict[str
 def _instance(where: str, table: dict[str, Any], code: UserCode) -> Any:
     name, values = name_in(table, where)
     return constructed(class_named(where, name, code)[1], values, code)
+
+
+def _domain_of(model: dict[str, Any], precision: str, code: UserCode) -> Any:
+    with jax.enable_x64(precision == "float64"):
+        return declared_domain(_instance("model", model, code))
 
 
 def _devices(value: Any) -> int | Literal["all"] | None:

@@ -1,4 +1,4 @@
-"""The starts that a config can give: a point, a distribution, or a user's function."""
+"""The starts that a config can give: a point, particles, a distribution, or a user's function."""
 
 from typing import Any
 
@@ -10,8 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mkvjax._base.errors import one_of, spelling
 from mkvjax._problem.start import Start
 
-from .fields import checked, resolved
+from .fields import checked, constructed, resolved
+from .particles import SUFFIXES, ParticleFile
 from .user_code import UserCode, is_reference
+
+Resolved = list[float] | list[list[float]] | dict[str, Any] | str
 
 
 class Normal(eqx.Module):
@@ -41,14 +44,22 @@ class Uniform(eqx.Module):
 DISTRIBUTIONS: dict[str, type] = {"normal": Normal, "uniform": Uniform}
 
 
-def resolved_start(value: Any) -> list[float] | dict[str, Any] | str:
+def resolved_start(value: Any) -> Resolved:
     if is_reference(value):
         return value.strip()
+    if isinstance(value, str) and value.strip().lower().endswith(SUFFIXES):
+        value = {"file": value}
+    if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
+        return checked(value, Float[np.ndarray, "n d"], "x0")
     if not isinstance(value, dict):
         return _point(value, "x0")
+    if "file" in map(spelling, value):
+        return resolved(ParticleFile, value, "x0")
     names = [key for key in value if spelling(key) == "distribution"]
     if len(names) != 1:
-        raise ValueError(f"A random x0 needs one distribution: {' or '.join(DISTRIBUTIONS)}.")
+        raise ValueError(
+            f"A random x0 needs one distribution, {' or '.join(DISTRIBUTIONS)}, or a file."
+        )
     name = one_of("x0.distribution", value[names[0]], DISTRIBUTIONS)
     given = resolved(DISTRIBUTIONS[name], {k: v for k, v in value.items() if k not in names}, "x0")
     points = {key: _point(each, f"x0.{key}") for key, each in given.items()}
@@ -57,12 +68,14 @@ def resolved_start(value: Any) -> list[float] | dict[str, Any] | str:
     return {"distribution": name, **points}
 
 
-def start_of(value: list[float] | dict[str, Any] | str, precision: str, code: UserCode) -> Start:
+def start_of(value: Resolved, precision: str, code: UserCode) -> Start:
     if isinstance(value, str):
         start: Start = code.find(value)
         return start if callable(start) else np.asarray(start, precision)
     if isinstance(value, list):
         return np.asarray(value, precision)
+    if "file" in value:
+        return code.particles(constructed(ParticleFile, value, code)).astype(precision)
     points = {key: np.asarray(v, precision) for key, v in value.items() if key != "distribution"}
     full = (point.copy() for point in np.broadcast_arrays(*points.values()))
     return DISTRIBUTIONS[value["distribution"]](**dict(zip(points, full, strict=True)))

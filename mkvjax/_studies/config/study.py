@@ -69,7 +69,7 @@ def study_of(table: dict[str, Any], code: UserCode) -> Study:
             stored[where] = _without_defaults(stored[where], base.get(where), where)
     base = stored
     config.job(code)  # This loads the rest of the user's files.
-    directory = str(code.directory) if code.sources else None
+    directory = str(code.directory) if code.sources or code.data else None
     return Study("config", stored, grid, lambda p: config_at(p).job(code), code.sources, directory)
 
 

@@ -1,4 +1,4 @@
-"""The objects that a config names as "my_models.py:MyModel"."""
+"""The objects that a config names as "my_models.py:MyModel", and its files of data."""
 
 import importlib.util
 import itertools
@@ -9,7 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mkvjax._base.errors import suggestion
+
+from .particles import ParticleFile
 
 _REFERENCE = re.compile(r"\s*(.+\.py)\s*:\s*([^\W\d][\w.]*)\s*", re.IGNORECASE)
 _module_numbers = itertools.count()
@@ -20,12 +24,18 @@ def is_reference(value: Any) -> bool:
 
 
 class UserCode:
-    """Runs each file once. A file in `sources`, as from a stored record, is not read again."""
+    """Runs or reads each file once. One in `sources`, as from a record, is not read again."""
 
     def __init__(self, directory: Path, sources: Mapping[str, str] | None = None):
         self.directory = directory.absolute()
         self.sources = dict(sources or {})
         self._modules: dict[str, types.ModuleType] = {}
+        self.data: dict[ParticleFile, np.ndarray] = {}
+
+    def particles(self, file: ParticleFile) -> np.ndarray:
+        if file not in self.data:
+            self.data[file] = file.read(self.directory)
+        return self.data[file]
 
     def find(self, reference: str) -> Any:
         match = _REFERENCE.fullmatch(reference)

@@ -35,7 +35,7 @@ def compare(
     changed = [n for n, v in stored.versions.items() if v != now.versions.get(n) and n != "python"]
     if not changed and stored.fingerprint_format == now.fingerprint_format:
         return Comparison(_OTHER_CODE)
-    if stored.origin == now.origin == "config" and not stored.sources and not now.sources:
+    if stored.origin == now.origin == "config" and not (stored.sources or now.directory):
         return Comparison()
     names = ", ".join(f"{name} {stored.versions[name]}" for name in changed or ["mkvjax"])
     found = _by_probes(stored, now, f"they were made with {names}")

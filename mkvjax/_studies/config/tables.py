@@ -7,6 +7,7 @@ import io
 import pathlib
 import re
 import unicodedata
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,26 +28,42 @@ class TableError(ValueError):
     """The file cannot be read for sure. The message gives the cause and the remedy."""
 
 
-def read_cells(path: pathlib.Path, encoding: str | None = None) -> pd.DataFrame:
-    """The table's text, with NaN for a missing value, indexed by the line in the file."""
+def read_cells(
+    path: pathlib.Path,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    needs_names: bool = True,
+) -> pd.DataFrame:
+    """The table's text, with NaN for a missing value, indexed by the line in the file.
+
+    Columns without a header are named by their numbers, from 1.
+    """
     text = _decoded(path.read_bytes(), encoding)
     declared = re.match(r'"?sep=(.)"?(?=\s)', text)
     if declared:
         text = text[declared.end() :]
     readings = {each: _rows(text, each) for each in (declared[1] if declared else _DELIMITERS)}
-    tables = {each: table for each, rows in readings.items() if (table := _from_header_on(rows))}
+    if len(readings) > 1 and not needs_names and _may_be_decimals(readings[","]):
+        if decimal is None:
+            raise TableError(
+                "its commas may part two columns, or mark decimals. Name the columns in a first "
+                "row, or give decimal as ',' or '.'."
+            )
+        readings = {each: readings[each] for each in ("," if decimal == "." else ";")}
+    find = _from_header_on if needs_names else _from_numbers_on
+    tables = {each: table for each, rows in readings.items() if (table := find(rows))}
     if not tables:
-        raise TableError(
-            "found no table. It needs a row of two or more column names, with numbers below."
-        )
+        need = "a row of two or more column names, with numbers below" if needs_names else "numbers"
+        raise TableError(f"found no table. It needs {need}.")
     delimiter, rows = max(tables.items(), key=lambda item: _regularity(item[1]))
     top, names = next(iter(rows.items()))
-    body = {line: row for line, row in rows.items() if line > top and row != names}
+    is_named = not all(map(_is_number, filter(None, names)))
+    body = {n: row for n, row in rows.items() if n > top and not (is_named and row == names)}
     for line, row in body.items():
         if len(row) > len(names):
             raise TableError(
-                f"line {line} has {len(row)} cells, but the header on line {top} has "
-                f"{len(names)}. Name every column, and quote cells that hold the delimiter."
+                f"line {line} has {len(row)} cells, but the table has {len(names)} columns. "
+                "Name every column, and quote cells that hold the delimiter."
             )
         if _TOTALS.fullmatch(next(filter(None, row))):
             raise TableError(f"line {line} is a summary, not an observation. Delete it.")
@@ -69,7 +86,7 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def as_numbers(cells: pd.DataFrame, decimal: str | None = None) -> pd.DataFrame:
     """The decimal mark is inferred from the whole table, unless it is given."""
-    filled = cells.stack().dropna()
+    filled: Any = cells.stack().dropna()
     points, commas = (filled.map(lambda cell, mark=mark: _number(cell, mark)) for mark in ".,")
     if decimal is None:
         decimal = "," if commas.count() > points.count() else "."
@@ -80,13 +97,13 @@ def as_numbers(cells: pd.DataFrame, decimal: str | None = None) -> pd.DataFrame:
             (line, name), cell = next(iter(doubtful.items()))
             raise TableError(
                 f"line {line}, column {name!r}: the mark in {cell!r} may mark decimals or "
-                "thousands. Give --decimal , or --decimal ."
+                "thousands. Give decimal as ',' or '.'."
             )
     numbers = points if decimal == "." else commas
     for (line, name), cell in filled[~np.isfinite(numbers.astype(float))].items():
         raise TableError(
             f"line {line}, column {name!r}: {cell!r} is not a finite number with the decimal mark "
-            f"{decimal!r}. Correct it, empty the cell to skip the row, or choose other columns."
+            f"{decimal!r}. Correct it, delete the row, or choose other columns."
         )
     return numbers.unstack().reindex(index=cells.index, columns=cells.columns).astype(float)
 
@@ -103,7 +120,7 @@ def _decoded(data: bytes, encoding: str | None) -> str:
         raise TableError(f"{error}.") from error
     except UnicodeDecodeError as error:
         if encoding or marked:
-            raise TableError(f"it is not {encoding or marked}. Give --encoding.") from error
+            raise TableError(f"it is not {encoding or marked}. Give its encoding.") from error
         # Numbers are the same in all code pages, so a wrong guess can only garble a name.
         text = data.decode("cp1252", errors="replace")
     return re.sub("[\ufeff\u200b\x1a]", "", text)
@@ -140,10 +157,47 @@ def _from_header_on(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     return {}
 
 
-def _regularity(rows: dict[int, list[str]]) -> int:
-    """The right delimiter gives the most numbers in rows as long as the header."""
+def _from_numbers_on(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """As `_from_header_on`, for one column too, and with a header made up where there is none."""
+    with_numbers = {line: row for line, row in rows.items() if any(map(_is_number, row))}
+    if not with_numbers:
+        return {}
+    width = collections.Counter(map(len, with_numbers.values())).most_common(1)[0][0]
+    top = min(with_numbers)
+    above = [line for line, row in rows.items() if line < top and len(row) >= width]
+    named = [line for line, row in rows.items() if len(row) == width and line not in with_numbers]
+    first = next(line for line, row in with_numbers.items() if len(row) >= width)
+    # A title may hold a number, and a header may follow it.
+    header = max([*above, *(line for line in named if line < first)], default=None)
+    if header is None and _is_pandas_header(*with_numbers.values()):
+        header = top
+    if header is not None:
+        return {line: row for line, row in rows.items() if line >= header}
+    names = [str(number + 1) for number in range(width)]
+    return {0: names} | {line: row for line, row in rows.items() if line >= top}
+
+
+def _is_pandas_header(first: list[str], *rest: list[str]) -> bool:
+    """pandas numbers an array's columns from 0, and writes every real with a decimal mark."""
+    numbers = first[not first[0] :]
+    if numbers != [str(number) for number in range(len(numbers))] or not rest:
+        return False
+    return not first[0] or not any(cell.lstrip("-").isdigit() for row in rest for cell in row)
+
+
+def _may_be_decimals(rows: dict[int, list[str]]) -> bool:
+    """Whether rows that commas have parted could be one column, as 0,5 and -1,25 are."""
+    lines = [",".join(row) for row in rows.values() if any(map(_is_number, row))]
+    has_names = any(len(row) > 1 and not any(map(_is_number, row)) for row in rows.values())
+    fit = all(re.fullmatch(r"[+\u2212-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in lines)
+    return fit and not has_names and any("," in line for line in lines)
+
+
+def _regularity(rows: dict[int, list[str]]) -> tuple[int, int]:
+    """The right delimiter gives the most numbers in rows as long as the header, and few words."""
     names, *body = rows.values()
-    return sum(_is_number(cell) for row in body[:1000] if len(row) == len(names) for cell in row)
+    numbers = [_is_number(cell) for row in body[:1000] if len(row) == len(names) for cell in row]
+    return sum(numbers), -len(numbers)
 
 
 def _is_number(cell: str) -> bool:

@@ -1,0 +1,74 @@
+"""Reads the particles of a start from a NumPy or a CSV file."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from mkvjax._base.errors import one_of
+
+from .tables import TableError, as_numbers, read_cells
+
+SUFFIXES = (".npy", ".csv", ".tsv", ".txt", ".dat")
+
+
+@dataclasses.dataclass(frozen=True)
+class ParticleFile:
+    """A row for each particle. `columns` are names, or numbers from 1 where there are none."""
+
+    file: str
+    columns: tuple[str | int, ...] | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def read(self, directory: Path) -> Float[np.ndarray, "n d"]:
+        path = directory / Path(self.file.replace("\\", "/")).expanduser()
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"x0.decimal must be '.' or ',', got {self.decimal!r}.")
+        if not path.is_file():
+            raise ValueError(f"There is no file {path}. A path is relative to its config.")
+        try:
+            with path.open("rb") as file:
+                is_numpy = file.read(6) == b"\x93NUMPY" or path.suffix.lower() == ".npy"
+            return self._from_numpy(path) if is_numpy else self._from_text(path)
+        except TableError as error:
+            problem = ValueError(f"x0 = {self.file!r}: {error}")
+            problem.add_note('Options go in x0 = { file = "...", columns = [...], decimal = "," }.')
+            raise problem from None
+
+    def _from_numpy(self, path: Path) -> Float[np.ndarray, "n d"]:
+        try:
+            array = np.load(path, allow_pickle=False)
+        except (EOFError, OSError, ValueError):
+            array = None
+        if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiu" or not array.size:
+            raise TableError("it is no whole array of real numbers, as np.save writes one.")
+        # A vector is particles on a line, and the clouds of `simulate` are pooled.
+        array = array.reshape(-1, array.shape[-1] if array.ndim > 1 else 1).astype(float)
+        for row in np.flatnonzero(~np.isfinite(array).all(1))[:1]:
+            raise TableError(f"row {row} is not finite: {array[row]}.")
+        names = [str(number + 1) for number in range(array.shape[1])]
+        return self._chosen(pd.DataFrame(array, columns=pd.Index(names))).to_numpy()
+
+    def _from_text(self, path: Path) -> Float[np.ndarray, "n d"]:
+        cells = self._chosen(read_cells(path, self.encoding, self.decimal, needs_names=False))
+        for row, column in np.argwhere(cells.isna().to_numpy())[:1]:
+            raise TableError(
+                f"line {cells.index[row]} has no value in column {cells.columns[column]!r}."
+            )
+        points = as_numbers(cells, self.decimal).to_numpy()
+        counts = (np.diff(points, axis=0) == 1).all(0) & np.isin(points[0], [0, 1])
+        if self.columns is None and len(points) > 2 and len(counts) > 1 and counts.any():
+            raise TableError(
+                f"column {cells.columns[counts.argmax()]!r} only counts the rows. Choose the "
+                f"coordinates as columns, from: {', '.join(cells.columns)}."
+            )
+        return points
+
+    def _chosen(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.columns is None:
+            return table
+        known = list(table.columns)
+        return table.loc[:, [one_of("x0.columns", str(name), known) for name in self.columns]]

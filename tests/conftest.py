@@ -12,11 +12,15 @@ from mkvjax._loop.driver import Run
 
 # With the CUDA plugin installed for its compiler, no process should look for a GPU.
 os.environ.update(JAX_PLATFORMS="cpu", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
+# Much of the suite's time is compiling, which these shorten.
+_QUICKLY = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
+_QUICKLY += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", _QUICKLY)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# Most of the suite's time is tracing, which these two shorten.
+# Much of the rest is tracing, which these two shorten.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
 

@@ -18,11 +18,11 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.parameters import Names, Parameters, parameters_of
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import AbstractMethod
-from mkvjax._estimators.fixed import raise_with_cause, terms_of
+from mkvjax._estimators.fixed import raise_with_cause, run_traced, terms_of
+from mkvjax._estimators.training import cost_of
 from mkvjax._loop.capacity import check_fits, fitting
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._loop.inspection import Inspection, inspect, jumps_near
-from mkvjax._loop.programs import run_whole
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.jumps import jump_warnings
@@ -146,7 +146,9 @@ def sensitivity(
             raise_with_cause(term, placement, words, each)
 
     with np.errstate(all="ignore"):
-        average = Result(**fields_of(terms, summarise(terms, samples, inspection)))
+        average = Result(
+            **fields_of(terms, summarise(terms, samples, inspection)) | {"cost": cost_of(terms)}
+        )
         summary, series = summarise(terms, tangents), series_of(terms[0], tangents[0])
         grows = variance_grows(series, problem.dtype)
     flags = {
@@ -193,7 +195,7 @@ def _run_with_tangents(
     """Each term's samples, and their derivatives with a column for each output and parameter."""
 
     def run(values: Parameters) -> tuple[list[Any], list[Samples]]:
-        samples = [run_whole(t, placement, key) for t in with_model_parameters(terms, values)]
+        samples = run_traced(with_model_parameters(terms, values), placement, key)
         return [(each.means, each.final) for each in samples], samples
 
     def columns(jacobian: Parameters, axes: int) -> Array:

@@ -2,21 +2,33 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 
 from mkvjax._averages.errorbars import MANY_CLOUDS
-from mkvjax._base.errors import one_of, positive_count, positive_number, real_number, suggestion
-from mkvjax._laws import AbstractLawSource
+from mkvjax._base.errors import (
+    one_of,
+    positive_count,
+    positive_number,
+    real_number,
+    suggestion,
+    true_or_false,
+)
+from mkvjax._laws import AbstractLawSource, Present
 from mkvjax._loop.grid import LONGEST_BLOCK, Grid, steps_in
 from mkvjax._loop.term import Term
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.cloud import Cloud
+from mkvjax._steps.controls import Controls
+from mkvjax._steps.controls.chart import Chart
 from mkvjax._steps.noise import INCREMENTS
 from mkvjax._steps.schemes import SCHEMES
 
 Class = TypeVar("Class", bound=type)
+
+# With fewer, the term of order 1/N that a product leaves out is no small one.
+_PARTICLES_FOR_PRODUCTS = 16
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -60,6 +72,7 @@ class AbstractMethod(abc.ABC):
     particles: int
     scheme: str = "euler"
     increments: str = "gaussian"
+    _observes_one: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         normalise(self, "horizon", positive_number)
@@ -89,7 +102,7 @@ class AbstractMethod(abc.ABC):
         scheme, increments = SCHEMES[self.scheme].suited_to(equation), INCREMENTS[self.increments]
         # Larger clouds repeat the rows, so that their halves are the clouds of the level below.
         takes_rows = problem.rows == self.particles and source.particles >= self.particles
-        return Cloud(equation, source, scheme, increments, takes_rows)
+        return Cloud(equation, source, scheme, increments, takes_rows, self._observes_one)
 
     def _grid(self, first: int, clouds: int, granule: int = LONGEST_BLOCK) -> Grid:
         """Few clouds need many batches for their error bar; many clouds could not afford them."""
@@ -103,13 +116,21 @@ class AbstractMethod(abc.ABC):
 
 @settings
 class AbstractTimeAverage(AbstractMethod):
-    """A method that averages over the steps that begin from `burn_in` up to `horizon`."""
+    """A method that averages over the steps that begin from `burn_in` up to `horizon`.
+
+    Attributes:
+        controls: If true, control variates from the model's generator lower the variance. They
+            are fitted on 16 more clouds, and change the biases in dt and 1/N, mostly for less.
+    """
 
     burn_in: float = 0.0
+    controls: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         normalise(self, "burn_in", real_number)
+        if self.controls is not None:
+            normalise(self, "controls", true_or_false)
         if self.burn_in < 0:
             raise ValueError(f"burn_in must not be negative, got {self.burn_in:g}.")
         if self.burn_in >= self.horizon or self._first >= self._steps:
@@ -117,6 +138,18 @@ class AbstractTimeAverage(AbstractMethod):
                 f"burn_in = {self.burn_in:g} leaves no step of horizon = {self.horizon:g} to "
                 "average. The burn-in is a part of the horizon."
             )
+
+    def _cloud(self, problem: Problem, source: AbstractLawSource) -> Cloud:
+        cloud = super()._cloud(problem, source)
+        if not self.controls:
+            return cloud
+        is_mean_field = (
+            isinstance(source, Present) and source.shards == 1 and not self._observes_one
+        )
+        has_products = is_mean_field and self.particles >= _PARTICLES_FOR_PRODUCTS
+        return dataclasses.replace(
+            cloud, controls=Controls(Chart.blank(cloud.equation), None, has_products)
+        )
 
     @property
     def _first(self) -> int:

@@ -1,7 +1,9 @@
 """Runs a fixed method: from the host if it can, as one program if it is being transformed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 from mkvjax._averages.result import Result, divergence_message, fields_of
@@ -22,6 +24,7 @@ from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 
 from . import AbstractMethod
+from .training import Runner, cost_of, trained
 
 
 def terms_of(problem: Problem, method: AbstractMethod, placement: Placement) -> list[Term]:
@@ -38,13 +41,37 @@ def estimate_terms(
             check_fits(term, placement)
         summary = call(_summarise_whole, terms, placement, key)
     else:
-        runs = [Run(term, placement, key) for term in terms]
-        monitor.begin("Simulating", sum(term.cost for term in terms))
+        monitor.begin("Simulating", cost_of(terms))
+        ready = trained(terms, from_host(placement, key, monitor))
+        runs = [Run(term, placement, key) for term in ready]
         rows = [0] * (len(runs) - 1) + [rows_inspected(terms[-1], placement)]
         samples = [checked(r.term, r.finish(monitor, n)) for r, n in zip(runs, rows, strict=True)]
         with np.errstate(all="ignore"):
             summary = summarise_inspected(terms, placement, samples)
-    return Result(**fields_of(terms, summary))
+    return Result(**fields_of(terms, summary) | {"cost": cost_of(terms)})
+
+
+def from_host(placement: Placement, key: Words, monitor: Monitor) -> Runner:
+    def run(term: Term, keep: Callable[[Any], list[Any]]) -> Samples:
+        samples = checked(term, Run(term, placement, key).finish(monitor, None))
+        return samples._replace(state=keep(_own_rows(term, placement, samples.state)))
+
+    return run
+
+
+def run_traced(terms: Sequence[Term], placement: Placement, key: Words) -> list[Samples]:
+    """Each term in one piece, after any training."""
+
+    def run(term: Term, keep: Callable[[Any], list[Any]]) -> Samples:
+        samples = run_whole(term, placement, key)
+        return samples._replace(state=keep(_own_rows(term, placement, samples.state)))
+
+    return [run_whole(term, placement, key) for term in trained(terms, run)]
+
+
+def _own_rows(term: Term, placement: Placement, state: Any) -> Any:
+    """Without the clouds that only filled a device."""
+    return jax.tree.map(lambda rows: rows[: term.clouds * placement.shards], state)
 
 
 def is_transformed(terms: Sequence[Term], key: Words) -> bool:
@@ -75,4 +102,4 @@ def summarise_inspected(
 
 def _summarise_whole(terms: Sequence[Term], placement: Placement, key: Words) -> Summary:
     terms = placement.brought_over(terms)
-    return summarise_inspected(terms, placement, [run_whole(t, placement, key) for t in terms])
+    return summarise_inspected(terms, placement, run_traced(terms, placement, key))

@@ -1,6 +1,5 @@
 """The paper's estimators on clouds of interacting particles."""
 
-import dataclasses
 from typing import ClassVar
 
 from mkvjax._base.errors import positive_count
@@ -24,7 +23,6 @@ class AbstractInteracting(AbstractMethod):
 
     clouds: int = 1
     batch_size: int | None = None
-    _observes_one: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -35,7 +33,7 @@ class AbstractInteracting(AbstractMethod):
         if self.batch_size is not None:
             self._keep_whole(shards, "random batches")
         source = Present(self.particles, self.batch_size, shards)
-        cloud = dataclasses.replace(self._cloud(problem, source), observes_one=self._observes_one)
+        cloud = self._cloud(problem, source)
         observed = 1 if self._observes_one else self.particles
         grid = self._grid(first, self.clouds)
         return Term((Single(cloud),), (self._steps,), grid, self.clouds, observed, at_end=at_end)

@@ -41,6 +41,8 @@ class AbstractSelfInteracting(AbstractTimeAverage):
             raise ValueError(f"memory={self.memory!r} {need} memory_time.")
         if self.memory_time is not None:
             normalise(self, "memory_time", positive_number)
+        if self.shrink and self.controls:
+            raise ValueError("controls need a stationary cloud, which a shrinking one is not.")
         if self.shrink and self.particles / self.dt >= 2**30:
             raise ValueError(
                 f"A shrinking cloud starts with particles / dt = {self.particles / self.dt:.3g} "

@@ -94,6 +94,7 @@ class Run:
             f"{process.label} with {process.cloud.scheme}, stream {term.stream}, {clouds}, "
             f"size {process.size}, cost {term.cloud_cost}, {process.cloud.increments}, "
             f"dt {term.grid.dt!r}, steps {term.grid.edges}{', tapered' * term.grid.is_tapered}"
+            f"{process.cloud.controls or ''}"
         )
 
     def without_first(self, count: int) -> "Run":

@@ -115,8 +115,13 @@ def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Sa
 
     sums = by_shard(carry.sums.rounded + carry.sums.lost).sum(0)
     steps = np.diff(term.grid.weights).astype(sums.dtype)
+    means, controls, cloud = sums / steps[None, :, None, None], None, term.stages[0].cloud
+    if cloud.controls is not None:
+        means, controls = means[..., : -cloud.controls.size], means[..., -cloud.controls.size :]
+        means = means if cloud.controls.weights is None else means + controls
     return Samples(
-        means=sums / steps[None, :, None, None],
+        means=means,
+        controls=controls,
         final=None if final is None else by_shard(final).sum(0),
         failed=by_shard(carry.failed).min(0),
         state=carry.state,

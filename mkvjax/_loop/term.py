@@ -51,4 +51,6 @@ class Samples(NamedTuple):
     final: Float[Array | np.ndarray, "clouds parts outputs"] | None
     failed: Int[Array | np.ndarray, " clouds"]
     state: Any = None  # the last one, where asked for; a row for each cloud and shard
+    # The part of `means` that control variates add; or in training, each of those on its own.
+    controls: Float[Array | np.ndarray, "clouds batches parts controls"] | None = None
     fault: Fault | None = None  # why a run on the host's clock diverged, if the model is to blame

@@ -98,6 +98,17 @@ def potential_jumps(
     return _jumps(lambda x: program(equation.space.fold(x)).astype(x.dtype)[None], ends, 1.0)[0]
 
 
+def is_smooth(
+    function: Callable[[Float[Array, " d"]], Float[Array, " outputs"]], points: Float[Array, "n d"]
+) -> Bool[Array, " outputs"]:
+    """Whether each output has neither a jump nor a kink among these points."""
+    random = np.random.default_rng(0)
+    direction = random.uniform(1, 2, points.shape[1]).astype(points.dtype)
+    ends = points[random.integers(0, len(points), (2, _MOST_SEGMENTS), np.int32)]
+    found = _jumps(lambda x: jnp.concatenate(jax.jvp(function, (x,), (direction,))), ends, _STRETCH)
+    return ~found.reshape(2, -1).any(0)
+
+
 def _segments_for(program: Program, equation: Equation) -> int:
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.code.results))
     return int(np.clip(_MOST_VALUES // (_PIECES * (size + equation.dim)), 8, _MOST_SEGMENTS))

@@ -15,6 +15,7 @@ from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation, Signature
 from mkvjax._problem.law import Law
 
+from .controls import Controls
 from .field import Field
 from .noise import AbstractIncrements
 from .schemes import AbstractScheme
@@ -55,6 +56,7 @@ class Cloud:
     increments: AbstractIncrements
     takes_rows: bool = static(default=False)  # of x0, in turn, and not draws among them
     observes_one: bool = static(default=False)
+    controls: Controls | None = None  # which are observed after the outputs
 
     @property
     def signature(self) -> Signature:
@@ -96,7 +98,7 @@ class Cloud:
         self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[CloudState, Observation]:
         new_state, values, _ = self.advance(state, noise, tick)
-        if self._lanes_kept < values[0].shape[1]:
+        if self._lanes_kept == 1:
             values = [piece.sum(1, keepdims=True) for piece in values]
         return new_state, values
 
@@ -131,11 +133,13 @@ class Cloud:
             x, law = x[:, :1], Law(law._features, kernel, law._particles, law._weights)
             shares = (self._first_particle() == 0).astype(x.dtype)[None]
 
+        def held(*arrays: Any) -> Any:
+            """A slope that is infinite in the burn-in, as at the start, must reach no gradient."""
+            counted = field.tick.counted
+            return jax.tree.map(lambda a: jnp.where(counted, a, jax.lax.stop_gradient(a)), arrays)
+
         def observe(x: Float[Array, " d"], law: Law) -> list[Array]:
-            # A slope that is infinite inside the burn-in, as at the start, must reach no gradient.
-            x, law = jax.tree.map(
-                lambda a: jnp.where(field.tick.counted, a, jax.lax.stop_gradient(a)), (x, law)
-            )
+            x, law = held(x, law)
             return self.signature.outputs.pieces(self.equation.observe(x, law), x.dtype)
 
         pieces = field.each(observe, x, law)
@@ -143,6 +147,9 @@ class Cloud:
             # Scaled as a full cloud's lanes are, so that `means` serves every case.
             scale = shares[None] * self.source.width
             pieces = [jnp.where(scale > 0, piece * scale, 0) for piece in pieces]
+        if self.controls is not None:
+            means = self.controls.observe(field, *held(x, law), shares)
+            pieces.append(means[:, None] * self.source.width)
         return pieces
 
     @property
@@ -154,8 +161,9 @@ class Cloud:
         return self.source.first_particle().astype(jnp.uint32)
 
     def blank(self) -> Observation:
-        sizes = self.signature.outputs.sizes
-        return [jnp.zeros((size, self._lanes_kept), self.equation.dtype) for size in sizes]
+        shapes = [(size, self._lanes_kept) for size in self.signature.outputs.sizes]
+        shapes += [(self.controls.size, 1)] if self.controls else []
+        return [jnp.zeros(shape, self.equation.dtype) for shape in shapes]
 
     def means(self, observation: Observation) -> Float[Array, "1 outputs"]:
         return jnp.concatenate([piece.sum(1) for piece in observation])[None] / self.source.width
@@ -177,5 +185,5 @@ class Cloud:
         pairs, evaluations = self.signature.reads_kernel, self.scheme.stages
         if pairs and evaluations > 1:  # No stage is then where the noise or f reads the kernel.
             noise, f = (self.equation.programs[name].reads(2) for name in ("diffusion", "f"))
-            evaluations += noise + (noise or f)
+            evaluations += noise + (noise or f or self.controls is not None)
         return evaluations * self.source.cost(first, last, pairs)

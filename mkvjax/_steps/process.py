@@ -76,7 +76,8 @@ class AbstractProcess(abc.ABC):
     def has_long_step(self, platform: str) -> bool:
         """Whether unrolling the step would gain too little to pay for compiling it twice."""
         cloud = self.cloud
-        return cloud.scheme.stages > 1 or (platform == "cpu" and cloud.signature.reads_atoms)
+        is_dear = cloud.signature.reads_atoms or cloud.controls is not None
+        return cloud.scheme.stages > 1 or (platform == "cpu" and is_dear)
 
     def cost(self, first: int, last: int) -> int:
         """The work from step `first` up to `last`."""

@@ -49,6 +49,10 @@ class AbstractDomain(eqx.Module):
     def _extent(self, x: Point) -> tuple[Point, Point]:
         return jnp.full_like(x, -np.inf), jnp.full_like(x, np.inf)
 
+    def _chart(self, x: Point) -> Float[Array, " chart"]:
+        """Coordinates whose smooth functions are smooth on the domain, and level at its walls."""
+        return x
+
     def _taper(self, x: Point) -> tuple[Point, Point]:
         """Weights w such that `tangent(w * v)` has no flux out, and that map's divergence."""
         return jnp.ones_like(x), jnp.zeros_like(x)

@@ -3,9 +3,10 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from mkvjax._base.leaves import is_traced
+from mkvjax._base.sines import of_any_angle
 
 from ._base import AbstractBox, Point, as_bound
 
@@ -33,3 +34,7 @@ class Periodic(AbstractBox):
     def _nearest(self, x: Point, y: Point) -> Point:
         low, high = self._extent(x)
         return y - (high - low) * jnp.floor((y - x) * (1 / (high - low)) + 0.5)
+
+    def _chart(self, x: Point) -> Float[Array, " 2*size"]:
+        low, high = self._extent(x)
+        return jnp.concatenate(of_any_angle(2 * np.pi * (x - low) / (high - low)))

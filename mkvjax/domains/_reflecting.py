@@ -5,6 +5,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from mkvjax._base.sines import of_any_angle
+
 from ._base import AbstractBox, Point, as_bound
 
 
@@ -31,6 +33,13 @@ class Reflecting(AbstractBox):
 
     def _excludes(self, x: Point) -> Bool[Array, " size"]:
         return (x < self.low) | (x > self.high)
+
+    def _chart(self, x: Point) -> Point:
+        low, high = self._extent(x)
+        closed, is_open = jnp.isfinite(high - low), jnp.isinf(low) & jnp.isinf(high)
+        gap = x - jnp.where(is_open, 0, jnp.where(jnp.isinf(low), high, low))
+        wave = of_any_angle(math.pi * gap / jnp.where(closed, high - low, 1))[1]
+        return jnp.where(closed, wave, jnp.where(is_open, x, gap**2))
 
     def _taper(self, x: Point) -> tuple[Point, Point]:
         def rise(gap: Point) -> Point:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ._base import AbstractDomain, Point
 
@@ -80,6 +80,9 @@ class Space(eqx.Module):
     def bounds_of(self, coordinate: int) -> tuple[float, float]:
         low, high = self.extent(jnp.zeros(len(self.free)))
         return float(low[coordinate]), float(high[coordinate])
+
+    def chart(self, x: Point) -> Float[Array, " chart"]:
+        return self._by_part("_chart", x)
 
     def taper(self, x: Point) -> tuple[Point, Point]:
         return self._by_part("_taper", x)

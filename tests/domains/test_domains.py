@@ -151,7 +151,7 @@ class Walled(mk.AbstractModel):
 
 
 def test_a_bound_is_differentiated_and_swept():
-    method = mk.CAEA(horizon=30, dt=0.02, particles=64, clouds=16, burn_in=10)
+    method = mk.CAEA(horizon=30, dt=0.02, particles=512, clouds=16, burn_in=10)
     found = mk.sensitivity(Walled(2), jnp.square, method, parameters="high", x0=[1.0], key=KEY)
     assert abs(found.value["high"][0] - 4 / 3) < 4 * found.stderr["high"][0] < 0.1
     assert found.warnings == ()
@@ -189,7 +189,7 @@ def test_the_model_never_sees_the_outside(method, options):
     [
         (lambda: Reflecting(0), [1.0, -1.0], r"coordinate 1 is not in Reflecting\(\[0. 0.\]"),
         (lambda: Reflecting(0), lambda key: jax.random.normal(key, (1,)), "must lie in"),
-        (Sphere, [[1.0, 0.0], [1.0, 1.0]], r"\[1. 1.\].*not in Sphere"),
+        (lambda: Sphere(), [[1.0, 0.0], [1.0, 1.0]], r"\[1. 1.\].*not in Sphere"),
         (lambda: [Sphere(), Free()], [1.0, 0.0], "size="),
         (lambda: [Periodic(0, 1)], [1.0, 0.0], "covers 1 coordinates, but x0 has 2"),
         (lambda: Periodic(1, 0), [1.0], "low < high"),

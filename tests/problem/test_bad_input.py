@@ -84,7 +84,7 @@ MIDPOINT = mk.CAEA(**SHAPE, scheme="leimkuhler-matthews")
         ({"model": mk.models.DesaiZwanzig(), "method": MIDPOINT}, "needs constant noise"),
         ({"model": LawNoise(), "method": MIDPOINT}, "needs constant noise"),
         ({"model": mk.models.CuckerSmale(), "x0": [0.0] * 3}, "even length"),
-        ({"x0": np.zeros((4, 2))}, "one point of shape"),
+        ({"x0": np.zeros((3, 4, 2))}, "one point of shape"),
         ({"x0": [0.0, np.inf]}, "x0 must be finite"),
         ({"x0": np.zeros(2, np.float16)}, "float32 or float64"),
         ({"f": 3}, "f must be a function"),

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
 from jaxtyping import Bool, Float
+
+from .settling import detrended
 
 _FEWEST_CYCLES = 4
 # Times the variance that the mean of independent particles has.
@@ -26,7 +27,7 @@ def oscillation_in(
     periods = np.zeros(len(noise))
     for place, floor in enumerate(noise):
         if np.isfinite(history[..., place]).all() and np.isfinite(floor):
-            series = scipy.signal.detrend(history[..., place])
+            series = detrended(history[..., place])
             periods[place] = _period_of_each(series, floor) or _period_of_all(series, floor)
     # The others may be its harmonics.
     return Oscillation(float(periods.max() * spacing), periods > 0) if periods.any() else None

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
 from jaxtyping import Bool, Float
 
 from mkvjax._averages.errorbars import along_time
@@ -45,7 +44,7 @@ def settling_of(
     path = series.mean(0)
     if period is not None:
         path = _smoothed(path, _CYCLES_SMOOTHED * period * batches / horizon)
-        ripple = np.abs(scipy.signal.detrend(np.nan_to_num(path[half:]), axis=0)).max(0)
+        ripple = np.abs(detrended(np.nan_to_num(path[half:].T))).max(1)
         negligible = np.maximum(negligible, 2 * ripple)
     floor = np.maximum(16 * eps * np.abs(np.nan_to_num(path, posinf=0, neginf=0)).max(0), 1e-300)
     spread = late.var(0, ddof=1).mean(0)
@@ -76,6 +75,11 @@ def settling_of(
         np.maximum(mixing, transient / folds),
         drifts & (steps[2] > 0.7 * steps[1]),
     )
+
+
+def detrended(series: Float[np.ndarray, "rows times"]) -> Float[np.ndarray, "rows times"]:
+    ramp = np.linspace(-1, 1, series.shape[1])
+    return series - series.mean(1, keepdims=True) - np.outer(series @ ramp / (ramp @ ramp), ramp)
 
 
 def raised_cosine(width: float) -> Float[np.ndarray, " batches"]:

@@ -113,6 +113,8 @@ def calibrate(
         DivergenceError: If the particles, the loss or its gradient leave the finite numbers.
     """
     problem, placement, words = prepare(model, f, x0), Placement.of(devices), words_of(key)
+    if getattr(method, "controls", None):  # They would be fitted to the first parameters only.
+        method = dataclasses.replace(method, controls=None)
     terms, steps = terms_of(problem, method, placement), positive_count("steps", steps)
     outputs = terms[0].stages[0].cloud.signature.outputs
     _check_run(method, terms, placement, words)

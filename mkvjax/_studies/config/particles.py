@@ -4,12 +4,9 @@ import dataclasses
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from mkvjax._base.errors import one_of
-
-from .tables import TableError, as_numbers, read_cells
 
 SUFFIXES = (".npy", ".csv", ".tsv", ".txt", ".dat")
 
@@ -33,7 +30,7 @@ class ParticleFile:
             with path.open("rb") as file:
                 is_numpy = file.read(6) == b"\x93NUMPY" or path.suffix.lower() == ".npy"
             return self._from_numpy(path) if is_numpy else self._from_text(path)
-        except TableError as error:
+        except ValueError as error:
             problem = ValueError(f"x0 = {self.file!r}: {error}")
             problem.add_note('Options go in x0 = { file = "...", columns = [...], decimal = "," }.')
             raise problem from None
@@ -44,31 +41,31 @@ class ParticleFile:
         except (EOFError, OSError, ValueError):
             array = None
         if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiu" or not array.size:
-            raise TableError("it is no whole array of real numbers, as np.save writes one.")
+            raise ValueError("it is no whole array of real numbers, as np.save writes one.")
         # A vector is particles on a line, and the clouds of `simulate` are pooled.
         array = array.reshape(-1, array.shape[-1] if array.ndim > 1 else 1).astype(float)
         for row in np.flatnonzero(~np.isfinite(array).all(1))[:1]:
-            raise TableError(f"row {row} is not finite: {array[row]}.")
-        names = [str(number + 1) for number in range(array.shape[1])]
-        return self._chosen(pd.DataFrame(array, columns=pd.Index(names))).to_numpy()
+            raise ValueError(f"row {row} is not finite: {array[row]}.")
+        return array[:, self._chosen([str(number + 1) for number in range(array.shape[1])])]
 
     def _from_text(self, path: Path) -> Float[np.ndarray, "n d"]:
-        cells = self._chosen(read_cells(path, self.encoding, self.decimal, needs_names=False))
+        from .tables import as_numbers, read_cells  # pandas takes long to import
+
+        cells = read_cells(path, self.encoding, self.decimal, needs_names=False)
+        cells = cells.iloc[:, self._chosen(list(cells.columns))]
         for row, column in np.argwhere(cells.isna().to_numpy())[:1]:
-            raise TableError(
+            raise ValueError(
                 f"line {cells.index[row]} has no value in column {cells.columns[column]!r}."
             )
         points = as_numbers(cells, self.decimal).to_numpy()
         counts = (np.diff(points, axis=0) == 1).all(0) & np.isin(points[0], [0, 1])
         if self.columns is None and len(points) > 2 and len(counts) > 1 and counts.any():
-            raise TableError(
+            raise ValueError(
                 f"column {cells.columns[counts.argmax()]!r} only counts the rows. Choose the "
                 f"coordinates as columns, from: {', '.join(cells.columns)}."
             )
         return points
 
-    def _chosen(self, table: pd.DataFrame) -> pd.DataFrame:
-        if self.columns is None:
-            return table
-        known = list(table.columns)
-        return table.loc[:, [one_of("x0.columns", str(name), known) for name in self.columns]]
+    def _chosen(self, names: list[str]) -> list[int]:
+        chosen = self.columns and [one_of("x0.columns", str(name), names) for name in self.columns]
+        return [names.index(name) for name in chosen or names]

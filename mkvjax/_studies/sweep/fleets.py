@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from mkvjax._base.monitor import Monitor, Snapshot
 from mkvjax._base.threefry import words_of
+from mkvjax._estimators.training import trainers_of
 from mkvjax._loop.capacity import bytes_available
 from mkvjax._loop.driver import Run
 from mkvjax._loop.fleet import finish_together
@@ -46,6 +47,8 @@ def _room_for(job: Job) -> int:
     arrays = jax.tree.leaves(terms)
     has_keys = any(jnp.issubdtype(each.dtype, jax.dtypes.prng_key) for each in arrays)
     if not arrays or has_keys or any(len(term.stages) > 1 for term in terms):
+        return 1
+    if trainers_of(terms):
         return 1
     size = job.bytes_needed + sum(each.nbytes for each in arrays)
     by_memory = int(_SHARE_OF_MEMORY * bytes_available(placement.device) / size)

@@ -20,6 +20,7 @@ from mkvjax._control.adaptive import Adaptive
 from mkvjax._control.adaptive.pilot import pilot_equation
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import terms_of
+from mkvjax._estimators.training import cost_of
 from mkvjax._loop.capacity import bytes_needed
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.term import Term
@@ -65,7 +66,7 @@ class Job:
 
     @property
     def cost(self) -> int:
-        return sum(term.cost for term in self.terms)
+        return cost_of(self.terms)
 
     @property
     def bytes_needed(self) -> int:

@@ -1,0 +1,107 @@
+"""The few functions of a particle from which controls are built, and the generator's action."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mkvjax._base.jaxprs import equations_in
+from mkvjax._base.node import node, static
+from mkvjax._base.numerics import times
+from mkvjax._problem.degree import degree_of
+from mkvjax._problem.equation import Equation
+from mkvjax._problem.jumps import is_smooth, may_jump
+from mkvjax._problem.law import Law
+from mkvjax._problem.velocities import marked
+
+_MOST_COORDINATES, _MOST_OF_A_FUNCTION = 10, 4
+# In standard deviations. Nothing exceeds it, so no tail can spoil a control's average.
+_BOUND = 5.0
+_FEW_MOTIONS = 4
+
+
+@node
+class Chart:
+    """Some coordinates, then some of the features and of f; all centred, scaled and bounded."""
+
+    centre: Float[Array, " m"]
+    slope: Float[Array, " m"]  # 0 for what is not smooth
+    sizes: tuple[int, int, int] = static()
+
+    @classmethod
+    def blank(cls, equation: Equation) -> "Chart":
+        layout = equation.layout
+        count = equation.dim + int(layout.periodic.sum())
+
+        def size(name: str, total: int) -> int:
+            """It adds nothing if the coordinates' own powers make it, and is not level at a wall."""
+            program = equation.programs.get(name)
+            if program is None or layout.walled.any() or any(map(any, program.code.reads[1:])):
+                return 0
+            operations = " ".join(e.primitive.name for e in equations_in(program.code.jaxpr))
+            if "callback" in operations or "custom_vjp" in operations:
+                return 0
+            is_made = degree_of(program) <= (2 if count <= 5 else 1) + 2 * (count <= 2)
+            is_rough = name == "f" and may_jump(program)
+            return 0 if (is_made and count <= _MOST_COORDINATES) or is_rough else total
+
+        signature = equation.signature
+        own = size("features", signature.feature_size), size("f", signature.outputs.size)
+        sizes = min(count, _MOST_COORDINATES), *(min(each, _MOST_OF_A_FUNCTION) for each in own)
+        zeros: Any = np.zeros(sum(sizes), equation.dtype)
+        return cls(zeros, zeros, (sizes[0], sizes[1], sizes[2]))
+
+    def around(self, equation: Equation, points: Float[Array, "n d"]) -> "Chart":
+        """Fitted to particles in equilibrium."""
+
+        def raw(x: Float[Array, " d"]) -> Float[Array, " m"]:
+            return self._raw(equation, equation.space.fold(x))
+
+        levels = np.array([0.02, 0.25, 0.5, 0.75, 0.98], equation.dtype)
+        least, lower, centre, upper, most = jnp.quantile(jax.vmap(raw)(points), levels, axis=0)
+        scale = jnp.maximum((upper - lower) / 1.35, (most - least) / 6)
+        counts = scale > 256 * float(np.finfo(equation.dtype).eps) * jnp.abs(centre)
+        if any(self.sizes[1:]):
+            is_own = np.arange(len(scale)) < self.sizes[0]
+            counts &= is_smooth(raw, points) | is_own
+        slope = jnp.where(counts, 1 / jnp.where(counts, scale, 1), 0)
+        return dataclasses.replace(self, centre=jnp.where(counts, centre, 0), slope=slope)
+
+    def generated(
+        self, equation: Equation, x: Float[Array, " d"], law: Law
+    ) -> tuple[Float[Array, " m"], Float[Array, " m"], Float[Array, "k m"]]:
+        """The functions, the generator of each, and their slopes along each Brownian motion."""
+        space, noise = equation.space, equation.diffusion(x, law)
+
+        def functions(x: Float[Array, " d"]) -> Float[Array, " m"]:
+            raw = self._raw(equation, space.fold(x) if space.curved.any() else x)
+            z = jnp.where(self.slope > 0, (raw - self.centre) * self.slope, 0)
+            return z * jax.lax.rsqrt(1 + (z / _BOUND) ** 2)
+
+        def along(unit: Float[Array, " k"]) -> tuple[Array, Array]:
+            direction = space.tangent(x, times(noise, unit))
+            return jax.jvp(lambda x: jax.jvp(functions, (x,), (direction,))[1], (x,), (direction,))
+
+        values, drifts = jax.jvp(functions, (x,), (equation.drift(x, law),))
+        units = jnp.eye(equation.signature.brownian_motions, dtype=x.dtype)
+        if len(units) > _FEW_MOTIONS:
+            slopes, bends = jax.vmap(along)(units)
+            return values, drifts + bends.sum(0) / 2, slopes
+        slopes, bends = zip(*map(along, units), strict=True)
+        return values, drifts + sum(bends) / 2, jnp.stack(slopes)
+
+    def _raw(self, equation: Equation, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        # A function must not change when a velocity turns at a wall.
+        turning = marked([velocity for _, velocity in equation.bounces], len(x))
+        found = [equation.space.chart(jnp.where(turning, x**2, x) if turning.any() else x)]
+        found[0] = found[0][: self.sizes[0]]
+        for name, size in zip(("features", "f"), self.sizes[1:], strict=True):
+            if size:
+                program = equation.programs[name]
+                leaves = jax.tree.leaves(program(x, *[None] * (len(program.code.reads) - 1)))
+                flat = [jnp.asarray(leaf.real, x.dtype).ravel() for leaf in leaves]
+                found.append(jnp.resize(jnp.concatenate(flat), size))
+        return jnp.concatenate(found)

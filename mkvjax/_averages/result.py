@@ -108,7 +108,7 @@ class Result(eqx.Module):
         return f"{type(self).__name__}(\n{lines})"
 
 
-def fields_of(terms: Sequence[Term], summary: Summary) -> dict[str, Any]:
+def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, Any]:
     """The fields of a `Result`."""
     process, grid = terms[0].stages[0], terms[0].grid
     outputs, dtype = process.cloud.signature.outputs, process.cloud.equation.dtype
@@ -120,7 +120,7 @@ def fields_of(terms: Sequence[Term], summary: Summary) -> dict[str, Any]:
         "value": value,
         "stderr": stderr,
         "running": Running(times, *running),
-        "cost": sum(term.cost for term in terms),
+        "cost": cost,
         "_findings": findings,
         "_outputs": outputs,
         "_notes": process.cloud.equation.notes

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 EXACT = jax.lax.Precision.HIGHEST
@@ -51,6 +52,12 @@ def weighted_sum(weights: Float[Array, " n"], values: Inexact[Array, "n *s"]) ->
 def times(scale: Float[Array, "..."], vector: Float[Array, " k"]) -> Float[Array, " d"]:
     """`scale` is a number, a diagonal or a matrix."""
     return jnp.dot(scale, vector, precision=EXACT) if scale.ndim == 2 else scale * vector
+
+
+def rows_of(table: Array, places: Sequence[int]) -> Array:
+    """`table[places]`, by slices, since a gather is slow."""
+    runs = np.split(np.array(places, int), np.flatnonzero(np.diff(places) != 1) + 1)
+    return jnp.concatenate([table[run[0] : run[-1] + 1] if len(run) else table[:0] for run in runs])
 
 
 def add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:

@@ -146,9 +146,7 @@ def sensitivity(
             raise_with_cause(term, placement, words, each)
 
     with np.errstate(all="ignore"):
-        average = Result(
-            **fields_of(terms, summarise(terms, samples, inspection)) | {"cost": cost_of(terms)}
-        )
+        average = Result(**fields_of(terms, summarise(terms, samples, inspection), cost_of(terms)))
         summary, series = summarise(terms, tangents), series_of(terms[0], tangents[0])
         grows = variance_grows(series, problem.dtype)
     flags = {

@@ -48,7 +48,7 @@ def estimate_terms(
         samples = [checked(r.term, r.finish(monitor, n)) for r, n in zip(runs, rows, strict=True)]
         with np.errstate(all="ignore"):
             summary = summarise_inspected(terms, placement, samples)
-    return Result(**fields_of(terms, summary) | {"cost": cost_of(terms)})
+    return Result(**fields_of(terms, summary, cost_of(terms)))
 
 
 def from_host(placement: Placement, key: Words, monitor: Monitor) -> Runner:

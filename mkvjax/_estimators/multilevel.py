@@ -35,6 +35,8 @@ class Multilevel(AbstractTimeAverage):
         batch_size: If given, level l uses random batches of `batch_size * 2**l` particles.
         increments: Those of level 0. Corrections are always Gaussian, so they do not remove the
             bias that two-point increments add.
+        coupled: If false, each level is plain independent clouds, and the value is the top
+            level's, or extrapolated from the top two. That is cheaper where coupled clouds part.
         taper: With "hann", times weigh as a raised cosine. That averages a law that oscillates
             over its period, whatever that is, if the time after the burn-in spans several.
     """
@@ -43,12 +45,15 @@ class Multilevel(AbstractTimeAverage):
     extrapolate: bool = False
     batch_size: int | None = None
     taper: str | None = None
+    coupled: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         normalise(self, "clouds", _counts)
         normalise(self, "extrapolate", true_or_false)
         normalise(self, "batch_size", check_batch_size, self.particles)
+        if self.coupled is not None:
+            normalise(self, "coupled", true_or_false)
         if self.taper is not None:
             normalise(self, "taper", one_of, ("hann",))
             if self._steps - self._first < _BATCHES:
@@ -58,7 +63,13 @@ class Multilevel(AbstractTimeAverage):
 
     def _terms(self, problem: Problem, shards: int) -> list[Term]:
         self._keep_whole(shards, "coupled clouds")
-        return [self._level(problem, level) for level in range(len(self.clouds))]
+        return [self._level(problem, level) for level in self._levels]
+
+    @property
+    def _levels(self) -> range:
+        """Those that the value is made of."""
+        count = len(self.clouds)
+        return range(count - 1 - self.extrapolate if self.coupled is False else 0, count)
 
     def _level(self, problem: Problem, level: int) -> Term:
         # Every level averages over the same times, so that the corrections telescope.
@@ -66,11 +77,14 @@ class Multilevel(AbstractTimeAverage):
         grid, mixes = dataclasses.replace(grid, is_tapered=bool(self.taper)), not self.taper
         clouds, particles = self.clouds[level], self.particles << level
         batch_size = self.batch_size and self.batch_size << level
-        if level == 0:
+        is_top = level == len(self.clouds) - 1
+        weight = 2.0 if self.extrapolate and is_top else 1.0
+        if level == 0 or self.coupled is False:
+            grid, sign = grid.refined(2**level), -1.0 if self.coupled is False and not is_top else 1
             cloud = self._cloud(problem, Present(particles, batch_size))
-            return Term((Single(cloud),), (grid.steps,), grid, clouds, particles, mixes=mixes)
+            shape = (grid.steps,), grid, clouds, particles, level, (sign * weight,)
+            return Term((Single(cloud),), *shape, mixes=mixes)
         grid = grid.refined(2 ** (level - 1))
-        weight = 2.0 if self.extrapolate and level == len(self.clouds) - 1 else 1.0
         process = _coupled(self, problem, particles, batch_size)
         parts = (0, weight, weight)
         return Term((process,), (grid.steps,), grid, clouds, particles, level, parts, mixes=mixes)

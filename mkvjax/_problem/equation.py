@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from mkvjax._base.node import node, static
-from mkvjax._base.numerics import times
+from mkvjax._base.numerics import rows_of, times
 from mkvjax._base.program import Program
 from mkvjax.domains import Free
 from mkvjax.domains._space import Space
@@ -19,7 +19,7 @@ from mkvjax.domains._space import Space
 from .law import Law
 from .outputs import Outputs
 from .start import fixed_draws
-from .velocities import Pairs, from_partners, marked, velocities_in
+from .velocities import Pairs, marked, velocities_in
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,8 +89,9 @@ class Equation:
             return space.fold(end)
         folded, slope = jax.jvp(space.fold, (end,), (jnp.ones_like(end),))
         bounced = (slope < 0) & (self.noise_variances(x, law) == 0)
-        turns = from_partners(bounced, tuple((v, q) for q, v in self.bounces))
-        is_velocity = marked([velocity for _, velocity in self.bounces], self.dim)
+        positions = {velocity: position for position, velocity in self.bounces}
+        turns = rows_of(bounced, [positions.get(place, place) for place in range(self.dim)])
+        is_velocity = marked([*positions], self.dim)
         return space.fold(jnp.where(turns & is_velocity, -folded, folded))
 
     def noise_variances(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:

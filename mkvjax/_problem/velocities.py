@@ -59,15 +59,6 @@ def velocities_in(drift: Program, like: tuple[Any, ...]) -> Pairs:
     return tuple(pairs)
 
 
-def from_partners(values: Float[Array, " d"], pairs: Pairs) -> Float[Array, " d"]:
-    """The first of each pair gets the second's value, by slices, since a gather is slow."""
-    source = np.arange(len(values))
-    for receiver, giver in pairs:
-        source[receiver] = giver
-    runs = np.split(source, np.flatnonzero(np.diff(source) != 1) + 1)
-    return jnp.concatenate([values[run[0] : run[-1] + 1] for run in runs])
-
-
 def marked(places: list[int], dim: int) -> np.ndarray:
     return np.isin(np.arange(dim), places)
 

@@ -148,7 +148,8 @@ class Cloud:
             scale = shares[None] * self.source.width
             pieces = [jnp.where(scale > 0, piece * scale, 0) for piece in pieces]
         if self.controls is not None:
-            means = self.controls.observe(field, *held(x, law), shares)
+            x, law = held(x, law)
+            means = self.controls.observe(field, x, law, shares)
             pieces.append(means[:, None] * self.source.width)
         return pieces
 

@@ -93,16 +93,23 @@ def measure(
 def _assess(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Assessment:
     levels = range(len(hierarchy.samples))
     means, errors = np.array([measure(hierarchy, level) for level in levels]).transpose(1, 0, 2)
-    weights = np.ones((len(levels), 1))
-    weights[-1] += extrapolate
+    weights = np.full((len(levels), 1), float(hierarchy.is_coupled))
+    weights[-1] = 1 + extrapolate
+    if extrapolate and not hierarchy.is_coupled:
+        weights[-2] = -1
     bias_variances = np.zeros_like(errors)
     biases = [np.full_like(others, math.inf)] * 2
-    if len(levels) >= FEWEST_LEVELS:
+    if len(levels) >= FEWEST_LEVELS and hierarchy.is_coupled:
         parts = [
             _remainder(hierarchy, p, extrapolate) for p in (STEP_CORRECTION, PARTICLE_CORRECTION)
         ]
         biases = [bias for bias, _ in parts]
         bias_variances[-2:] = sum(variances for _, variances in parts)
+    elif len(levels) >= FEWEST_LEVELS:
+        gaps = np.diff(means[-3:], axis=0), np.hypot(errors[-3:-1], errors[-2:])
+        bias, (lower, upper) = _beyond(*gaps, extrapolate)
+        biases = [bias, np.zeros_like(bias)]  # Independent levels cannot tell the two apart.
+        bias_variances[-3:] = (np.array([lower, lower + upper, upper]) * errors[-3:]) ** 2
     clouds = np.array(hierarchy.clouds, float)
     return Assessment(
         extrapolate=extrapolate,
@@ -121,16 +128,26 @@ def _assess(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Asses
 def _remainder(
     hierarchy: Hierarchy, part: int, extrapolate: bool
 ) -> tuple[PerOutput, Float[np.ndarray, "2 outputs"]]:
-    """The bias left above the top level, and the variances that the top two levels give it.
+    """The bias left above the top level, and the variances that the top two levels give it."""
+    only = tuple(float(index == part) for index in range(3))
+    top = len(hierarchy.samples) - 1
+    corrections, errors = np.swapaxes([measure(hierarchy, n, only) for n in (top - 1, top)], 0, 1)
+    bias, slopes = _beyond(corrections, errors, extrapolate)
+    return bias, (slopes * errors) ** 2
+
+
+def _beyond(
+    corrections: Float[np.ndarray, "2 outputs"],
+    errors: Float[np.ndarray, "2 outputs"],
+    extrapolate: bool,
+) -> tuple[PerOutput, Float[np.ndarray, "2 outputs"]]:
+    """The bias that the last two corrections leave, and the sizes of its slopes in them.
 
     Corrections that fall by a factor r leave `last + c (2 last - previous)`, where
     `c = r / (1 - r)`. A mix of first and second order leaves the same with c = 1/3.
     Extrapolation removes the first term.
     """
-    only = tuple(float(index == part) for index in range(3))
-    top = len(hierarchy.samples) - 1
-    previous, previous_error = measure(hierarchy, top - 1, only)
-    last, last_error = measure(hierarchy, top, only)
+    (previous, last), (previous_error, last_error) = corrections, errors
     # A decay slower than first order counts only as far as the noise cannot explain it.
     ratio = (np.abs(last) - last_error) / np.maximum(np.abs(previous) + previous_error, 1e-300)
     ratio = np.clip(ratio, 1 / 3, _SLOWEST_DECAY)
@@ -142,4 +159,4 @@ def _remainder(
         factor = np.where(ratio > 1 / 2, factor, 1 / 3)
         bias = np.maximum(np.abs(last + factor * excess), np.abs(last) / 2)
         slopes = (factor, 1 + 2 * factor)
-    return bias, np.array([slopes[0] * previous_error, slopes[1] * last_error]) ** 2
+    return bias, np.array(slopes)

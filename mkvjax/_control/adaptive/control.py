@@ -33,8 +33,6 @@ _MOST_REVISIONS = 4
 _DEAR_STEP = 2**12
 # Estimates improve as clouds come in, so a round never trusts them for more than this factor.
 _MOST_GROWTH = 8
-# A rival plan is measured only if the work left is this many times its trial.
-_RIVAL_PAYOFF = 4
 
 
 def estimate_adaptively(
@@ -77,7 +75,7 @@ class Control:
         # What to report on giving up: the hierarchy that got furthest, and whether it was sound.
         self.best, self.trusted = hierarchy, True
         self._revisions: dict[str, int] = {}
-        self._refinements, self._rivals_tried = 0, False
+        self._refinements = 0
         self._seconds_per_effort = 0.0
 
     def assessment(self, hierarchy: Hierarchy) -> Assessment:
@@ -113,10 +111,16 @@ class Control:
         if not hierarchy.samples:
             # Small clouds of a kernel model often stray, and that shows before any coupling.
             alone = hierarchy.base.particles < self.reference.particles // 4
-            hierarchy.open_levels(1 if alone else FEWEST_LEVELS)
+            hierarchy.open_levels(1 if alone else self._levels_to_open())
         if self._is_revised():
             return False
         self.best, self.trusted = hierarchy, True
+        is_dear = len(hierarchy.samples) < FEWEST_LEVELS or self._is_far_from_done()
+        if is_dear and revisions.parts_company(hierarchy):
+            base, first = revisions.uncoupled(hierarchy.base), hierarchy.samples[:1]
+            self.hierarchy = dataclasses.replace(hierarchy, base=base, samples=first)
+            self.hierarchy.open_levels(max(FEWEST_LEVELS, len(hierarchy.samples)))
+            return False
         if len(hierarchy.samples) < FEWEST_LEVELS:
             hierarchy.open_levels(FEWEST_LEVELS)
             return False
@@ -131,9 +135,18 @@ class Control:
             return True
         if assessment.needs_level(tol):
             self._refine(assessment)
-        elif not self._is_outdone(assessment):
+        else:
             self._add_clouds(assessment, fewest)
         return False
+
+    def _levels_to_open(self) -> int:
+        """Where the last costs as much as a compilation, it waits to see if coupling works."""
+        is_dear = self.hierarchy.cost_of_opening(FEWEST_LEVELS) > self.budget.pace.compilation
+        return FEWEST_LEVELS - (is_dear and self.hierarchy.is_coupled)
+
+    def _is_far_from_done(self) -> bool:
+        left = self.assessment(self.hierarchy).effort_left(self.tol)
+        return left > FEWEST_LEVELS * self.budget.pace.compilation
 
     def _is_revised(self) -> bool:
         hierarchy = self.hierarchy
@@ -179,6 +192,7 @@ class Control:
         if min(anew, added) * self._seconds_per_effort > self.budget.seconds_left:
             raise self.budget.spent(of_work=False)
         only_step = np.all(assessment.particles < assessment.doubt + self.tol / 5)
+        only_step &= hierarchy.is_coupled
         if only_step and anew < added + self.budget.pace.compilation + assessment.effort_left(
             self.tol
         ):
@@ -187,29 +201,6 @@ class Control:
             self.hierarchy.open_levels(level)
         else:
             hierarchy.open_levels(level + 1)
-
-    def _is_outdone(self, assessment: Assessment) -> bool:
-        """Measures rival plans, once, and goes on with the one that has least work left."""
-        hierarchy, left = self.hierarchy, assessment.effort_left(self.tol)
-        levels = range(len(hierarchy.samples))
-        trial = sum(
-            hierarchy.fewest(n) * hierarchy.effort(n) + self.budget.pace.compilation for n in levels
-        )
-        if self._rivals_tried or left < _RIVAL_PAYOFF * trial:
-            return False
-        self._rivals_tried = True
-        for base in revisions.rivals(hierarchy, assessment):
-            rival = dataclasses.replace(hierarchy, base=base, samples=[])
-            # A finer coarsest level reaches the same top with one level fewer.
-            count = max(FEWEST_LEVELS, len(levels) - (base.dt < hierarchy.base.dt))
-            try:
-                rival.open_levels(count)
-            except Unstable:
-                continue
-            verdict = self.assessment(rival)
-            if not verdict.needs_level(self.tol) and verdict.effort_left(self.tol) < left:
-                self.hierarchy, left = rival, verdict.effort_left(self.tol)
-        return self.hierarchy is not hierarchy
 
     def _add_clouds(self, assessment: Assessment, fewest: float) -> None:
         hierarchy, have = self.hierarchy, assessment.clouds
@@ -220,6 +211,9 @@ class Control:
             wanted *= 1.2 / np.max(wanted / have)
         wanted /= max(1, wanted @ assessment.efforts / (_MOST_GROWTH * have @ assessment.efforts))
         extra = np.maximum(wanted - have, 0)
+        # A forecast from few clouds is rough, so much work is done in two parts.
+        done, planned = have @ assessment.efforts, extra @ assessment.efforts
+        extra /= 1 + (planned > max(done, self.budget.pace.compilation))
         costs = np.array([hierarchy.term(level).cost for level in range(len(have))], float)
         seconds = extra @ assessment.efforts * self._seconds_per_effort
         by_work = self.budget.cost_left / (extra @ costs)
@@ -242,16 +236,15 @@ def _result(pilot: Pilot, control: Control | None, reason: str | None, cost: int
     unknown = np.full(size, math.inf)
     if control is not None and len(control.best.samples) >= FEWEST_LEVELS and control.trusted:
         found = control.assessment(control.best)
-        plan, samples = control.best.plan(found.extrapolate), control.best.samples
-        terms = plan._terms(pilot.problem, 1)
+        plan = control.best.plan(found.extrapolate)
+        terms, samples = plan._terms(pilot.problem, 1), control.best.samples[plan._levels.start :]
         parts = found.particles, found.step, control.reference.start_bias, control.rounding
         rmse = found.rmse
     else:
         plan, term, sample = pilot.latest or _nothing(pilot)
         terms, samples, parts, rmse = [term], [sample], [unknown] * 4, unknown
-    fields = fields_of(
-        terms, summarise(terms, samples, Inspection(disorder=np.array(pilot.is_disordered)))
-    )
+    inspection = Inspection(disorder=np.array(pilot.is_disordered))
+    fields = fields_of(terms, summarise(terms, samples, inspection), cost)
     if reason is None:
         # The checks that these flags repeat have passed, with the tolerance as their yardstick.
         findings = fields["_findings"]
@@ -266,9 +259,9 @@ def _result(pilot: Pilot, control: Control | None, reason: str | None, cost: int
         f"The law oscillates, with a period of {pilot.period:.3g}. The value is its average over "
         "time."
     )
-    notes = reason, oscillates, *pilot.equation.notes
+    fields["_notes"] = tuple(filter(None, [reason, oscillates, *pilot.equation.notes]))
     return AdaptiveResult(
-        **fields | {"cost": cost, "_notes": tuple(filter(None, notes))},
+        **fields,
         rmse=rmse,
         errors=Errors(fields["stderr"], *parts),
         converged=reason is None,

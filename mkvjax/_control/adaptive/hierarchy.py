@@ -46,6 +46,10 @@ class Hierarchy:
     def clouds(self) -> list[int]:
         return [len(level.means) for level in self.samples]
 
+    @property
+    def is_coupled(self) -> bool:
+        return self.base.coupled is not False
+
     def plan(self, extrapolate: bool) -> Multilevel:
         return dataclasses.replace(self.base, clouds=self.clouds, extrapolate=extrapolate)
 
@@ -60,7 +64,7 @@ class Hierarchy:
         process = term.stages[0]
         if not process.cloud.signature.reads_kernel:
             return term.cost
-        moves = term.particles * term.grid.steps * (4 if level else 1)
+        moves = term.particles * term.grid.steps * (4 if level and self.is_coupled else 1)
         return term.cost + PAIRS_FOR_A_PARTICLE * moves
 
     def unit(self, level: int) -> int:
@@ -76,13 +80,13 @@ class Hierarchy:
         large = self.base.particles << level >= _LARGE_CLOUD
         return max(self.unit(level), 16 if level == 0 else 4 if large else 8)
 
+    def cost_of_opening(self, count: int) -> int:
+        return sum(self.term(n, self.fewest(n)).cost for n in range(len(self.samples), count))
+
     def open_levels(self, count: int) -> None:
         """Runs the fewest clouds on each of the first `count` levels that has none yet."""
         levels = range(len(self.samples), count)
-        if (
-            sum(self.term(level, self.fewest(level)).cost for level in levels)
-            > self.budget.cost_left
-        ):
+        if self.cost_of_opening(count) > self.budget.cost_left:
             raise self.budget.spent(of_work=True)
         self.budget.begin(f"Compiling level {', '.join(map(str, levels))}", None)
         # Each level compiles while the next is traced.

@@ -212,7 +212,7 @@ class Pilot:
         return self.stepping.follow(found, surveyor.watched_coordinates, survey)
 
     def _oscillation(self, survey: Survey, dt: float) -> Oscillation | None:
-        spread, size = survey.late("watched_spread"), np.abs(survey.history).max((0, 1))
+        spread, size = survey.watched_spread, np.abs(survey.history).max((0, 1))
         rounding = (64 * np.finfo(self.problem.dtype).eps * size) ** 2
         # What is a function of the law alone has no spread that would tell its noise.
         is_mute = (spread <= rounding) & np.any(spread > rounding)

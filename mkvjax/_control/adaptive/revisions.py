@@ -9,11 +9,12 @@ from mkvjax._averages.summary import cloud_values, series_of
 from mkvjax._estimators import Multilevel
 from mkvjax._steps.coupled import FINE
 
-from .assessment import Assessment, measure
+from .assessment import measure
 from .hierarchy import Hierarchy
 from .proposal import Reference
 
-_SMALLEST_BATCH = 4
+# Of the spread of a cloud alone. Between independent clouds it is the root of 2.
+_WIDEST_CORRECTION = 0.8
 
 
 def strays(hierarchy: Hierarchy, reference: Reference, tol: float) -> bool:
@@ -57,17 +58,14 @@ def with_shorter_step(base: Multilevel) -> Multilevel:
     return dataclasses.replace(base, dt=base.dt / 2)
 
 
-def rivals(hierarchy: Hierarchy, assessment: Assessment) -> list[Multilevel]:
-    """Coarsest levels that might be cheaper in the end. Only a measurement can tell."""
-    base, found = hierarchy.base, []
-    direct = measure(hierarchy, 1, tuple(float(part == FINE) for part in range(3)))[1] ** 2
-    # Half of a coupled cloud's work is the fine cloud's.
-    alone = np.sqrt(direct * assessment.clouds[1] * assessment.efforts[1] / 2).max()
-    coupled = np.sqrt(assessment.value_variances[:2] * assessment.efforts[:2, None]).sum(0).max()
-    if alone < 0.8 * coupled:
-        found.append(with_shorter_step(with_more_particles(base, 2)))
-    if hierarchy.term(0).stages[0].cloud.signature.reads_kernel and base.batch_size is None:
-        found.append(
-            dataclasses.replace(base, batch_size=max(_SMALLEST_BATCH, base.particles // 16))
-        )
-    return found
+def parts_company(hierarchy: Hierarchy) -> bool:
+    """Whether coupled clouds end up so far apart that independent ones would be cheaper."""
+    if not hierarchy.is_coupled or len(hierarchy.samples) < 2:
+        return False
+    top = len(hierarchy.samples) - 1
+    alone = measure(hierarchy, top, tuple(float(part == FINE) for part in range(3)))[1]
+    return bool(measure(hierarchy, top)[1].max() > _WIDEST_CORRECTION * alone.max())
+
+
+def uncoupled(base: Multilevel) -> Multilevel:
+    return dataclasses.replace(base, coupled=False)

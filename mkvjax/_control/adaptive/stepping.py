@@ -150,6 +150,8 @@ class Stepping:
 
     def _crossing(self, survey: Survey) -> float:
         """The like of the renewal between walls, which confine particles without any drift."""
+        if not survey.move_square.size:
+            return 0.0
         move, spread = survey.late("move_square"), survey.late("position_spread")
         floor = (64 * np.finfo(self.equation.dtype).eps * survey.late("position")) ** 2
         confined = self.equation.layout.walled & (spread > floor)

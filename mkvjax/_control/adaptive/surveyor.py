@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mkvjax._base.node import node, static
+from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 from mkvjax._steps.cloud import Cloud, CloudState, Observation
 from mkvjax._steps.process import AbstractProcess
 
-HISTORY = 1024
+HISTORY, _MOST_PAGES = 1024, 8
 _MOST_WATCHED = 8  # of each kind
 _MOST_PARTICLES_KEPT = 1024
 
@@ -26,16 +27,21 @@ class Survey(NamedTuple):
     position: Any
     position_spread: Any
     drift_square: Any  # summed over this step and the one before
-    drift_wander: Any  # the same, of the drift less the particle's own recent mean of it
+    drift_wander: Any  # twice the square of the drift less the particle's recent mean of it
     drift_change: Any  # squared, since the step before
-    move_square: Any
-    watched_spread: Any
+    move_square: Any  # only if there are walls
+    feature_spread: Any  # of a few of them
     history: Any = None  # the cloud's means of what is watched: (clouds, times, watched)
     particles: Any = None  # some of the last ones
 
     def late(self, field: str) -> Float[np.ndarray, " size"]:
         series = getattr(self, field)
         return series[:, series.shape[1] // 2 :].mean((0, 1))
+
+    @property
+    def watched_spread(self) -> Float[np.ndarray, " watched"]:
+        kinds = "value_spread", "position_spread", "feature_spread"
+        return np.concatenate([_few(self.late(kind)) for kind in kinds])
 
     @property
     def is_steady(self) -> Bool[np.ndarray, " d"]:
@@ -45,14 +51,18 @@ class Survey(NamedTuple):
     @property
     def is_frozen(self) -> Bool[np.ndarray, " d"]:
         """Whether each coordinate is a particle's own random parameter."""
-        return ~self.move_square.any((0, 1)) & (self.late("position_spread") > 0)
+        spread = self.position_spread
+        is_still = np.isclose(spread, spread[:, :1], rtol=1e-5, atol=0).all((0, 1))
+        return is_still & ~self.drift_square.any((0, 1)) & (spread > 0).any((0, 1))
 
 
 class Surveyed(NamedTuple):
     cloud: CloudState
     drift: Float[Array, "d n"]
     usual_drift: Float[Array, "d n"]
-    history: Float[Array, "times watched"]
+    # These two lie along the particles' axis, so that an accelerator needs no launch for them.
+    age: Int[Array, "1 n"]  # the step
+    history: list[list[Float[Array, "watched n"]]]  # by kind, in pages of n times
 
 
 @node
@@ -73,49 +83,62 @@ class Surveyor(AbstractProcess):
 
     def start(self, key: Words) -> Surveyed:
         state = self.cloud.start(key)
-        history = jnp.zeros((HISTORY, self._sizes[-1]), state.columns.dtype)
-        zeros = jnp.zeros_like(state.columns)
-        return Surveyed(state, zeros, zeros, history)
+        zeros, (_, width) = jnp.zeros_like(state.columns), state.columns.shape
+        pages = min(ceil_div(HISTORY, width), _MOST_PAGES)
+        history = [
+            [jnp.zeros((len(kind), width), zeros.dtype)] * pages for kind in self._watched_kinds
+        ]
+        return Surveyed(state, zeros, zeros, jnp.zeros((1, width), jnp.int32), history)
 
     def step(
         self, state: Surveyed, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[Surveyed, Observation]:
         cloud, values, drift = self.cloud.advance(state.cloud, noise, tick)
-        value, x = jnp.concatenate(values), state.cloud.columns
-        before, usual = jnp.where(tick.step == 0, drift, state.drift), state.usual_drift
-        squares = [drift**2 + before**2, (drift - usual) ** 2 + (before - usual) ** 2]
-        squares.append((drift - before) ** 2)
+        value, x, age = jnp.concatenate(values), state.cloud.columns, state.age
+        before, usual = jnp.where(age == 0, drift, state.drift), state.usual_drift
+        squares = [drift**2 + before**2, 2 * (drift - usual) ** 2, (drift - before) ** 2]
         if self.robust:
             total = jnp.where(squares[0] > 0, squares[0], 1)
             squares = [squares[0] / total, squares[0] / total, squares[2] / total]
         tables = [value, x, self._features(x, tick)]
-        means = tick.setting.means(tables)
-        spreads = [(table - mean[:, None]) ** 2 for table, mean in zip(tables, means, strict=True)]
-        row = jnp.clip((tick.step - self.first) // self.stride, 0, HISTORY - 1)
-        history = jax.lax.dynamic_update_index_in_dim(state.history, _watched(means), row, 0)
+        means = [table.mean(1, keepdims=True) for table in tables]
+        spreads = [(table - mean) ** 2 for table, mean in zip(tables, means, strict=True)]
+        lanes = jax.lax.broadcasted_iota(jnp.int32, age.shape, 1)
+        pages = range(len(state.history[0]))
+        is_due = [age == self.first + self.stride * (lanes + age.size * page) for page in pages]
+        history = [
+            [jnp.where(now, _few(mean), page) for now, page in zip(is_due, kind, strict=True)]
+            for mean, kind in zip(means, state.history, strict=True)
+        ]
         # It remembers the last eighth or so of the run.
-        usual += (drift - usual) * (8 / (tick.step + 64).astype(x.dtype))
-        seen = [value, spreads[0], x, spreads[1], *squares, (cloud.columns - x) ** 2]
-        return Surveyed(cloud, drift, usual, history), [*seen, _watched(spreads)]
+        usual += (drift - usual) * (8 / (age + 64).astype(x.dtype))
+        moves = (cloud.columns - x)[: self._sizes[-2]] ** 2
+        seen = [value, spreads[0], x, spreads[1], *squares, moves, spreads[2]]
+        return Surveyed(cloud, drift, usual, age + 1, history), seen
 
     def _features(self, x: Float[Array, "d n"], tick: Tick) -> Float[Array, "features n"]:
         if not self.cloud.signature.reads_features:
             return x[:0]
         leaves = jax.tree.leaves(tick.setting.each(self.cloud.equation.programs["features"], x))
-        return _watched([jnp.concatenate([a.real.reshape(-1, x.shape[1]) for a in leaves])])
+        return _few(jnp.concatenate([a.real.reshape(-1, x.shape[1]) for a in leaves]))
 
     @property
     def watched_coordinates(self) -> Int[np.ndarray, " watched"]:
         """For each series of the history its coordinate, or -1 for an output or a feature."""
+        return np.concatenate(self._watched_kinds)
+
+    @property
+    def _watched_kinds(self) -> list[np.ndarray]:
         signature, dim = self.cloud.signature, self.cloud.equation.dim
         features = signature.feature_size * signature.reads_features
         kinds = [np.full(signature.outputs.size, -1), np.arange(dim), np.full(features, -1)]
-        return _watched(kinds)
+        return [_few(kind) for kind in kinds]
 
     @property
     def _sizes(self) -> list[int]:
         outputs, dim = self.cloud.signature.outputs.size, self.cloud.equation.dim
-        return [outputs] * 2 + [dim] * 6 + [len(self.watched_coordinates)]
+        has_walls = bool(self.cloud.equation.layout.walled.any())
+        return [outputs] * 2 + [dim] * 5 + [dim * has_walls, len(self._watched_kinds[2])]
 
     def blank(self) -> Observation:
         lanes, dtype = self.cloud.source.width, self.cloud.equation.dtype
@@ -124,7 +147,8 @@ class Surveyor(AbstractProcess):
     def kept(self, state: Surveyed) -> list[np.ndarray]:
         """What `read` needs of the last state."""
         x = np.asarray(state.cloud.x)
-        return [np.asarray(state.history), x.reshape(-1, x.shape[-1])[:_MOST_PARTICLES_KEPT]]
+        history = np.concatenate([np.concatenate(pages, 2) for pages in state.history], 1).mT
+        return [history[:, :HISTORY], x.reshape(-1, x.shape[-1])[:_MOST_PARTICLES_KEPT]]
 
     def read(
         self, means: Float[np.ndarray, "clouds batches 1 all"], kept: list[np.ndarray], steps: int
@@ -138,11 +162,10 @@ class Surveyor(AbstractProcess):
 
     @property
     def state_bytes(self) -> int:
-        history = HISTORY * self._sizes[-1] * self.cloud.equation.dtype.itemsize
-        return 2 * self.cloud.state_bytes + history
+        history = max(HISTORY, self.cloud.source.width) * len(self.watched_coordinates)
+        return 2 * self.cloud.state_bytes + history * self.cloud.equation.dtype.itemsize
 
 
-def _watched(tables: list[Any]) -> Any:
-    """A few rows of each, evenly spaced."""
-    rows = [table[:: -(-len(table) // _MOST_WATCHED)] for table in tables if len(table)]
-    return rows[0].__array_namespace__().concatenate(rows)
+def _few(table: Any) -> Any:
+    """Some of its rows, evenly spaced."""
+    return table[:: max(1, ceil_div(len(table), _MOST_WATCHED))]

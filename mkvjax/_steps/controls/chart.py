@@ -37,7 +37,7 @@ class Chart:
         count = equation.dim + int(layout.periodic.sum())
 
         def size(name: str, total: int) -> int:
-            """It adds nothing if the coordinates' own powers make it, and is not level at a wall."""
+            """None if the coordinates' powers make it, or if it need not be level at a wall."""
             program = equation.programs.get(name)
             if program is None or layout.walled.any() or any(map(any, program.code.reads[1:])):
                 return 0
@@ -103,5 +103,5 @@ class Chart:
                 program = equation.programs[name]
                 leaves = jax.tree.leaves(program(x, *[None] * (len(program.code.reads) - 1)))
                 flat = [jnp.asarray(leaf.real, x.dtype).ravel() for leaf in leaves]
-                found.append(jnp.resize(jnp.concatenate(flat), size))
+                found.append(jnp.resize(jnp.concatenate(flat), (size,)))
         return jnp.concatenate(found)

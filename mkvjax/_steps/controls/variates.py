@@ -115,4 +115,4 @@ def _powers(base: Float[Array, "rows n"], powers: Int[np.ndarray, " rows"]) -> t
         square, rest = square * square, rest // 2
     lower = jnp.where((powers > 1)[:, None], lowest * base, lowest)
     power = powers[:, None].astype(base.dtype)
-    return jnp.where(power > 0, lower * base, lower), power * lower, power * (power - 1) * lowest
+    return jnp.where(power > 0, lower * base, lower), lower * power, lowest * (power * (power - 1))

@@ -3,9 +3,10 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from mkvjax._base.node import node, static
+from mkvjax._base.numerics import rows_of
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._problem.velocities import Pairs, marked
@@ -26,7 +27,7 @@ class BAOAB(AbstractScheme):
     """
 
     pairs: Pairs = static(default=())
-    weights: tuple[Float[Array, " d"], ...] = dataclasses.field(default=(), repr=False)
+    weights: tuple[Float[Array, "pairs 1"], ...] = dataclasses.field(default=(), repr=False)
 
     def suited_to(self, equation: Equation) -> Self:
         pairs = tuple(pair for pair in equation.velocities if equation.layout.free[pair[1]])
@@ -40,7 +41,8 @@ class BAOAB(AbstractScheme):
     def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:
         (x,) = equation.first_points(1)
         slopes = jnp.diagonal(equation.linearised(x[None], x)[0])
-        friction = jnp.where(self._marks(len(x))[1] & jnp.isfinite(slopes), -slopes, 0)
+        slopes = rows_of(slopes, [velocity for _, velocity in self.pairs])[:, None]
+        friction = jnp.where(jnp.isfinite(slopes), -slopes, 0)
         return dataclasses.replace(self, weights=(friction, *_weights(friction * dt)))
 
     def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Columns:
@@ -50,24 +52,36 @@ class BAOAB(AbstractScheme):
         self, field: Field, x: Columns, law: Law, carried: Columns, noise: Float[Array, "k n"]
     ) -> tuple[Columns, Columns, Columns]:
         dt, share = field.tick.dt, jnp.where(field.tick.step == 0, 0.5, 1).astype(x.dtype)
-        is_position, is_velocity = (marks[:, None] for marks in self._marks(len(x)))
-        friction, damping, noise_scale, pace = (each[:, None] for each in self.weights)
         drift, kick = field.drift(x, law), field.kick(x, law, noise, dt)
-        force = jnp.where(is_position, 0, drift + friction * x)
-        before = x - carried + share * pace * dt * force
-        after = before + damping * before + noise_scale * kick
-        flying = field.drift(jnp.where(is_velocity, pace * (before + after) / 2, x), law)
-        others = jnp.where(is_position, flying, drift) * dt + kick
-        end = field.shifted(x, law, jnp.where(is_velocity, after - x, others))
-        guess = jnp.where(is_velocity & field.moves.reshape(1, -1), pace * dt / 2 * force, 0)
-        return end + guess, guess, force
+        positions, velocities = map(list, zip(*self.pairs, strict=True))
+        others = np.setdiff1d(np.arange(len(x)), positions + velocities).tolist()
+        order = np.argsort(positions + velocities + others).tolist()
 
-    def _marks(self, dim: int) -> list[Bool[np.ndarray, " d"]]:
-        """The positions, and the velocities."""
-        return [marked([*each], dim) for each in zip(*self.pairs, strict=True)]
+        def joined(*blocks: Array) -> Columns:
+            return rows_of(jnp.concatenate(blocks), order)
+
+        def speeds(x: Float[Array, " d"], law: Law) -> Float[Array, " pairs"]:
+            at_one = jnp.where(marked(velocities, len(x)), 1, x)
+            return rows_of(field.equation.drift(at_one, law), positions)
+
+        friction, damping, noise_scale, pace = self.weights
+        velocity, guessed, pull, shove = (rows_of(a, velocities) for a in (x, carried, drift, kick))
+        force = pull + friction * velocity
+        before = velocity - guessed + share * pace * dt * force
+        after = before + damping * before + noise_scale * shove
+        flight = field.each(speeds, x, law) * pace * (before + after) * (dt / 2)
+        steps = (
+            flight + rows_of(kick, positions),
+            after - velocity,
+            rows_of(drift * dt + kick, others),
+        )
+        guess = jnp.where(field.moves.reshape(1, -1), pace * dt / 2 * force, 0)
+        guess = joined(jnp.zeros_like(flight), guess, jnp.zeros_like(steps[2]))
+        end = field.shifted(x, law, joined(*steps)) + guess
+        return end, guess, joined(0 * flight, force, rows_of(drift, others))
 
 
-def _weights(z: Float[Array, " d"]) -> tuple[Array, Array, Array]:
+def _weights(z: Float[Array, "pairs 1"]) -> tuple[Array, Array, Array]:
     """`exp(-z) - 1`, and the scales of the noise and of time, where z is the friction times dt."""
     is_small = jnp.abs(z) < 1e-4
     safe = jnp.where(is_small, 1, z)

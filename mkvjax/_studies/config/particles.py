@@ -68,4 +68,4 @@ class ParticleFile:
 
     def _chosen(self, names: list[str]) -> list[int]:
         chosen = self.columns and [one_of("x0.columns", str(name), names) for name in self.columns]
-        return [names.index(name) for name in chosen or names]
+        return [names.index(str(name)) for name in chosen or names]

@@ -163,3 +163,16 @@ def test_it_keeps_to_any_budget_of_work(most):
     result = solve(Dawson(), 1e-4, max_cost=most)
     assert result.cost <= most and "max_cost" in result.reason
     assert not any("NaN" in warning for warning in result.warnings)
+
+
+def test_corrections_that_halve_only_in_passing_are_not_trusted(monkeypatch):
+    """These are of a Feller process's tail, whose later corrections add up to 0.0127."""
+    corrections = np.array([0.0508, 0.0354, 0.0189])[:, None]
+
+    class Levels:
+        samples, coarser = range(3), (corrections[0], np.zeros(1))
+
+    monkeypatch.setattr(assessment, "measure", lambda _, n, __: (corrections[n], np.zeros(1)))
+    true = 0.0189 - 0.0127
+    assert assessment._remainder(Levels(), 1, True)[0] < true / 2
+    assert assessment._left_by_a_changing_order(Levels()) == pytest.approx(true, rel=0.2)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from mkvjax._averages.errorbars import standard_error
 from mkvjax._averages.summary import cloud_values, variance_of
+from mkvjax._problem.jumps import may_jump
 from mkvjax._steps.coupled import PARTICLE_CORRECTION, STEP_CORRECTION
 
 from .hierarchy import Hierarchy
@@ -104,6 +105,8 @@ def _assess(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Asses
             _remainder(hierarchy, p, extrapolate) for p in (STEP_CORRECTION, PARTICLE_CORRECTION)
         ]
         biases = [bias for bias, _ in parts]
+        if extrapolate:
+            biases[0] = np.maximum(biases[0], _left_by_a_changing_order(hierarchy))
         bias_variances[-2:] = sum(variances for _, variances in parts)
     elif len(levels) >= FEWEST_LEVELS:
         gaps = np.diff(means[-3:], axis=0), np.hypot(errors[-3:-1], errors[-2:])
@@ -123,6 +126,30 @@ def _assess(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Asses
         clouds=clouds,
         efforts=np.array([hierarchy.effort(level) for level in levels], float),
     )
+
+
+def step_correction(hierarchy: Hierarchy, level: int) -> tuple[PerOutput, PerOutput]:
+    return measure(hierarchy, level, tuple(float(part == STEP_CORRECTION) for part in range(3)))
+
+
+def _left_by_a_changing_order(hierarchy: Hierarchy) -> PerOutput:
+    """Corrections may halve once by chance, while their ratio is on its way elsewhere.
+
+    A third one shows that. Without it, extrapolation is half trusted where orders are known to
+    set in late: at a wall whose noise fades, and for an observable that jumps.
+    """
+    known = [step_correction(hierarchy, level) for level in range(1, len(hierarchy.samples))]
+    known = [hierarchy.coarser, *known] if hierarchy.coarser else known
+    means, errors = np.swapaxes(known[-3:], 0, 1)
+    sure = np.maximum(np.abs(means[-1]) - 2 * errors[-1], 0)
+    if len(known) < 3:
+        is_rough = may_jump(hierarchy.term(0).stages[0].cloud.equation.programs["f"])
+        return sure / 4 * (is_rough or hierarchy.base.scheme == "lognormal")
+    before, now = np.nan_to_num(means[1:] / means[:-1])
+    noise = 2 * np.nan_to_num(np.linalg.norm(errors / means, axis=0), nan=np.inf) * np.abs(now)
+    change = np.sign(now - before) * np.fmax(np.abs(now - before) - noise, 0)
+    ratio = np.clip(now + 2 / 3 * change, 0, _SLOWEST_DECAY)
+    return sure * np.abs(ratio / (1 - ratio) - 1) * (change != 0)
 
 
 def _remainder(

@@ -20,7 +20,7 @@ from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 
 from . import revisions
-from .assessment import FEWEST_LEVELS, Assessment, assess
+from .assessment import FEWEST_LEVELS, Assessment, assess, step_correction
 from .budget import Budget, GiveUp
 from .hierarchy import Hierarchy, Unstable
 from .interface import Adaptive, AdaptiveResult, Errors
@@ -170,7 +170,7 @@ class Control:
         self._revisions[reason] = self._revisions.get(reason, 0) + 1
         if self._revisions[reason] > _MOST_REVISIONS:
             raise GiveUp(fault.text if fault else reason)
-        self.hierarchy = dataclasses.replace(self.hierarchy, base=base, samples=[])
+        self.hierarchy = dataclasses.replace(self.hierarchy, base=base, samples=[], coarser=None)
 
     def _clouds_for_rare_events(self, assessment: Assessment) -> float:
         """An output that has never varied may be the indicator of an event not yet seen."""
@@ -197,7 +197,8 @@ class Control:
             self.tol
         ):
             base = revisions.with_shorter_step(hierarchy.base)
-            self.hierarchy = dataclasses.replace(hierarchy, base=base, samples=[])
+            coarser = step_correction(hierarchy, 1)
+            self.hierarchy = dataclasses.replace(hierarchy, base=base, samples=[], coarser=coarser)
             self.hierarchy.open_levels(level)
         else:
             hierarchy.open_levels(level + 1)

@@ -41,6 +41,8 @@ class Hierarchy:
     placement: Placement
     budget: Budget
     samples: list[Samples] = dataclasses.field(default_factory=list)
+    # The mean and the error of the step's correction below level 1, if a coarser plan measured it.
+    coarser: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def clouds(self) -> list[int]:

@@ -80,14 +80,16 @@ def summarise(
         term.grid.weights,
         diagnostics.rounding(series, term.stages[0].cloud.equation.dtype),
     )
-    inspection = inspection or Inspection()
+    inspection, first = inspection or Inspection(), pairs[0][1]
+    # Controls may hide a cloud that strays.
+    plain = series if first.controls is None else series - _combined(term, first.controls)
     findings = Findings(
         diverged_by,
         ~xp.isfinite(value),
         # Batches of a law that oscillates differ for ever.
         diagnostics.remembers_start(series, edges, stderr, term.at_end, floor)
         & (not term.grid.is_tapered),
-        diagnostics.clouds_disagree(series, edges, term.particles, floor, inspection.disorder),
+        diagnostics.clouds_disagree(plain, edges, term.particles, floor, inspection.disorder),
         diagnostics.too_short(series, variances[0], floor)
         if term.clouds == 1
         else diagnostics.no_flags(series),

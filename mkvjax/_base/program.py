@@ -17,6 +17,7 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 from .digest import Digest, digest_of, hash_of
+from .jaxprs import equations_in
 from .node import node, static
 from .parameters import dotted
 from .sines import evaluate
@@ -54,6 +55,12 @@ class Program:
 
     def reads(self, argument: int) -> bool:
         return any(self.code.reads[argument])
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it calls back or has no forward derivative, and so must not be probed."""
+        names = " ".join(equation.primitive.name for equation in equations_in(self.code.jaxpr))
+        return bool(self.code.jaxpr.effects) or "callback" in names or "custom_vjp" in names
 
     def with_parameters(self, values: Mapping[str, Array]) -> "Program":
         pairs = zip(self.code.names, self.parameters, strict=True)

@@ -143,6 +143,11 @@ class AbstractTimeAverage(AbstractMethod):
         cloud = super()._cloud(problem, source)
         if not self.controls:
             return cloud
+        if self.scheme in ("baoab", "exponential"):
+            raise ValueError(
+                f"controls cannot serve the {self.scheme} scheme: at its long steps the generator "
+                "does not average to zero."
+            )
         is_mean_field = (
             isinstance(source, Present) and source.shards == 1 and not self._observes_one
         )

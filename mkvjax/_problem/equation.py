@@ -67,6 +67,10 @@ class Equation:
         """The space without its bounds, for asking what kind each coordinate is."""
         return self.programs["domain"].code.results if "domain" in self.programs else self.space
 
+    @property
+    def is_opaque(self) -> bool:
+        return any(p.is_opaque for name, p in self.programs.items() if name not in ("f", "x0"))
+
     @functools.cached_property
     def velocities(self) -> Pairs:
         x, *measure = (

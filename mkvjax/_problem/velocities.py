@@ -25,7 +25,7 @@ _FACTOR = -2.0
 def velocities_in(drift: Program, like: tuple[Any, ...]) -> Pairs:
     """`like` has the shapes of the drift's arguments."""
     dim, random = like[0].shape[0], np.random.default_rng(0)
-    if dim == 1:
+    if dim == 1 or drift.is_opaque:
         return ()
 
     def made_up(array: Any, *trials: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from mkvjax._problem.problem import prepare
 from mkvjax.domains import Free, Reflecting
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "scheme", "period"),
     [
@@ -104,3 +105,24 @@ def test_only_a_lasting_wave_is_an_oscillation():
     assert period(wave / 2) == pytest.approx(5 * np.pi, rel=0.01)
     fading, walk = 40 * wave * np.exp(-times / 1000), 5 * noise.cumsum(1)
     assert {period(each) for each in (0, fading, walk, 20 * np.cos(speeds * times))} == {None}
+
+
+@pytest.mark.parametrize(("extrapolate", "weights"), [(False, [0, 0, 1]), (True, [0, -1, 2])])
+def test_independent_levels_weigh_their_own_chains(extrapolate, weights):
+    """Euler's chain has the variance `1 / (2 - dt)`."""
+    shape = {"horizon": 1000, "dt": 0.5, "particles": 64, "burn_in": 10, "clouds": (16, 16, 16)}
+    method = mk.Multilevel(**shape, coupled=False, extrapolate=extrapolate)
+    result = mk.estimate(mk.models.Linear(beta=0), jnp.square, method, x0=[0.0], key=KEY)
+    exact = np.dot(weights, 1 / (2 - 0.5 ** np.arange(1, 4)))
+    assert abs(result.value[0] - exact) < 4 * result.stderr[0] < 0.005
+    assert result.cost == 16 * 64 * 2000 * np.dot(np.abs(weights) > 0, [1, 4, 16])
+
+
+@pytest.mark.long
+def test_levels_are_uncoupled_where_clouds_part():
+    case, tol = FIELD["kinetic-0.02"], 1e-2
+    result = mk.estimate(case.model, case.f, mk.Adaptive(tol=tol), x0=case.x0, key=KEY)
+    assert result.converged and result.plan.coupled is False
+    assert np.all(abs(result.value - np.array(case.exact)) < 3 * tol)
+    again = mk.estimate(case.model, case.f, result.plan, x0=case.x0, key=KEY)
+    np.testing.assert_allclose(again.value, result.value, atol=1e-5)

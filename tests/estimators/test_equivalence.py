@@ -21,6 +21,7 @@ from mkvjax._problem.problem import prepare
 
 DT = 0.125
 QUICKLY = {"xla_backend_optimization_level": 0}
+LONG = [pytest.param(kind, marks=pytest.mark.long) for kind in (mk.ESAEA, mk.Multilevel)]
 
 
 class Both(mk.AbstractModel):
@@ -80,9 +81,7 @@ class Stopper(Monitor):
             raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize(
-    "kind", [mk.MCA, mk.EA, mk.CAEA, mk.ESAEA, mk.CSAEA, mk.Richardson, mk.Multilevel]
-)
+@pytest.mark.parametrize("kind", [mk.MCA, mk.EA, mk.CAEA, mk.CSAEA, mk.Richardson, *LONG])
 @settings(max_examples=3, phases=[Phase.generate])
 @given(data=st.data())
 def test_plain_transformed_spread_and_resumed_runs_agree(kind, data):

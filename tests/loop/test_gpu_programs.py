@@ -82,6 +82,7 @@ SHAPE = {"horizon": 0.04, "dt": 0.01, "particles": 16384}
 WINDOW = {"memory": "window", "memory_time": 0.02}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "dim", "method"),
     [

@@ -30,6 +30,7 @@ SAVED = {
     "german": ("x;v\n" + BARE.replace(",", ";").replace(".", ",")).encode("utf-8-sig"),
     "bare german": BARE.replace(",", ";").replace(".", ","),
     "utf-16": BARE.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "labels": "x,v,remark\n" + BARE.replace("30", "30,checked"),
     "savetxt": lambda path: np.savetxt(path, ROWS, header="x v"),
     "pandas": pd.DataFrame(ROWS).to_csv,
     "pandas, no index": lambda path: pd.DataFrame(ROWS).to_csv(path, index=False),
@@ -64,6 +65,7 @@ def test_single_columns_chosen_columns_and_arrays(tmp_path):
     ("content", "name", "message"),
     [
         ("", "a.csv", "found no table"),
+        ("x\n#DIV/0!\n0.5\n", "a.csv", "line 2, column 'x'"),
         ("0,5\n1,25\n", "a.csv", "two columns, or mark decimals"),
         (BARE.replace("30", ""), "a.csv", "line 2 has no value"),
         (BARE.replace("30", "fast"), "a.csv", "line 2, column '2': 'fast'"),

@@ -48,7 +48,7 @@ def first_scheme(equation: Equation) -> str:
 
 
 def singularity_of(equation: Equation) -> Singularity | None:
-    if not equation.signature.reads_atoms:
+    if not equation.signature.reads_atoms or equation.is_opaque:
         return None
     drifts = np.asarray(call(_close_encounters, equation), float)
     # What each tenfold approach adds, first with no coordinate held apart.

@@ -35,12 +35,12 @@ class Spectrum(NamedTuple):
     def at(cls, equation: Equation, particles: Float[np.ndarray, "n d"]) -> "Spectrum | None":
         """None where the drift has no finite slopes, or too many."""
         count = min(_MOST_POINTS, _MOST_ENTRIES // equation.dim**2)
-        if count < 4:
+        if count < 4 or equation.is_opaque:
             return None
         points = np.resize(particles, (count, equation.dim))
         try:
             found = [np.asarray(each, float) for each in call(_linearised, equation, points)]
-        except (NotImplementedError, TypeError, ValueError):  # A callback has no derivative.
+        except NotImplementedError:  # JAX has no rule for some operation.
             return None
         return cls(equation, points, *found) if all(np.isfinite(a).all() for a in found) else None
 

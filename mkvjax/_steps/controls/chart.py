@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mkvjax._base.jaxprs import equations_in
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import times
 from mkvjax._problem.degree import degree_of
@@ -41,11 +40,8 @@ class Chart:
             program = equation.programs.get(name)
             if program is None or layout.walled.any() or any(map(any, program.code.reads[1:])):
                 return 0
-            operations = " ".join(e.primitive.name for e in equations_in(program.code.jaxpr))
-            if "callback" in operations or "custom_vjp" in operations:
-                return 0
             is_made = degree_of(program) <= (2 if count <= 5 else 1) + 2 * (count <= 2)
-            is_rough = name == "f" and may_jump(program)
+            is_rough = program.is_opaque or (name == "f" and may_jump(program))
             return 0 if (is_made and count <= _MOST_COORDINATES) or is_rough else total
 
         signature = equation.signature

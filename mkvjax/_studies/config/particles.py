@@ -49,10 +49,13 @@ class ParticleFile:
         return array[:, self._chosen([str(number + 1) for number in range(array.shape[1])])]
 
     def _from_text(self, path: Path) -> Float[np.ndarray, "n d"]:
-        from .tables import as_numbers, read_cells  # pandas takes long to import
+        from .tables import as_numbers, holds_numbers, read_cells  # pandas takes long to import
 
         cells = read_cells(path, self.encoding, self.decimal, needs_names=False)
         cells = cells.iloc[:, self._chosen(list(cells.columns))]
+        if self.columns is None:  # Labels and remarks are no coordinates.
+            labels = [n for n, own in cells.items() if own.notna().any() and not holds_numbers(own)]
+            cells = cells.drop(columns=labels) if len(labels) < cells.shape[1] else cells
         for row, column in np.argwhere(cells.isna().to_numpy())[:1]:
             raise ValueError(
                 f"line {cells.index[row]} has no value in column {cells.columns[column]!r}."

@@ -16,6 +16,7 @@ _DELIMITERS = "\t;,| "
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", ".", "?", "\u2013", "\u2014"}
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"(?:\W{0,3}|[A-Z]{3} )(\d(?:[\d., ]*\d)?)\D{0,6}")
+_FAILED_VALUE = re.compile(r"\d\W\d|^(#.*|[+-]?inf(inity)?|n/?a|nan|null)$", re.IGNORECASE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -159,7 +160,12 @@ def _from_header_on(rows: dict[int, list[str]]) -> dict[int, list[str]]:
 
 def _from_numbers_on(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     """As `_from_header_on`, for one column too, and with a header made up where there is none."""
-    with_numbers = {line: row for line, row in rows.items() if any(map(_is_number, row))}
+
+    def is_data(row: list[str]) -> bool:
+        """A value that is missing or badly written must not pass for a name."""
+        return any(map(_is_number, row)) or all(map(_FAILED_VALUE.search, row))
+
+    with_numbers = {line: row for line, row in rows.items() if is_data(row)}
     if not with_numbers:
         return {}
     width = collections.Counter(map(len, with_numbers.values())).most_common(1)[0][0]

@@ -14,6 +14,8 @@ from .jaxprs import interpret, run_equation
 
 # What the double `math.pi` lacks of pi.
 _REST_OF_PI = 1.2246467991473532e-16
+_REALS, _COMPLEX = (np.float32, np.float64), (np.complex64, np.complex128)
+_REPLACED = {"sin": _REALS, "cos": _REALS, "exp": _COMPLEX}
 
 
 def sine_and_cosine(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
@@ -45,20 +47,24 @@ def of_any_angle(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[A
 
 
 def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> Sequence[Any]:
-    """`jax.core.eval_jaxpr`, with these in place of its real sines and cosines."""
+    """`jax.core.eval_jaxpr`, with these for its real sines and cosines, and in `exp(1j * x)`."""
     if not any(map(_is_replaced, jaxpr.eqns)):
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
 
     def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-        if _is_replaced(equation):
-            return [of_any_angle(jnp.asarray(operands[0]))[equation.primitive.name == "cos"]]
-        return run_equation(equation, operands)
+        if not _is_replaced(equation):
+            return run_equation(equation, operands)
+        name, argument = equation.primitive.name, jnp.asarray(operands[0])
+        if name != "exp":
+            return [of_any_angle(argument)[name == "cos"]]
+        (sine, cosine), length = of_any_angle(argument.imag), jnp.exp(argument.real)
+        return [jax.lax.complex(length * cosine, length * sine)]
 
     return interpret(jaxpr, constants, arguments, apply, lambda value: value)
 
 
 def _is_replaced(equation: JaxprEqn) -> bool:
-    if equation.primitive.name not in ("sin", "cos"):
+    if equation.primitive.name not in _REPLACED:
         return False
     result: Any = equation.outvars[0].aval
-    return result.dtype in (np.float32, np.float64) and not result.weak_type
+    return result.dtype in _REPLACED[equation.primitive.name] and not result.weak_type

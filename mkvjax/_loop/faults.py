@@ -117,13 +117,15 @@ def _described(
     if name == equation.potential:
         remedy = (
             "The density is zero or undefined there, and its gradient cannot keep particles out. "
-            "Change to variables that have no bound, such as a logarithm."
+            "Give a sampler its support, or change to variables that have no bound, such as a "
+            "logarithm."
         )
     elif at_start:
         remedy = "That is where the run starts: change x0, or make it finite there."
     else:
         remedy = (
             "Make it finite there. A step can carry a particle where the exact process never "
-            "goes, so guard a root or a logarithm, as in jnp.sqrt(jnp.maximum(x, 0))."
+            "goes, so guard a root or a logarithm, as in jnp.sqrt(jnp.maximum(x, 0)), or give the "
+            "model a domain."
         )
     return Fault(f"{what}{f' and y = {y}' * (name == 'kernel')}. {remedy}", at_start)

@@ -179,3 +179,15 @@ def test_a_taper_averages_a_wave_over_any_window():
     )
     assert abs(tapered.value - 1) < 1 / (np.pi * 10**3) < 0.02 < abs(plain.value - 1)
     assert tapered.warnings == ()
+
+
+def test_a_models_complex_exponential_and_its_slope(dtype):
+    model = model_of(
+        features=lambda y: jnp.exp(jax.lax.complex(y / 10, y)),
+        drift=lambda x, law: law.features.real,
+    )
+    features = prepare(model, jnp.sum, np.ones(1, dtype)).equation(2).programs["features"]
+    y = np.array([7.5], dtype)
+    exact = np.exp((0.1 + 1j) * 7.5) * np.array([[1], [0.1 + 1j]])
+    found = jax.jvp(features, (y,), (np.ones_like(y),))
+    np.testing.assert_allclose(found, exact, rtol=30 * np.finfo(dtype).eps)

@@ -175,4 +175,4 @@ def test_corrections_that_halve_only_in_passing_are_not_trusted(monkeypatch):
     monkeypatch.setattr(assessment, "measure", lambda _, n, __: (corrections[n], np.zeros(1)))
     true = 0.0189 - 0.0127
     assert assessment._remainder(Levels(), 1, True)[0] < true / 2
-    assert assessment._left_by_a_changing_order(Levels()) == pytest.approx(true, rel=0.2)
+    assert true <= assessment._left_by_a_changing_order(Levels()) < 1.5 * true

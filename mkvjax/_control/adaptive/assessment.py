@@ -109,7 +109,8 @@ def _assess(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Asses
             biases[0] = np.maximum(biases[0], _left_by_a_changing_order(hierarchy))
         bias_variances[-2:] = sum(variances for _, variances in parts)
     elif len(levels) >= FEWEST_LEVELS:
-        gaps = np.diff(means[-3:], axis=0), np.hypot(errors[-3:-1], errors[-2:])
+        # The middle level's noise moves the two gaps in opposite ways, so it counts twice.
+        gaps = np.diff(means[-3:], axis=0), 2 * np.hypot(errors[-3:-1], errors[-2:])
         bias, (lower, upper) = _beyond(*gaps, extrapolate)
         biases = [bias, np.zeros_like(bias)]  # Independent levels cannot tell the two apart.
         bias_variances[-3:] = (np.array([lower, lower + upper, upper]) * errors[-3:]) ** 2
@@ -148,7 +149,7 @@ def _left_by_a_changing_order(hierarchy: Hierarchy) -> PerOutput:
     before, now = np.nan_to_num(means[1:] / means[:-1])
     noise = 2 * np.nan_to_num(np.linalg.norm(errors / means, axis=0), nan=np.inf) * np.abs(now)
     change = np.sign(now - before) * np.fmax(np.abs(now - before) - noise, 0)
-    ratio = np.clip(now + 2 / 3 * change, 0, _SLOWEST_DECAY)
+    ratio = np.clip(now + change, 0, _SLOWEST_DECAY)
     return sure * np.abs(ratio / (1 - ratio) - 1) * (change != 0)
 
 

@@ -35,6 +35,8 @@ class Assessment:
     bias_variances: Float[np.ndarray, "levels outputs"]
     clouds: Float[np.ndarray, " levels"]
     efforts: Float[np.ndarray, " levels"]
+    # The standard errors by which a bias must stand out, for another level to be worth its cost.
+    caution: float
 
     @property
     def bias(self) -> PerOutput:
@@ -50,13 +52,14 @@ class Assessment:
         return np.sqrt(self.sampling**2 + self.bias**2 + self.doubt**2)
 
     def needs_level(self, tol: float) -> bool:
-        sure = self.step + self.particles - 2 * self.doubt > _WORTHWHILE_BIAS * (tol - self.others)
+        surely = self.step + self.particles - self.caution * self.doubt
+        sure = surely > _WORTHWHILE_BIAS * (tol - self.others)
         final = (self.bias > _LARGEST_BIAS * tol) & (self.doubt < tol / 8)
         return bool(np.any(sure | final))
 
     def wanted_clouds(self, tol: float) -> Float[np.ndarray, " levels"]:
         """The cheapest counts for which the error is within `tol` (Giles' allocation)."""
-        credible = np.sqrt(np.maximum(self.bias**2 - self.doubt**2, 0))
+        credible = np.sqrt(np.maximum(self.bias**2 - ((self.caution - 1) * self.doubt) ** 2, 0))
         room = tol**2 - np.minimum(credible, _LARGEST_BIAS * tol) ** 2
         # The doubt counts twice: once itself, and once as noise in the estimated bias.
         variances = self.value_variances + 2 * self.bias_variances
@@ -126,6 +129,7 @@ def _assess(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Asses
         bias_variances=bias_variances * clouds[:, None],
         clouds=clouds,
         efforts=np.array([hierarchy.effort(level) for level in levels], float),
+        caution=2 if hierarchy.is_coupled else 4,
     )
 
 

@@ -112,7 +112,7 @@ def _histogram(
     clouds = samples[..., coordinate].reshape(len(samples), -1).astype(float)
     span = np.array([clouds.min(), clouds.max()])
     if domain is not None:
-        bounds = Space.of(domain, samples.shape[-1], samples.dtype).bounds_of(coordinate)
+        bounds = Space.of(domain, samples.shape[-1], float).bounds_of(coordinate)
         span = np.where(np.isfinite(bounds), bounds, span)
     edges = np.histogram_bin_edges(clouds, bins, tuple(span))
     each = np.array([np.histogram(cloud, edges, density=True)[0] for cloud in clouds])

@@ -79,6 +79,7 @@ def test_against_quadrature(name):
     assert_within(richardson(FIELD[name]), FIELD[name].exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [mk.models.ALDI, mk.models.Stein])
 def test_a_sampler_keeps_its_density_on_a_support(kind):
     """A wall between correlated coordinates, a circle and a sphere."""

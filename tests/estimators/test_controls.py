@@ -25,6 +25,7 @@ def run(case, method=METHOD, x0=None):
     return mk.estimate(case.model, case.f, method, x0=case.x0 if x0 is None else x0, key=KEY)
 
 
+@pytest.mark.long
 def test_they_take_most_of_the_variance_and_of_the_bias(dtype):
     case = CASES["dawson-1.2"]
     plain, controlled = (
@@ -65,6 +66,7 @@ def test_heavy_tails_spoil_no_control():
     assert_within(run(Case(HEAVY, lambda x: 1 / (1.5 + x[0] ** 2), rows, exact)), exact, bias=3e-3)
 
 
+@pytest.mark.long
 def test_a_transformed_run_fits_the_same_controls():
     method = mk.Multilevel(horizon=32, dt=1 / 16, particles=32, clouds=(4, 2), controls=True)
     method = dataclasses.replace(method, burn_in=8)

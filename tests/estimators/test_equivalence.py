@@ -162,6 +162,7 @@ def test_debugging_settings_change_nothing(setting):
     np.testing.assert_allclose(found, everything(), rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_users_own_mesh_changes_nothing(kind):
     mesh = jax.make_mesh((2, 2), ("a", "b"), (kind, kind))

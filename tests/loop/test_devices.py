@@ -87,6 +87,7 @@ if jax.process_index() == 0:
 """
 
 
+@pytest.mark.long
 def test_two_processes_give_one_processs_result(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -93,6 +93,7 @@ def wall_biases(case, scheme, steps, **shape):
     return np.array([result.value for result in results]) - case.exact[0]
 
 
+@pytest.mark.long
 def test_mirroring_is_of_first_order_unless_the_noise_vanishes():
     steps = [0.2, 0.1, 0.05]
     assert abs(slope(steps, wall_biases(FIELD["wall"], "euler", steps, horizon=200)) - 1) < 0.2

@@ -68,7 +68,8 @@ def read_cells(
             )
         if _TOTALS.fullmatch(next(filter(None, row))):
             raise TableError(f"line {line} is a summary, not an observation. Delete it.")
-    cells = pd.DataFrame.from_dict(body, orient="index").reindex(columns=range(len(names)))
+    padded = {line: row + [""] * (len(names) - len(row)) for line, row in body.items()}
+    cells = pd.DataFrame.from_dict(padded, orient="index").reindex(columns=range(len(names)))
     # A column without a name is a margin, or the row index that pandas and R write.
     cells = cells.set_axis(names, axis=1).loc[:, [bool(name) for name in names]]
     if cells.columns.has_duplicates:

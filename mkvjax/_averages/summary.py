@@ -80,9 +80,9 @@ def summarise(
         term.grid.weights,
         diagnostics.rounding(series, term.stages[0].cloud.equation.dtype),
     )
-    inspection, first = inspection or Inspection(), pairs[0][1]
+    inspection = inspection or Inspection()
     # Controls may hide a cloud that strays.
-    plain = series if first.controls is None else series - _combined(term, first.controls)
+    plain = series_of(term, pairs[0][1].without_controls())
     findings = Findings(
         diverged_by,
         ~xp.isfinite(value),

@@ -15,7 +15,9 @@ from mkvjax._averages.result import Result, fields_of
 from mkvjax._averages.summary import series_of, summarise
 from mkvjax._base.context import entry_point, on_device
 from mkvjax._base.leaves import is_traced
+from mkvjax._base.monitor import Monitor
 from mkvjax._base.parameters import Names, Parameters, parameters_of
+from mkvjax._base.progress import progress_bar
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import raise_with_cause, run_traced, terms_of
@@ -28,8 +30,11 @@ from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.jumps import jump_warnings
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.outputs import Outputs
-from mkvjax._problem.problem import Observable, prepare
+from mkvjax._problem.problem import Observable, Problem, prepare
 from mkvjax._problem.start import Start
+
+from .adaptive import Adaptive
+from .adaptive.slopes import slopes_adaptively
 
 _FALSE_ALARMS = 1e-4
 _LEAST_GROWTH = 2.0
@@ -40,8 +45,8 @@ _ADVICE = {
     ),
     "variance_grows": (
         "The variance of the pathwise derivative grows with the horizon{}, so a longer run will "
-        "not improve it. Unless burn_in is too short, nearby paths do not contract: take a "
-        "finite difference of two estimates instead."
+        "not improve it. Unless burn_in is too short, nearby paths do not contract: use "
+        "Adaptive as the method, which takes a finite difference."
     ),
     "remembers_start": (
         "The derivative has not settled{}: early values differ from late ones. It starts from "
@@ -49,7 +54,7 @@ _ADVICE = {
     ),
     "jump": (
         "The observable jumps{}. The pathwise derivative leaves out the jump's part, and is "
-        "wrong: smooth the jump, or take a finite difference of two estimates."
+        "wrong: smooth the jump, or use Adaptive as the method."
     ),
     "flat": (
         "The pathwise derivative is exactly zero{}. That is wrong if the parameter acts through "
@@ -66,7 +71,11 @@ class SensitivityResult(eqx.Module):
             observable's output, with the parameter's axes, if any, appended to each leaf.
         stderr: Its standard error, which like `Result.stderr` leaves out all bias.
         average: The estimate that was differentiated, from the same run.
-        cost: The average's cost, once for itself and once for each scalar parameter.
+        cost: The work done. With a fixed method that is the average's, once for itself and once
+            for each scalar parameter.
+        rmse: With `Adaptive`, each derivative's estimated error, bias included; else None.
+        converged: With `Adaptive`, whether every `rmse` is within the tolerance; else None.
+        reason: Why not, or None.
     """
 
     value: dict[str, PyTree[Array]]
@@ -76,6 +85,9 @@ class SensitivityResult(eqx.Module):
     _flags: dict[str, Flags] = eqx.field(repr=False)
     _jumps: dict[str, Flags] = eqx.field(repr=False)  # in the model's methods
     _outputs: Outputs = eqx.field(static=True, repr=False)
+    rmse: dict[str, PyTree[Array]] | None = None
+    converged: bool | None = eqx.field(static=True, default=None)
+    reason: str | None = eqx.field(static=True, default=None)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -99,23 +111,25 @@ class SensitivityResult(eqx.Module):
 def sensitivity(
     model: AbstractModel,
     f: Observable,
-    method: AbstractMethod,
+    method: AbstractMethod | Adaptive,
     *,
     parameters: Names,
     x0: Start,
     key: PRNGKeyArray,
     devices: Devices = None,
     split: Split = "clouds",
+    progress: bool | None = None,
 ) -> SensitivityResult:
     """The derivative of `estimate(...).value` with respect to some of the model's parameters.
 
-    Each cloud carries its own derivative along in forward mode, so the derivative has a
-    standard error just as the average has. The work grows with the number of scalar
+    With `Adaptive`, the average and each derivative are within `tol`, bias included, also where
+    the observable or the model jumps. With a fixed method, each cloud carries its own derivative
+    along in forward mode, which gives a standard error. The work grows with the number of scalar
     parameters: for the gradient of one number with respect to many, use `jax.grad`.
 
     Args:
-        method: A fixed method. The other arguments are those of `estimate`.
-        parameters: The names of fields, as `"sigma"` or `["theta", "confining.scale"]`.
+        parameters: The names of fields, as `"sigma"` or `["theta", "confining.scale"]`. The
+            other arguments are those of `estimate`.
 
     Raises:
         DivergenceError: If the run diverges, unless it is under a JAX transformation.
@@ -131,11 +145,49 @@ def sensitivity(
         1.0
     """
     problem, placement = prepare(model, f, x0), Placement.of(devices, split)
-    terms = terms_of(problem, method, placement)
-    chosen = parameters_of(problem.model, parameters)
+    with progress_bar(progress if isinstance(method, Adaptive) else False) as monitor:
+        return differentiate(problem, parameters, method, key, placement, monitor)
+
+
+def differentiate(
+    problem: Problem,
+    parameters: Names,
+    method: AbstractMethod | Adaptive,
+    key: PRNGKeyArray,
+    placement: Placement,
+    monitor: Monitor,
+) -> SensitivityResult:
+    chosen, words = parameters_of(problem.model, parameters), words_of(key)
+    if not isinstance(method, Adaptive):
+        return _pathwise(problem, chosen, terms_of(problem, method, placement), placement, words)
+    average, *tables = slopes_adaptively(problem, chosen, method, words, placement, monitor)
+    outputs = _derivatives_of(average._outputs, chosen)
+    ends = np.cumsum([leaf.size for leaf in jax.tree.leaves(chosen)])[:-1]
+    value, stderr, rmse = (
+        outputs.tree(
+            np.concatenate([rows.T.ravel() for rows in np.split(table, ends)], dtype=problem.dtype)
+        )
+        for table in tables
+    )
+    return SensitivityResult(
+        value,
+        stderr,
+        average,
+        average.cost,
+        {},
+        {},
+        outputs,
+        rmse,
+        average.converged,
+        average.reason,
+    )
+
+
+def _pathwise(
+    problem: Problem, chosen: Parameters, terms: list[Term], placement: Placement, words: Words
+) -> SensitivityResult:
     for term in terms:
         check_fits(term, placement)
-    words = words_of(key)
     arguments = chosen, terms, placement, words
     samples, tangents, inspection, jumps = fitting(_run_with_tangents, placement, *arguments)(
         *arguments

@@ -29,6 +29,7 @@ Class = TypeVar("Class", bound=type)
 
 # With fewer, the term of order 1/N that a product leaves out is no small one.
 _PARTICLES_FOR_PRODUCTS = 16
+SCHEMES_WITHOUT_CONTROLS = ("baoab", "exponential")
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -143,7 +144,7 @@ class AbstractTimeAverage(AbstractMethod):
         cloud = super()._cloud(problem, source)
         if not self.controls:
             return cloud
-        if self.scheme in ("baoab", "exponential"):
+        if self.scheme in SCHEMES_WITHOUT_CONTROLS:
             raise ValueError(
                 f"controls cannot serve the {self.scheme} scheme: at its long steps the generator "
                 "does not average to zero."

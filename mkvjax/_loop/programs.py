@@ -115,10 +115,10 @@ def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Sa
 
     sums = by_shard(carry.sums.rounded + carry.sums.lost).sum(0)
     steps = np.diff(term.grid.weights).astype(sums.dtype)
-    means, controls, cloud = sums / steps[None, :, None, None], None, term.stages[0].cloud
-    if cloud.controls is not None:
-        means, controls = means[..., : -cloud.controls.size], means[..., -cloud.controls.size :]
-        means = means if cloud.controls.weights is None else means + controls
+    means, controls, process = sums / steps[None, :, None, None], None, term.stages[0]
+    if (variates := process.cloud.controls) is not None:
+        means, controls = means[..., : -process.controls_size], means[..., -process.controls_size :]
+        means = means if variates.weights is None else means + controls
     return Samples(
         means=means,
         controls=controls,

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -54,3 +55,17 @@ class Samples(NamedTuple):
     # The part of `means` that control variates add; or in training, each of those on its own.
     controls: Float[Array | np.ndarray, "clouds batches parts controls"] | None = None
     fault: Fault | None = None  # why a run on the host's clock diverged, if the model is to blame
+
+    def without_controls(self) -> "Samples":
+        if self.controls is None:
+            return self
+        return self._replace(means=self.means - self.controls, controls=None)
+
+    def joined(self, more: "Samples") -> "Samples":
+        """Both sets of clouds, on the host, without their states."""
+        parts = (each._replace(state=None) for each in (self, more))
+        return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+
+    def of_columns(self, columns: Any) -> "Samples":
+        controls = None if self.controls is None else self.controls[..., columns]
+        return self._replace(means=self.means[..., columns], controls=controls)

@@ -80,7 +80,7 @@ def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[
 def jump_warnings(found: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(
         f"{name} jumps near the particles. A pathwise derivative leaves out the jump's part, and "
-        "is wrong: smooth the jump, or take a finite difference of two estimates."
+        "is wrong: smooth the jump, or use mkvjax.sensitivity with Adaptive."
         for name, flags in found.items()
         if np.any(flags)
     )

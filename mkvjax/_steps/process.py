@@ -64,6 +64,11 @@ class AbstractProcess(abc.ABC):
         return self.cloud.means(observation)
 
     @property
+    def controls_size(self) -> int:
+        """How many of the last of those means are of control variates."""
+        return self.cloud.controls.size if self.cloud.controls else 0
+
+    @property
     def size(self) -> int:
         """Roughly, the number of reals that a step moves or draws."""
         return self.cloud.size

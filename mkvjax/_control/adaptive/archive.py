@@ -37,10 +37,15 @@ class Archive:
             new = self._finished(rest, keep)
             if new.failed.min() < NEVER:
                 return new
-            arrays[:] = [np.concatenate([*arrays[:1], new.means]), *new.state]
+            table = new.means
+            table = table if new.controls is None else np.concatenate([table, new.controls], -1)
+            arrays[:] = [np.concatenate([*arrays[:1], table]), *new.state]
             self._monitor.offer(family, lambda: Snapshot(len(arrays[0]), arrays), finished=True)
             self._monitor.forget(rest.name)
-        return Samples(arrays[0][first : first + count], None, np.full(count, NEVER), arrays[1:])
+        means, controls = arrays[0][first : first + count], None
+        if size := run.term.stages[0].controls_size:
+            means, controls = means[..., :-size], means[..., -size:]
+        return Samples(means, None, np.full(count, NEVER), arrays[1:], controls)
 
     def _finished(self, run: Run, keep: Keep | None) -> Samples:
         samples = run.finish(self._monitor, None if keep else 0)

@@ -80,7 +80,7 @@ def assess(hierarchy: Hierarchy, others: PerOutput, tol: float) -> Assessment:
         return worst > tol, short, worst if short or worst <= tol else option.effort_left(tol)
 
     options = [False, True] if len(hierarchy.samples) >= FEWEST_LEVELS else [False]
-    return min((_assess(hierarchy, others, option) for option in options), key=distance)
+    return min((assess_as(hierarchy, others, option) for option in options), key=distance)
 
 
 def measure(
@@ -94,7 +94,7 @@ def measure(
     return np.asarray(mean), np.asarray(error)
 
 
-def _assess(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Assessment:
+def assess_as(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Assessment:
     levels = range(len(hierarchy.samples))
     means, errors = np.array([measure(hierarchy, level) for level in levels]).transpose(1, 0, 2)
     weights = np.full((len(levels), 1), float(hierarchy.is_coupled))

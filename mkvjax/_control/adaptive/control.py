@@ -1,30 +1,16 @@
-"""The adaptive run: a pilot, then levels and clouds until the estimated error is small enough."""
+"""After the pilot: levels and clouds until the estimated error is small enough."""
 
-import dataclasses
-import math
+from collections.abc import Callable
 
 import numpy as np
 
-from mkvjax._averages.result import fields_of
-from mkvjax._averages.summary import summarise
-from mkvjax._base.context import is_staged
-from mkvjax._base.leaves import is_traced
-from mkvjax._base.monitor import Monitor
-from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
-from mkvjax._loop.devices import Placement
 from mkvjax._loop.faults import Fault
-from mkvjax._loop.inspection import Inspection
-from mkvjax._loop.scan import NEVER
-from mkvjax._loop.term import Samples, Term
-from mkvjax._problem.problem import Problem
 
-from . import revisions
-from .assessment import FEWEST_LEVELS, Assessment, assess, step_correction
-from .budget import Budget, GiveUp
+from . import revisions, variates
+from .assessment import FEWEST_LEVELS, Assessment, PerOutput, assess, step_correction
+from .budget import GiveUp
 from .hierarchy import Hierarchy, Unstable
-from .interface import Adaptive, AdaptiveResult, Errors
-from .pilot import Pilot, pilot_equation
 from .proposal import Reference
 
 _MOST_REFINEMENTS = 8
@@ -33,38 +19,6 @@ _MOST_REVISIONS = 4
 _DEAR_STEP = 2**12
 # Estimates improve as clouds come in, so a round never trusts them for more than this factor.
 _MOST_GROWTH = 8
-
-
-def estimate_adaptively(
-    problem: Problem, method: Adaptive, key: Words, placement: Placement, monitor: Monitor
-) -> AdaptiveResult:
-    if placement.splits_particles:
-        raise ValueError("Adaptive spreads clouds over devices; it cannot split particles.")
-    if is_traced((pilot_equation(problem), key)) or is_staged():
-        raise TypeError(
-            "Adaptive decides as it runs, so it cannot be jitted, mapped or differentiated. Run "
-            "it once outside, and use its result's plan as the method."
-        )
-    budget = Budget(method, placement, monitor)
-    pilot = Pilot(problem, method.tol, key, placement, budget)
-    control, reason = None, None
-    with np.errstate(all="ignore"):
-        try:
-            base, reference = pilot.explore()
-            control = Control(
-                Hierarchy(base, problem, key, placement, budget), reference, method.tol
-            )
-            control.converge()
-        except GiveUp as stop:
-            reason = f"Not converged: {stop}"
-            # The end of a remark tells whether it is the reason itself.
-            remarks = [*pilot.remarks(), control.progress() if control else ""]
-            reason = " ".join([reason, *(each for each in remarks if each[-40:] not in reason)])
-        except MemoryError as error:
-            if not budget.has_value:
-                raise
-            reason = f"Not converged: finer clouds do not fit. {error}"
-        return _result(pilot, control, reason, budget.cost)
 
 
 class Control:
@@ -77,9 +31,14 @@ class Control:
         self._revisions: dict[str, int] = {}
         self._refinements = 0
         self._seconds_per_effort = 0.0
+        self._may_take_controls = variates.may_serve(hierarchy, reference)
+
+    def other_biases(self, hierarchy: Hierarchy) -> dict[str, PerOutput]:
+        """Those that more levels would not shrink, by their names among the `Errors`."""
+        return {"start": self.reference.start_bias, "rounding": self.rounding}
 
     def assessment(self, hierarchy: Hierarchy) -> Assessment:
-        return assess(hierarchy, self.reference.start_bias + self.rounding, self.tol)
+        return assess(hierarchy, np.sum([*self.other_biases(hierarchy).values()], 0), self.tol)
 
     def progress(self) -> str:
         """How far it has got, in words."""
@@ -99,16 +58,21 @@ class Control:
                 if self._round():
                     return
             except Unstable as unstable:
-                self._revise(
-                    revisions.with_shorter_step(self.hierarchy.base),
-                    "some clouds, or their observable, are not finite even with short steps.",
-                    unstable.fault,
-                )
+                self._after_divergence(unstable.fault)
+
+    def _after_divergence(self, fault: Fault | None) -> None:
+        self._revise(
+            revisions.with_shorter_step(self.hierarchy.base),
+            "some clouds, or their observable, are not finite even with short steps.",
+            fault,
+        )
 
     def _round(self) -> bool:
         """One decision. True once the tolerance is met."""
         hierarchy, tol = self.hierarchy, self.tol
         if not hierarchy.samples:
+            if self._takes_controls(lambda: variates.forecast(hierarchy, self.reference, tol)):
+                return False
             # Small clouds of a kernel model often stray, and that shows before any coupling.
             alone = hierarchy.base.particles < self.reference.particles // 4
             hierarchy.open_levels(1 if alone else self._levels_to_open())
@@ -118,26 +82,40 @@ class Control:
         is_dear = len(hierarchy.samples) < FEWEST_LEVELS or self._is_far_from_done()
         if is_dear and revisions.parts_company(hierarchy):
             base, first = revisions.uncoupled(hierarchy.base), hierarchy.samples[:1]
-            self.hierarchy = dataclasses.replace(hierarchy, base=base, samples=first)
+            self.hierarchy = hierarchy.anew(base, samples=first)
             self.hierarchy.open_levels(max(FEWEST_LEVELS, len(hierarchy.samples)))
             return False
         if len(hierarchy.samples) < FEWEST_LEVELS:
             hierarchy.open_levels(FEWEST_LEVELS)
             return False
-        if self.rounding.max() > tol / 2:
+        if (rounding := self.other_biases(hierarchy)["rounding"]).max() > tol / 2:
             raise GiveUp(
-                f"{hierarchy.problem.dtype} rounding alone is about {self.rounding.max():.1g}. "
+                f"{hierarchy.problem.dtype} rounding alone is about {rounding.max():.1g}. "
                 "Raise tol, shift the observable towards zero, or run in float64."
             )
+        if hierarchy.base.controls and variates.are_biased(hierarchy, rounding, tol):
+            self.hierarchy = hierarchy.anew(variates.without_controls(hierarchy.base))
+            self.trusted = False
+            return False
         assessment = self.assessment(hierarchy)
         fewest = self._clouds_for_rare_events(assessment)
         if assessment.rmse.max() <= tol and hierarchy.clouds[0] >= fewest:
             return True
+        if self._takes_controls(lambda: assessment.effort_left(tol) / 2):
+            return False
         if assessment.needs_level(tol):
             self._refine(assessment)
         else:
             self._add_clouds(assessment, fewest)
         return False
+
+    def _takes_controls(self, effort: Callable[[], float]) -> bool:
+        """They are tried once, as soon as the effort left would pay for that."""
+        if not (self._may_take_controls and variates.are_worth_a_try(self.hierarchy, effort())):
+            return False
+        found = variates.controlled(self.hierarchy, self.reference)
+        self.hierarchy, self._may_take_controls = found or self.hierarchy, False
+        return found is not None
 
     def _levels_to_open(self) -> int:
         """Where the last costs as much as a compilation, it waits to see if coupling works."""
@@ -170,7 +148,7 @@ class Control:
         self._revisions[reason] = self._revisions.get(reason, 0) + 1
         if self._revisions[reason] > _MOST_REVISIONS:
             raise GiveUp(fault.text if fault else reason)
-        self.hierarchy = dataclasses.replace(self.hierarchy, base=base, samples=[], coarser=None)
+        self.hierarchy = self.hierarchy.anew(base)
 
     def _clouds_for_rare_events(self, assessment: Assessment) -> float:
         """An output that has never varied may be the indicator of an event not yet seen."""
@@ -197,8 +175,9 @@ class Control:
             self.tol
         ):
             base = revisions.with_shorter_step(hierarchy.base)
-            coarser = step_correction(hierarchy, 1)
-            self.hierarchy = dataclasses.replace(hierarchy, base=base, samples=[], coarser=coarser)
+            # Controls are fitted anew, and then make another quantity.
+            coarser = None if base.controls else step_correction(hierarchy, 1)
+            self.hierarchy = hierarchy.anew(base, coarser=coarser)
             self.hierarchy.open_levels(level)
         else:
             hierarchy.open_levels(level + 1)
@@ -229,51 +208,3 @@ class Control:
         hierarchy.grow(np.ceil(have + extra).astype(int).tolist(), label)
         effort = (hierarchy.clouds - have) @ assessment.efforts
         self._seconds_per_effort = (began - self.budget.seconds_left) / effort
-
-
-def _result(pilot: Pilot, control: Control | None, reason: str | None, cost: int) -> AdaptiveResult:
-    """From the best hierarchy if it has measured its bias; else from the pilot's large clouds."""
-    size = pilot.signature.outputs.size
-    unknown = np.full(size, math.inf)
-    if control is not None and len(control.best.samples) >= FEWEST_LEVELS and control.trusted:
-        found = control.assessment(control.best)
-        plan = control.best.plan(found.extrapolate)
-        terms, samples = plan._terms(pilot.problem, 1), control.best.samples[plan._levels.start :]
-        parts = found.particles, found.step, control.reference.start_bias, control.rounding
-        rmse = found.rmse
-    else:
-        plan, term, sample = pilot.latest or _nothing(pilot)
-        terms, samples, parts, rmse = [term], [sample], [unknown] * 4, unknown
-    inspection = Inspection(disorder=np.array(pilot.is_disordered))
-    fields = fields_of(terms, summarise(terms, samples, inspection), cost)
-    if reason is None:
-        # The checks that these flags repeat have passed, with the tolerance as their yardstick.
-        findings = fields["_findings"]
-        cleared = findings.not_finite
-        fields["_findings"] = findings._replace(remembers_start=cleared, clouds_disagree=cleared)
-    elif pilot.latest is None:
-        findings = fields["_findings"]  # There is no value for them to speak of.
-        fields["_findings"] = findings._replace(not_finite=findings.too_short)
-    outputs, dtype = pilot.signature.outputs, pilot.problem.dtype
-    rmse, *parts = (outputs.tree(np.asarray(part, dtype)) for part in (rmse, *parts))
-    oscillates = pilot.period and (
-        f"The law oscillates, with a period of {pilot.period:.3g}. The value is its average over "
-        "time."
-    )
-    fields["_notes"] = tuple(filter(None, [reason, oscillates, *pilot.equation.notes]))
-    return AdaptiveResult(
-        **fields,
-        rmse=rmse,
-        errors=Errors(fields["stderr"], *parts),
-        converged=reason is None,
-        reason=reason,
-        plan=plan,
-        period=pilot.period,
-    )
-
-
-def _nothing(pilot: Pilot) -> tuple[Multilevel, Term, Samples]:
-    """Stands for a pilot that never had a finite run."""
-    term = pilot.term()
-    shape = (term.clouds, len(term.grid.edges) - 1, 1, pilot.signature.outputs.size)
-    return pilot.method(), term, Samples(np.full(shape, np.nan), None, np.full(term.clouds, NEVER))

@@ -1,21 +1,26 @@
 """The clouds that have been run on each level of one plan."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 from mkvjax._base.numerics import ceil_div, power_of_two_below
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
+from mkvjax._estimators.training import train, with_controls
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
 from mkvjax._loop.faults import Fault
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
+from mkvjax._steps.controls import Controls
 
+from .archive import Keep
 from .budget import Budget
 from .pace import PAIRS_FOR_A_PARTICLE
 
@@ -43,6 +48,23 @@ class Hierarchy:
     samples: list[Samples] = dataclasses.field(default_factory=list)
     # The mean and the error of the step's correction below level 1, if a coarser plan measured it.
     coarser: tuple[np.ndarray, np.ndarray] | None = None
+    is_sparing: bool = False  # whether levels open with very few clouds
+    _terms: dict[int, Term] = dataclasses.field(default_factory=dict, init=False)
+    vary: Callable[[Term], Term] = lambda term: term
+
+    def anew(self, base: Multilevel, **changes: Any) -> "Hierarchy":
+        return dataclasses.replace(self, **{"base": base, "samples": [], "coarser": None} | changes)
+
+    @functools.cached_property
+    def training(self) -> tuple[Controls, np.ndarray]:
+        """The controls, as the plan will fit them, and the share of each variance that is left."""
+
+        def run(term: Term, keep: Keep) -> Samples:
+            self.budget.begin("Fitting control variates", term.cost)
+            return _finite(self.budget.finish(Run(term, self.placement, self.key), keep))
+
+        controls, left = train([self.base._level(self.problem, 0)], run)
+        return controls, np.asarray(left)
 
     @property
     def clouds(self) -> list[int]:
@@ -56,31 +78,33 @@ class Hierarchy:
         return dataclasses.replace(self.base, clouds=self.clouds, extrapolate=extrapolate)
 
     def term(self, level: int, clouds: int = 1) -> Term:
-        return dataclasses.replace(self.base, clouds=[clouds] * (level + 1))._level(
-            self.problem, level
-        )
+        if level not in self._terms:
+            method = dataclasses.replace(self.base, clouds=[1] * (level + 1))
+            controls = self.training[0] if self.base.controls else None
+            term = with_controls(method._level(self.problem, level), controls)
+            self._terms[level] = self.vary(term)
+        return dataclasses.replace(self._terms[level], clouds=clouds)
 
     def effort(self, level: int) -> float:
         """The work of one cloud, in units that are nearer to time than its cost is."""
         term = self.term(level)
-        process = term.stages[0]
-        if not process.cloud.signature.reads_kernel:
-            return term.cost
-        moves = term.particles * term.grid.steps * (4 if level and self.is_coupled else 1)
-        return term.cost + PAIRS_FOR_A_PARTICLE * moves
+        return effort_of(term, term.stages[0].cloud.controls)
 
     def unit(self, level: int) -> int:
         """Clouds come in multiples of this, whatever the devices, so one program runs them all."""
         term, pace = self.term(level), self.budget.pace
         process = term.stages[0]
         clouds = min(pace.reals / process.size, pace.work / process.cost(0, 1))
+        clouds /= 4 if self.is_sparing else 1
         if pace.is_wide:  # Clouds that take no time still count as work.
             clouds = min(clouds, self.budget.max_cost / (_LEAST_UNITS_IN_BUDGET * term.cost))
         return max(2, power_of_two_below(clouds))
 
     def fewest(self, level: int) -> int:
-        large = self.base.particles << level >= _LARGE_CLOUD
-        return max(self.unit(level), 16 if level == 0 else 4 if large else 8)
+        particles = self.base.particles << level
+        if self.is_sparing and level and particles >= _LARGE_CLOUD // 8:
+            return self.unit(level)
+        return max(self.unit(level), 16 if level == 0 else 4 if particles >= _LARGE_CLOUD else 8)
 
     def cost_of_opening(self, count: int) -> int:
         return sum(self.term(n, self.fewest(n)).cost for n in range(len(self.samples), count))
@@ -116,14 +140,24 @@ class Hierarchy:
         return Run(self.term(level, clouds), self.placement, self.key, first, group)
 
     def _add(self, level: int, clouds: int) -> None:
-        new = self.budget.finish(self._run(level, clouds))
-        if new.failed.min() < NEVER or not np.isfinite(new.means).all():
-            raise Unstable(new.fault)
+        new = _finite(self.budget.finish(self._run(level, clouds)))._replace(state=None)
         if level == len(self.samples):
             self.samples.append(new)
-            return
-        old = self.samples[level]
-        means, failed = (
-            np.concatenate(pair) for pair in [(old.means, new.means), (old.failed, new.failed)]
-        )
-        self.samples[level] = Samples(means, None, failed)
+        else:
+            self.samples[level] = self.samples[level].joined(new)
+
+
+def effort_of(term: Term, controls: Controls | None) -> float:
+    """The work of `term`, were it to have these controls, in units that are nearer to time."""
+    cloud = term.stages[0].cloud
+    moves = term.cost * cloud.source.particles / cloud.cost(0, 1)
+    for_controls = moves * (controls.effort(cloud.equation) if controls else 0)
+    if not cloud.signature.reads_kernel:
+        return term.cost + for_controls
+    return term.cost + PAIRS_FOR_A_PARTICLE * (moves + for_controls)
+
+
+def _finite(samples: Samples) -> Samples:
+    if samples.failed.min() < NEVER or not np.isfinite(samples.means).all():
+        raise Unstable(samples.fault)
+    return samples

@@ -66,9 +66,9 @@ class Pilot:
         self.equation = pilot_equation(self.problem)
         self.signature = signature = self.equation.signature
         pilot, base = (128, 16) if signature.reads_kernel else (256, 64)
-        pilot, base = (pilot, base) if signature.reads_atoms else (1024, 256)
+        pilot, base = (pilot, base) if signature.reads_atoms else (256, 256)
         self.base_particles = max(base, 4 * power_of_two_below(dim) * signature.reads_atoms)
-        self.particles = max(pilot, 2 * self.base_particles)
+        self.particles = max(pilot, self.base_particles << signature.reads_atoms)
         self.stepping, self.steps = Stepping(self.equation), _FEWEST_STEPS
         self.failure_times: list[float] = []
         self.value_settled_at = self.longest_spacing = math.inf
@@ -244,7 +244,7 @@ class Pilot:
         self.scatters = bool(self.enlargements or scatter * self.particles > _WIDE_SCATTER)
         if scatter <= _LOOSEST_CONCENTRATION:
             return False
-        if self.enlargements == _MOST_ENLARGEMENTS:
+        if self.enlargements == _MOST_ENLARGEMENTS + (not self.signature.reads_atoms):
             self.scatters = False
             raise GiveUp(
                 f"clouds of {self.particles:,} particles still disagree. The model may be at a "
@@ -252,7 +252,8 @@ class Pilot:
             )
         self.enlargements += 1
         self.particles *= 4
-        self.base_particles *= 4
+        # Clouds that read features alone begin as large as the coarsest level's.
+        self.base_particles *= 4 if self.signature.reads_atoms or self.enlargements > 1 else 1
         return True
 
     def _check_hope(self, value: Settling) -> None:

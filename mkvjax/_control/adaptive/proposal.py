@@ -19,7 +19,7 @@ from .surveyor import Survey
 
 PerOutput = Float[np.ndarray, " outputs"]
 
-_FEWEST_CYCLES = 8
+_FEWEST_CYCLES, _FEW_CLOUDS = 8, 24
 
 
 class Reference(NamedTuple):
@@ -33,6 +33,7 @@ class Reference(NamedTuple):
     particles: int
     relaxation: float
     is_random: bool
+    is_loose: bool  # whether the tolerance needs far less than the usual first clouds give
 
 
 class Findings(NamedTuple):
@@ -74,7 +75,13 @@ def propose(
     long_run_variance = variance * method.particles * horizon / 2
     # It outweighs the burn-in, unless more time cannot lower the variance or clouds come free.
     window = first if is_disordered else max(3 * first, 20 * relaxation / dt)
-    window = ceil_div(math.ceil(window), 512) * 512
+    clouds_needed = long_run_variance.max() / (tol**2 * particles * max(window, 512) * dt)
+    # A cloud's bias is some multiple of its particles' spread over their number.
+    is_loose = 2 * np.sqrt(survey.late("value_spread").max()) / particles < tol
+    is_loose &= clouds_needed < _FEW_CLOUDS and not (period or is_disordered or pace.is_wide)
+    window = ceil_div(math.ceil(window / (1 + is_loose)), 512) * 512
+    if is_loose and particles == method.particles:  # which have shown no sign of straying
+        particles //= 2
     if pace.is_wide:
         each = particles if cloud.signature.reads_kernel else 1
         free = min(pace.reals * cloud.source.width / cloud.size, pace.work / each)
@@ -107,6 +114,7 @@ def propose(
         particles=method.particles,
         relaxation=relaxation,
         is_random=bool(np.any(survey.position_spread[:, -1] > 0)),
+        is_loose=bool(is_loose),
     )
 
 

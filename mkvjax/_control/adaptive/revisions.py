@@ -22,7 +22,8 @@ def strays(hierarchy: Hierarchy, reference: Reference, tol: float) -> bool:
     base = hierarchy.base
     terms = [hierarchy.term(level, clouds) for level, clouds in enumerate(hierarchy.clouds)]
     values = [
-        np.asarray(cloud_values(*pair)) for pair in zip(terms, hierarchy.samples, strict=True)
+        np.asarray(cloud_values(term, samples.without_controls()))[:, : len(reference.value)]
+        for term, samples in zip(terms, hierarchy.samples, strict=True)
     ]
     spread = np.sqrt(reference.particle_variance)
     variance = reference.long_run_variance / (base.horizon - base.burn_in)
@@ -60,7 +61,7 @@ def with_shorter_step(base: Multilevel) -> Multilevel:
 
 def parts_company(hierarchy: Hierarchy) -> bool:
     """Whether coupled clouds end up so far apart that independent ones would be cheaper."""
-    if not hierarchy.is_coupled or len(hierarchy.samples) < 2:
+    if not hierarchy.is_coupled or hierarchy.base.controls or len(hierarchy.samples) < 2:
         return False
     top = len(hierarchy.samples) - 1
     alone = measure(hierarchy, top, tuple(float(part == FINE) for part in range(3)))[1]

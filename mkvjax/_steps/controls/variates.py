@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.digest import hash_of
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import EXACT
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._steps.field import Columns, Field
 
@@ -21,7 +22,9 @@ _FACTORS, _FACTORS_OF_FEATURES = 5, 9
 
 @node
 class Controls:
-    """Without `weights` a cloud observes each control, and with them their sum for each output.
+    """With `weights` a cloud observes the controls' sum for each output.
+
+    Without them it observes each control, and then each monomial, whose mean must not drift.
 
     A product `A B` of two means gives `A LB + B LA`. That leaves out a term of order 1/N, and so
     takes the like term out of the bias.
@@ -39,7 +42,19 @@ class Controls:
     def size(self) -> int:
         if self.weights is not None:
             return len(self.weights)
-        return len(self._monomials) + self._factors * (self._factors + 1) // 2
+        return len(self.sources) + len(self._monomials)
+
+    @property
+    def sources(self) -> Int[np.ndarray, "controls 2"]:
+        """The monomials that each control is made of."""
+        alone = np.arange(len(self._monomials))
+        return np.concatenate([[alone, alone], np.triu_indices(self._factors)], 1).T
+
+    def effort(self, equation: Equation) -> float:
+        """Roughly, the plain steps that take as long as the controls of one."""
+        has_pairs = self._monomials[:, 3].any()
+        motions = equation.signature.brownian_motions
+        return len(self._monomials) * (1 + has_pairs) * (3 + motions) / (6 + 2 * equation.dim)
 
     def observe(
         self, field: Field, x: Columns, law: Law, shares: Float[Array, " n"] | None
@@ -57,17 +72,20 @@ class Controls:
             of_v = dv * _rows(generated, b) + ddv * sum(each**2 for each in slopes_b) / 2
             shared = sum(p * q for p, q in zip(slopes_a, slopes_b, strict=True))
             u, result = u * v, result * v + u * of_v + du * dv * shared
-        if shares is None:
-            controls = result.mean(1)
-        else:
-            controls = jnp.where(shares[None] > 0, result * shares[None], 0).sum(1)
+
+        def means(rows: Float[Array, "rows n"]) -> Float[Array, " rows"]:
+            if shares is None:
+                return rows.mean(1)
+            return jnp.where(shares[None] > 0, rows * shares[None], 0).sum(1)
+
+        controls = means(result)
         if self._factors:
             first, second = np.triu_indices(self._factors)
             products = jnp.outer(u[: self._factors].mean(1), controls[: self._factors])
             controls = jnp.concatenate([controls, (products + products.T)[first, second]])
-        return (
-            controls if self.weights is None else jnp.dot(self.weights, controls, precision=EXACT)
-        )
+        if self.weights is None:
+            return jnp.concatenate([controls, means(u)])
+        return jnp.dot(self.weights, controls, precision=EXACT)
 
     @property
     def _factors(self) -> int:

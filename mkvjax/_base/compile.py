@@ -19,13 +19,15 @@ _MOST_PROGRAMS = 128
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", "512")
 # This library fusion takes reductions out of XLA's own loops, which slows a pair sum.
 _NO_YNN = ("xla_cpu_experimental_ynn_fusion_type", "")
+# These compile a third sooner, and slow nothing but a pair sum.
+_QUICKLY = [("xla_backend_optimization_level", 1), ("xla_cpu_parallel_codegen_split_count", 1)]
 
 
 def options_for(platform: str, has_pairs: bool) -> Options:
     """Those that help and that this XLA knows. Only an untransformed program can take any."""
     if platform != "cpu":
         return ()
-    return tuple(filter(_is_known, [_WIDE_VECTORS, _NO_YNN] if has_pairs else [_WIDE_VECTORS]))
+    return tuple(filter(_is_known, [_WIDE_VECTORS, *([_NO_YNN] if has_pairs else _QUICKLY)]))
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:

@@ -64,7 +64,11 @@ def splits_wholly(jaxpr: Jaxpr) -> bool:
     return all(equation.primitive.name in known for equation in equations_in(jaxpr))
 
 
-def by_rows(function: Callable[..., PyTree[Array]], *arguments: PyTree[Array]) -> PyTree[Array]:
+def by_rows(
+    function: Callable[..., PyTree[Array]],
+    *arguments: PyTree[Array],
+    most_operations: int = _MOST_ROW_OPERATIONS,
+) -> PyTree[Array]:
     """Maps over the last axis of everything. If values are small, each row is its own array."""
     leaves, structure = jax.tree.flatten(arguments)
     like = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
@@ -72,7 +76,7 @@ def by_rows(function: Callable[..., PyTree[Array]], *arguments: PyTree[Array]) -
         lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
     )(*like)
     sizes = [*map(np.size, closed.consts), *(each.size for each in like), *sizes_in(closed.jaxpr)]
-    is_small = 0 < min(sizes) <= max(sizes) <= _LARGEST_VALUE and sum(sizes) <= _MOST_ROW_OPERATIONS
+    is_small = 0 < min(sizes) <= max(sizes) <= _LARGEST_VALUE and sum(sizes) <= most_operations
     is_small &= max(each.size for each in like) <= _MOST_ROWS
     if not (is_small and splits_wholly(closed.jaxpr)):
         results = jax.vmap(jaxpr_as_fun(closed), -1, -1)(*leaves)

@@ -16,7 +16,7 @@ from mkvjax._base.monitor import Monitor
 from mkvjax._base.threefry import Words
 from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Placement
-from mkvjax._loop.driver import Run
+from mkvjax._loop.driver import Run, compiling
 from mkvjax._loop.inspection import inspect, rows_inspected
 from mkvjax._loop.programs import run_whole
 from mkvjax._loop.scan import NEVER
@@ -24,6 +24,7 @@ from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 
 from . import AbstractMethod
+from .forward import lone_number, summarise_sloped
 from .training import Runner, cost_of, trained
 
 
@@ -39,13 +40,19 @@ def estimate_terms(
     if is_transformed(terms, key):
         for term in terms:
             check_fits(term, placement)
-        summary = call(_summarise_whole, terms, placement, key)
+        summary = None
+        if (number := lone_number(terms, placement, key)) is not None:
+            runner = from_host(placement, key, monitor)
+            summary = summarise_sloped(terms, placement, key, number, runner)
+        summary = summary or call(_summarise_whole, terms, placement, key)
     else:
         monitor.begin("Simulating", cost_of(terms))
         ready = trained(terms, from_host(placement, key, monitor))
         runs = [Run(term, placement, key) for term in ready]
         rows = [0] * (len(runs) - 1) + [rows_inspected(terms[-1], placement)]
-        samples = [checked(r.term, r.finish(monitor, n)) for r, n in zip(runs, rows, strict=True)]
+        with compiling(runs[1:]):
+            pairs = zip(runs, rows, strict=True)
+            samples = [checked(run.term, run.finish(monitor, count)) for run, count in pairs]
         with np.errstate(all="ignore"):
             summary = summarise_inspected(terms, placement, samples)
     return Result(**fields_of(terms, summary, cost_of(terms)))

@@ -4,6 +4,7 @@ Between pieces a run shows progress, saves itself, heeds Ctrl-C and stops if it 
 How it is cut into pieces changes no bit of its result.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -126,7 +127,6 @@ class Run:
         return executable(self._advance, self.options, device, *arguments), blocks.steps
 
     def first_program(self) -> Executable:
-        """For compiling several runs' programs side by side."""
         return self.program(self.term.stages[0], self.term.stops[0], self.started(0))[0]
 
     def finish(self, monitor: Monitor, state_rows: int | None = 0) -> Samples:
@@ -215,3 +215,12 @@ class Run:
             raise ValueError("The checkpoint does not fit this run: its arrays have other shapes.")
         by_group = zip(*(np.split(array, len(like)) for array in saved.arrays), strict=True)
         return [jax.tree.unflatten(structure, map(self.placement.scatter, g)) for g in by_group]
+
+
+@contextlib.contextmanager
+def compiling(runs: Sequence[Run]) -> Iterator[None]:
+    """Each run's program compiles in the background, while the next is traced or one runs."""
+    with ThreadPoolExecutor(max(1, len(runs))) as pool:
+        for run in runs:
+            pool.submit(run.first_program().compile)  # An error comes again with the first call.
+        yield

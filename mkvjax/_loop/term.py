@@ -69,3 +69,13 @@ class Samples(NamedTuple):
     def of_columns(self, columns: Any) -> "Samples":
         controls = None if self.controls is None else self.controls[..., columns]
         return self._replace(means=self.means[..., columns], controls=controls)
+
+    def of_parts(self, half: int) -> "Samples":
+        """The first or the second half of the parts."""
+
+        def halved(table: Any) -> Any:
+            return None if table is None else np.split(table, 2, axis=-2)[half]
+
+        return Samples(
+            halved(self.means), halved(self.final), self.failed, None, halved(self.controls)
+        )

@@ -143,14 +143,12 @@ class Cloud:
             return self.signature.outputs.pieces(self.equation.observe(x, law), x.dtype)
 
         pieces = field.each(observe, x, law)
-        if shares is not None:
-            # Scaled as a full cloud's lanes are, so that `means` serves every case.
-            scale = shares[None] * self.source.width
-            pieces = [jnp.where(scale > 0, piece * scale, 0) for piece in pieces]
+        # Scaled as a full cloud's lanes are, so that `means` serves every case.
+        scale = None if shares is None else shares * self.source.width
+        if scale is not None:
+            pieces = [jnp.where(scale[None] > 0, piece * scale[None], 0) for piece in pieces]
         if self.controls is not None:
-            x, law = held(x, law)
-            means = self.controls.observe(field, x, law, shares)
-            pieces.append(means[:, None] * self.source.width)
+            pieces += self.controls.observe(field, *held(x, law), scale)
         return pieces
 
     @property
@@ -163,8 +161,8 @@ class Cloud:
 
     def blank(self) -> Observation:
         shapes = [(size, self._lanes_kept) for size in self.signature.outputs.sizes]
-        shapes += [(self.controls.size, 1)] if self.controls else []
-        return [jnp.zeros(shape, self.equation.dtype) for shape in shapes]
+        controls = self.controls.blank(self._lanes_kept) if self.controls else []
+        return [jnp.zeros(shape, self.equation.dtype) for shape in shapes] + controls
 
     def means(self, observation: Observation) -> Float[Array, "1 outputs"]:
         return jnp.concatenate([piece.sum(1) for piece in observation])[None] / self.source.width

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
+import jax
 from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node
@@ -109,3 +110,48 @@ class Single(AbstractProcess):
 
     def adopt(self, state: CloudState) -> CloudState:
         return self.cloud.adopt(state)
+
+
+class AbstractCopies(AbstractProcess):
+    """Steps several states of one `process` on one noise."""
+
+    process: AbstractProcess
+    copies: ClassVar[int]
+
+    def with_leaves(self, changes: dict[int, Array]) -> AbstractProcess:
+        leaves, structure = jax.tree.flatten(self.process)
+        return jax.tree.unflatten(structure, [changes.get(*each) for each in enumerate(leaves)])
+
+    @property
+    def cloud(self) -> Cloud:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.process.cloud
+
+    @property
+    def substeps(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.process.substeps
+
+    def lanes(self) -> UInt32[Array, "*noise"]:
+        return self.process.lanes()
+
+    def equation_for(self, width: int) -> Equation:
+        return self.process.equation_for(width)
+
+    @property
+    def size(self) -> int:
+        return self.copies * self.process.size
+
+    @property
+    def state_bytes(self) -> int:
+        return self.copies * self.process.state_bytes
+
+    def has_long_step(self, platform: str) -> bool:
+        return platform == "cpu" or self.process.has_long_step(platform)
+
+    def cost(self, first: int, last: int) -> int:
+        return self.copies * self.process.cost(first, last)
+
+
+def new_leaves(changed: Any, original: Any) -> dict[int, Array]:
+    """By their places, the leaves of `changed` that `original` does not hold."""
+    known = set(map(id, jax.tree.leaves(original)))
+    return {n: leaf for n, leaf in enumerate(jax.tree.leaves(changed)) if id(leaf) not in known}

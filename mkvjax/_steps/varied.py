@@ -6,24 +6,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
 from mkvjax._base.digest import hash_of
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import EXACT
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
-from mkvjax._problem.equation import Equation
 
-from .cloud import Cloud, CloudState, Given, Observation
-from .process import AbstractProcess
+from .cloud import CloudState, Given, Observation
+from .process import AbstractCopies, AbstractProcess, new_leaves
 
 # By the place of a leaf in the process, its value in each copy.
 Changes = dict[int, Float[Array, "copies ..."]]
 
 
 @node
-class Varied(AbstractProcess):
+class Varied(AbstractCopies):
     """Copy 0 is `process` itself. If it `waits`, so are all until the burn-in is over.
 
     It observes copy 0, and then each row of `stencil` applied to the others' differences from it.
@@ -40,38 +39,29 @@ class Varied(AbstractProcess):
     ) -> "Varied":
         """`copies` has the leaves of `process`, but for those that have gained a first axis."""
         dtype = process.cloud.equation.dtype
-        return cls(process, _new_leaves(copies, process), stencil.astype(dtype), waits)
+        return cls(process, new_leaves(copies, process), stencil.astype(dtype), waits)
 
     @property
     def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return f"{self.process.label}, varied by {hash_of(self.changes.values())}"
 
     @property
-    def cloud(self) -> Cloud:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.process.cloud
-
-    @property
-    def substeps(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.process.substeps
-
-    @property
-    def _copies(self) -> int:
+    def copies(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return 1 + self.stencil.shape[1]
 
     def _each(self, function: Any, is_changed: Any, *rest: Any) -> Any:
         """`function(copy, *rows)` of each copy."""
-        leaves, structure = jax.tree.flatten(self.process)
+        leaves = jax.tree.leaves(self.process)
 
         def one(changes: Changes, *rest: Any) -> Any:
             if self.waits:
                 changes = {n: jnp.where(is_changed, new, leaves[n]) for n, new in changes.items()}
-            own = [changes.get(place, leaf) for place, leaf in enumerate(leaves)]
-            return function(jax.tree.unflatten(structure, own), *rest)
+            return function(self.with_leaves(changes), *rest)
 
-        return jax.vmap(one, axis_size=self._copies)(self.changes, *rest)
+        return jax.vmap(one, axis_size=self.copies)(self.changes, *rest)
 
     def for_step(self, dt: Float[Array, ""]) -> "Varied":
-        changes = self._each(lambda copy: _new_leaves(copy.for_step(dt), self.process), True)
+        changes = self._each(lambda copy: new_leaves(copy.for_step(dt), self.process), True)
         return dataclasses.replace(self, process=self.process.for_step(dt), changes=changes)
 
     def start(self, key: Words) -> Any:
@@ -80,15 +70,12 @@ class Varied(AbstractProcess):
     def step(
         self, state: Any, noise: Float[Array, "*noise"], tick: Tick
     ) -> tuple[Any, Observation]:
-        abreast = tick.setting.clouds * self._copies
+        abreast = tick.setting.clouds * self.copies
         tick = tick._replace(setting=dataclasses.replace(tick.setting, clouds=abreast))
         return self._each(lambda copy, state: copy.step(state, noise, tick), tick.counted, state)
 
-    def lanes(self) -> UInt32[Array, "*noise"]:
-        return self.process.lanes()
-
     def blank(self) -> Observation:
-        return [jnp.zeros((self._copies, *a.shape), a.dtype) for a in self.process.blank()]
+        return [jnp.zeros((self.copies, *a.shape), a.dtype) for a in self.process.blank()]
 
     def means(self, observation: Observation) -> Float[Array, "parts rows*outputs"]:
         each = jax.vmap(self.process.means)(observation)
@@ -107,25 +94,3 @@ class Varied(AbstractProcess):
 
     def given(self, state: Any, noise: Float[Array, "*noise"], tick: Tick) -> list[Given]:
         return self.process.given(jax.tree.map(lambda a: a[0], state), noise, tick)
-
-    def equation_for(self, width: int) -> Equation:
-        return self.process.equation_for(width)
-
-    @property
-    def size(self) -> int:
-        return self._copies * self.process.size
-
-    @property
-    def state_bytes(self) -> int:
-        return self._copies * self.process.state_bytes
-
-    def has_long_step(self, platform: str) -> bool:
-        return platform == "cpu" or self.process.has_long_step(platform)
-
-    def cost(self, first: int, last: int) -> int:
-        return self._copies * self.process.cost(first, last)
-
-
-def _new_leaves(changed: Any, original: Any) -> Changes:
-    known = set(map(id, jax.tree.leaves(original)))
-    return {n: leaf for n, leaf in enumerate(jax.tree.leaves(changed)) if id(leaf) not in known}

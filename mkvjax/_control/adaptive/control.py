@@ -193,7 +193,7 @@ class Control:
         extra = np.maximum(wanted - have, 0)
         # A forecast from few clouds is rough, so much work is done in two parts.
         done, planned = have @ assessment.efforts, extra @ assessment.efforts
-        extra /= 1 + (planned > max(done, self.budget.pace.compilation))
+        extra /= 1 + (planned > done * (1 + 8 * self.budget.pace.is_wide))
         costs = np.array([hierarchy.term(level).cost for level in range(len(have))], float)
         seconds = extra @ assessment.efforts * self._seconds_per_effort
         by_work = self.budget.cost_left / (extra @ costs)

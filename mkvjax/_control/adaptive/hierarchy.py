@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
 from mkvjax._estimators.training import train, with_controls
 from mkvjax._loop.devices import Placement
-from mkvjax._loop.driver import Run
+from mkvjax._loop.driver import Run, compiling
 from mkvjax._loop.faults import Fault
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
@@ -115,11 +114,8 @@ class Hierarchy:
         if self.cost_of_opening(count) > self.budget.cost_left:
             raise self.budget.spent(of_work=True)
         self.budget.begin(f"Compiling level {', '.join(map(str, levels))}", None)
-        # Each level compiles while the next is traced.
-        with ThreadPoolExecutor(len(levels)) as pool:
-            programs = (self._run(n, self.unit(n)).first_program() for n in reversed(levels))
-            list(pool.map(lambda program: program.compile(), programs))
-        self.grow([*self.clouds, *map(self.fewest, levels)], "Measuring the bias")
+        with compiling([self._run(level, self.unit(level)) for level in reversed(levels)]):
+            self.grow([*self.clouds, *map(self.fewest, levels)], "Measuring the bias")
 
     def grow(self, clouds: Sequence[int], label: str) -> None:
         """Runs more clouds, until each level has at least this many."""

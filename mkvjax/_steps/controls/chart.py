@@ -1,6 +1,7 @@
 """The few functions of a particle from which controls are built, and the generator's action."""
 
-import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,13 +14,16 @@ from mkvjax._base.numerics import times
 from mkvjax._problem.degree import degree_of
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.jumps import is_smooth, may_jump
-from mkvjax._problem.law import Law
 from mkvjax._problem.velocities import marked
 
 _MOST_COORDINATES, _MOST_OF_A_FUNCTION = 10, 4
 # In standard deviations. Nothing exceeds it, so no tail can spoil a control's average.
 _BOUND = 5.0
+# Where no particle is beyond the first, the bound is the second, and leaves polynomials as they are.
+_LIGHT_TAILS, _WIDE_BOUND = 5.5, 40.0
 _FEW_MOTIONS = 4
+
+Row = Float[Array, " n"]
 
 
 @node
@@ -28,6 +32,7 @@ class Chart:
 
     centre: Float[Array, " m"]
     slope: Float[Array, " m"]  # 0 for what is not smooth
+    squeeze: Float[Array, " m"]  # the bound, to the power -2
     sizes: tuple[int, int, int] = static()
 
     @classmethod
@@ -48,7 +53,7 @@ class Chart:
         own = size("features", signature.feature_size), size("f", signature.outputs.size)
         sizes = min(count, _MOST_COORDINATES), *(min(each, _MOST_OF_A_FUNCTION) for each in own)
         zeros: Any = np.zeros(sum(sizes), equation.dtype)
-        return cls(zeros, zeros, (sizes[0], sizes[1], sizes[2]))
+        return cls(zeros, zeros, zeros, (sizes[0], sizes[1], sizes[2]))
 
     def around(self, equation: Equation, points: Float[Array, "n d"]) -> "Chart":
         """Fitted to particles in equilibrium."""
@@ -57,37 +62,66 @@ class Chart:
             return self._raw(equation, equation.space.fold(x))
 
         levels = np.array([0.02, 0.25, 0.5, 0.75, 0.98], equation.dtype)
-        least, lower, centre, upper, most = jnp.quantile(jax.vmap(raw)(points), levels, axis=0)
+        values = jax.vmap(raw)(points)
+        least, lower, centre, upper, most = jnp.quantile(values, levels, axis=0)
         scale = jnp.maximum((upper - lower) / 1.35, (most - least) / 6)
         counts = scale > 256 * float(np.finfo(equation.dtype).eps) * jnp.abs(centre)
         if any(self.sizes[1:]):
             is_own = np.arange(len(scale)) < self.sizes[0]
             counts &= is_smooth(raw, points) | is_own
         slope = jnp.where(counts, 1 / jnp.where(counts, scale, 1), 0)
-        return dataclasses.replace(self, centre=jnp.where(counts, centre, 0), slope=slope)
+        is_light = jnp.abs(values - centre[None]).max(0) * slope < _LIGHT_TAILS
+        squeeze = jnp.where(is_light, _WIDE_BOUND**-2, _BOUND**-2).astype(slope.dtype)
+        return Chart(jnp.where(counts, centre, 0), slope, squeeze, self.sizes)
 
     def generated(
-        self, equation: Equation, x: Float[Array, " d"], law: Law
+        self, equation: Equation, x: Float[Array, " d"], drift: Float[Array, " d"], noise: Array
     ) -> tuple[Float[Array, " m"], Float[Array, " m"], Float[Array, "k m"]]:
-        """The functions, the generator of each, and their slopes along each Brownian motion."""
-        space, noise = equation.space, equation.diffusion(x, law)
+        """The functions before scaling, their generators, and their slopes along each motion."""
+        space = equation.space
 
         def functions(x: Float[Array, " d"]) -> Float[Array, " m"]:
-            raw = self._raw(equation, space.fold(x) if space.curved.any() else x)
-            z = jnp.where(self.slope > 0, (raw - self.centre) * self.slope, 0)
-            return z * jax.lax.rsqrt(1 + (z / _BOUND) ** 2)
+            return self._raw(equation, space.fold(x) if space.curved.any() else x)
 
         def along(unit: Float[Array, " k"]) -> tuple[Array, Array]:
             direction = space.tangent(x, times(noise, unit))
             return jax.jvp(lambda x: jax.jvp(functions, (x,), (direction,))[1], (x,), (direction,))
 
-        values, drifts = jax.jvp(functions, (x,), (equation.drift(x, law),))
-        units = jnp.eye(equation.signature.brownian_motions, dtype=x.dtype)
+        values, drifts = jax.jvp(functions, (x,), (drift,))
+        units = np.eye(equation.signature.brownian_motions, dtype=x.dtype)
         if len(units) > _FEW_MOTIONS:
             slopes, bends = jax.vmap(along)(units)
             return values, drifts + bends.sum(0) / 2, slopes
         slopes, bends = zip(*map(along, units), strict=True)
         return values, drifts + sum(bends) / 2, jnp.stack(slopes)
+
+    def bounded(
+        self,
+        raw: Float[Array, "m n"],
+        generated: Float[Array, "m n"],
+        slopes: Float[Array, "k m n"],
+    ) -> tuple[list[Row], list[Row], Callable[[int, int], Row]]:
+        """The functions and their generators, and the covariation of any two, from those."""
+
+        def scaled(place: int, row: Array) -> Array:
+            return jnp.where(self.slope[place] > 0, row * self.slope[place], 0)
+
+        @functools.cache
+        def covariation(a: int, b: int) -> Row:
+            if len(slopes) > _FEW_MOTIONS:
+                return jnp.sum(scaled(a, slopes[:, a]) * scaled(b, slopes[:, b]), 0)
+            terms = (scaled(a, slopes[k, a]) * scaled(b, slopes[k, b]) for k in range(len(slopes)))
+            return functools.reduce(jnp.add, terms)
+
+        values, drifts, rises = [], [], []
+        for a in range(len(raw)):
+            z = scaled(a, raw[a] - self.centre[a])
+            shrink = jax.lax.rsqrt(1 + z**2 * self.squeeze[a])
+            values.append(z * shrink)
+            rises.append(shrink**3)
+            bend = -1.5 * self.squeeze[a] * values[a] * shrink * covariation(a, a)
+            drifts.append(rises[a] * (scaled(a, generated[a]) + bend))
+        return values, drifts, functools.cache(lambda a, b: rises[a] * rises[b] * covariation(a, b))
 
     def _raw(self, equation: Equation, x: Float[Array, " d"]) -> Float[Array, " m"]:
         # A function must not change when a velocity turns at a wall.
@@ -99,5 +133,5 @@ class Chart:
                 program = equation.programs[name]
                 leaves = jax.tree.leaves(program(x, *[None] * (len(program.code.reads) - 1)))
                 flat = [jnp.asarray(leaf.real, x.dtype).ravel() for leaf in leaves]
-                found.append(jnp.resize(jnp.concatenate(flat), (size,)))
+                found.append(jnp.concatenate(flat * 2)[:size])
         return jnp.concatenate(found)

@@ -1,6 +1,9 @@
 """The generator, applied to monomials in a chart and to products of their means over the cloud."""
 
+import functools
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +12,17 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.digest import hash_of
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import EXACT
+from mkvjax._base.split import by_rows
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._steps.field import Columns, Field
 
-from .chart import Chart
+from .chart import Chart, Row
 
 # For the coordinates, the features and f.
 _MOST_MONOMIALS, _HIGHEST_DEGREES = (20, 14, 8), (8, 6, 2)
 _FACTORS, _FACTORS_OF_FEATURES = 5, 9
+_MOST_OPERATIONS, _FEW_OUTPUTS = 8000, 4
 
 
 @node
@@ -35,7 +40,7 @@ class Controls:
     has_products: bool = static()
 
     def __str__(self) -> str:
-        arrays = [self.chart.centre, self.chart.slope, self.weights]
+        arrays = [self.chart.centre, self.chart.slope, self.chart.squeeze, self.weights]
         return f"controls {hash_of(each for each in arrays if each is not None)}"
 
     @property
@@ -52,40 +57,55 @@ class Controls:
 
     def effort(self, equation: Equation) -> float:
         """Roughly, the plain steps that take as long as the controls of one."""
-        has_pairs = self._monomials[:, 3].any()
-        motions = equation.signature.brownian_motions
-        return len(self._monomials) * (1 + has_pairs) * (3 + motions) / (6 + 2 * equation.dim)
+        outputs = min(equation.signature.outputs.size, 2 + _FEW_OUTPUTS)
+        return len(self._monomials) * (2 + outputs) / (12 * equation.dim)
+
+    def blank(self, lanes: int) -> list[Float[Array, "rows lanes"]]:
+        shapes = [(1, lanes)] * self.size if self._is_by_particle else [(self.size, 1)]
+        return [jnp.zeros(shape, self.chart.slope.dtype) for shape in shapes]
+
+    @property
+    def _is_by_particle(self) -> bool:
+        """For a few outputs, one sum over the controls beats a sum over the particles for each."""
+        return self.weights is not None and len(self.weights) <= _FEW_OUTPUTS
 
     def observe(
-        self, field: Field, x: Columns, law: Law, shares: Float[Array, " n"] | None
-    ) -> Float[Array, " size"]:
-        values, generated, slopes = field.each(
-            lambda x, law: self.chart.generated(field.equation, x, law), x, law
-        )
-        a, m, b, n = self._monomials.T
-        u, du, ddu = _powers(_rows(values, a), m)
-        slopes_a = [_rows(each, a) for each in slopes]
-        result = du * _rows(generated, a) + ddu * sum(each**2 for each in slopes_a) / 2
-        if n.any():
-            v, dv, ddv = _powers(_rows(values, b), n)
-            slopes_b = [_rows(each, b) for each in slopes]
-            of_v = dv * _rows(generated, b) + ddv * sum(each**2 for each in slopes_b) / 2
-            shared = sum(p * q for p, q in zip(slopes_a, slopes_b, strict=True))
-            u, result = u * v, result * v + u * of_v + du * dv * shared
+        self, field: Field, x: Columns, law: Law, scale: Row | None
+    ) -> list[Float[Array, "rows lanes"]]:
+        """Sums over the particles, which weigh as `scale`, or the terms of those sums."""
 
-        def means(rows: Float[Array, "rows n"]) -> Float[Array, " rows"]:
-            if shares is None:
-                return rows.mean(1)
-            return jnp.where(shares[None] > 0, rows * shares[None], 0).sum(1)
+        def weighed(row: Row) -> Row:
+            return row if scale is None else jnp.where(scale > 0, row * scale, 0)
 
-        controls = means(result)
-        if self._factors:
-            first, second = np.triu_indices(self._factors)
-            products = jnp.outer(u[: self._factors].mean(1), controls[: self._factors])
+        equation, factors, count = field.equation, self._factors, x.shape[1]
+        coefficients = field.drift(x, law), field.each(equation.diffusion, x, law)
+        generated = functools.partial(self.chart.generated, equation)
+        raw = by_rows(generated, x, *coefficients, most_operations=_MOST_OPERATIONS)
+        monomials, controls = _generated(self._monomials, *self.chart.bounded(*raw))
+        first, second = np.triu_indices(factors)
+        if not self._is_by_particle:
+            sums = (
+                jnp.stack([weighed(row).sum() for row in each]) for each in (monomials, controls)
+            )
+            monomials, controls = sums
+            products = jnp.outer(monomials[:factors] / count, controls[:factors])
             controls = jnp.concatenate([controls, (products + products.T)[first, second]])
-        if self.weights is None:
-            return jnp.concatenate([controls, means(u)])
-        return jnp.dot(self.weights, controls, precision=EXACT)
+            if self.weights is None:
+                return [jnp.concatenate([controls, monomials])[:, None]]
+            return [jnp.dot(self.weights, controls, precision=EXACT)[:, None]]
+        assert self.weights is not None
+        weights, rest = jnp.split(self.weights, [len(controls)], axis=1)
+        if factors:  # The products only change the weights of their factors' controls.
+            means = jnp.stack([row.mean() for row in monomials[:factors]])
+            places = np.zeros((factors, factors), int)
+            places[first, second] = places[second, first] = range(len(first))
+            pairs = rest[:, places] * (1 + np.eye(factors, dtype=x.dtype))[None]
+            gains = jnp.dot(pairs, means, precision=EXACT)
+            weights += jnp.pad(gains, [(0, 0), (0, len(controls) - factors)])
+        return [
+            weighed(functools.reduce(jnp.add, map(jnp.multiply, own, controls)))[None]
+            for own in weights
+        ]
 
     @property
     def _factors(self) -> int:
@@ -117,20 +137,29 @@ def _monomials_in(first: int, count: int, most: int, highest: int) -> list[tuple
     return found
 
 
-def _rows(table: Float[Array, "m n"], places: Int[np.ndarray, " rows"]) -> Float[Array, "rows n"]:
-    """`table[places]`, by choices, which vectorise."""
-    rows = jnp.broadcast_to(table[None, places[0]], (len(places), table.shape[1]))
-    for place in set(places.tolist()) - {places[0]}:
-        rows = jnp.where((places == place)[:, None], table[None, place], rows)
-    return rows
+def _generated(
+    monomials: Int[np.ndarray, "monomials 4"],
+    values: list[Row],
+    generated: list[Row],
+    bracket: Callable[[int, int], Row],
+) -> tuple[list[Row], list[Row]]:
+    """Each monomial, and its generator by Ito's rule. Rows are kept apart, and so vectorise."""
 
+    @functools.cache
+    def power(a: int, m: int) -> tuple[Row, Any, Row]:
+        """The power, its derivative and its generator."""
+        if m == 1:
+            return values[a], 1, generated[a]
+        lower, slope, _ = power(a, m - 1)
+        of_power = m * lower * generated[a] + m / 2 * slope * bracket(a, a)
+        return lower * power(a, 1)[0], m * lower, of_power
 
-def _powers(base: Float[Array, "rows n"], powers: Int[np.ndarray, " rows"]) -> tuple[Array, ...]:
-    """Each row to its power, and the first two derivatives of that."""
-    lowest, square, rest = jnp.ones_like(base), base, np.maximum(powers - 2, 0)
-    while rest.any():
-        lowest = jnp.where((rest % 2 == 1)[:, None], lowest * square, lowest)
-        square, rest = square * square, rest // 2
-    lower = jnp.where((powers > 1)[:, None], lowest * base, lowest)
-    power = powers[:, None].astype(base.dtype)
-    return jnp.where(power > 0, lower * base, lower), lower * power, lowest * (power * (power - 1))
+    def product(a: int, m: int, b: int, n: int) -> tuple[Row, Row]:
+        u, du, of_u = power(a, m)
+        if not n:
+            return u, of_u
+        v, dv, of_v = power(b, n)
+        return u * v, of_u * v + u * of_v + du * dv * bracket(a, b)
+
+    found = [product(*monomial) for monomial in monomials.tolist()]
+    return [u for u, _ in found], [of_u for _, of_u in found]

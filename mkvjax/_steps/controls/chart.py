@@ -19,7 +19,7 @@ from mkvjax._problem.velocities import marked
 _MOST_COORDINATES, _MOST_OF_A_FUNCTION = 10, 4
 # In standard deviations. Nothing exceeds it, so no tail can spoil a control's average.
 _BOUND = 5.0
-# Where no particle is beyond the first, the bound is the second, and leaves polynomials as they are.
+# Where no particle is beyond the first, the bound is the second, which polynomials hardly feel.
 _LIGHT_TAILS, _WIDE_BOUND = 5.5, 40.0
 _FEW_MOTIONS = 4
 

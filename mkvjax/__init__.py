@@ -12,6 +12,7 @@ if typing.TYPE_CHECKING:
     from ._control.estimate import estimate
     from ._control.sensitivity import SensitivityResult, sensitivity
     from ._control.simulate import simulate
+    from ._control.stationary import Diagram, StationaryStates, branches, stationary_states
     from ._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
     from ._estimators.paper import paper_choice
     from ._problem.law import Law
@@ -30,13 +31,16 @@ __all__ = [
     "Adaptive",
     "AdaptiveResult",
     "CalibrationResult",
+    "Diagram",
     "DivergenceError",
     "Law",
     "Multilevel",
     "Result",
     "Richardson",
     "SensitivityResult",
+    "StationaryStates",
     "Stratonovich",
+    "branches",
     "calibrate",
     "domains",
     "estimate",
@@ -46,6 +50,7 @@ __all__ = [
     "plots",
     "sensitivity",
     "simulate",
+    "stationary_states",
     "sweep",
 ]
 
@@ -64,6 +69,7 @@ _HOMES = {
     "._control.estimate": "estimate",
     "._control.sensitivity": "SensitivityResult sensitivity",
     "._control.simulate": "simulate",
+    "._control.stationary": "Diagram StationaryStates branches stationary_states",
     "._studies.store": "load",
     "._studies.sweep": "sweep",
 }

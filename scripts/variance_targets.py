@@ -98,7 +98,8 @@ def finest(options):
     result = second_moment(name, 1e-5, 0)
     print(
         f"{name} at 1e-5: {result.value:.7f} for {CASES[name].exact[1]}, rmse {result.rmse:.1e}, "
-        f"converged: {result.converged}, work {result.cost:.1e}, {time.perf_counter() - began:.0f} s"
+        f"converged: {result.converged}, work {result.cost:.1e}, "
+        f"{time.perf_counter() - began:.0f} s"
     )
 
 

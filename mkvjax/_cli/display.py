@@ -11,6 +11,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from mkvjax._base.tables import rounded
 from mkvjax._studies.config import MODELS, parameters_of, shipped_configs
 from mkvjax._studies.config.catalog import METHODS
 from mkvjax._studies.config.fields import REQUIRED
@@ -75,21 +76,10 @@ def _rows(point: Point, is_adaptive: bool) -> Iterator[list[str]]:
             if is_adaptive:
                 last = "" if estimate.rmse is None else f"{estimate.rmse[index]:#.2g}"
             else:
-                ends = (_rounded(value + sign * 1.96 * stderr, stderr) for sign in (-1, 1))
+                ends = (rounded(value + sign * 1.96 * stderr, stderr) for sign in (-1, 1))
                 last = "[{}, {}]".format(*ends) if math.isfinite(stderr) else "none"
-            shown = _rounded(stderr, stderr) if math.isfinite(stderr) else "none"
-            yield [label, _rounded(value, stderr), shown, last]
-
-
-def _rounded(number: float, stderr: float) -> str:
-    """To the second digit of the error."""
-    if not (math.isfinite(stderr) and stderr > 0 and math.isfinite(number)):
-        return f"{number:.6g}"
-    decimals = 1 - math.floor(math.log10(stderr))
-    if 0 <= decimals <= 9 and abs(number) < 1e9:
-        return f"{number:.{decimals}f}"
-    digits = math.floor(math.log10(abs(number) or stderr)) + decimals
-    return f"{number:.{min(max(digits, 1), 15)}e}"
+            shown = rounded(stderr, stderr) if math.isfinite(stderr) else "none"
+            yield [label, rounded(value, stderr), shown, last]
 
 
 def _show_adaptive(point: Point) -> None:

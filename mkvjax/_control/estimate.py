@@ -1,12 +1,13 @@
 """The entry point."""
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mkvjax._averages.result import Result
 from mkvjax._base.context import entry_point
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.progress import progress_bar
-from mkvjax._base.threefry import words_of
+from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import estimate_terms, terms_of
 from mkvjax._loop.devices import Devices, Placement, Split
@@ -14,7 +15,10 @@ from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Observable, Problem, prepare
 from mkvjax._problem.start import Start
 
-from .adaptive import Adaptive, estimate_adaptively
+from .adaptive import Adaptive, AdaptiveResult
+from .adaptive.attempt import Attempt
+from .adaptive.control import Control
+from .stationary.polish import Polished, polisher
 
 
 @entry_point
@@ -72,5 +76,18 @@ def solve(
     monitor: Monitor,
 ) -> Result:
     if isinstance(method, Adaptive):
-        return estimate_adaptively(problem, method, words_of(key), placement, monitor)
+        return _adaptively(problem, method, words_of(key), placement, monitor)
     return estimate_terms(terms_of(problem, method, placement), placement, words_of(key), monitor)
+
+
+def _adaptively(
+    problem: Problem, method: Adaptive, key: Words, placement: Placement, monitor: Monitor
+) -> AdaptiveResult:
+    attempt = Attempt.on(problem, method, key, placement, monitor)
+    attempt.pilot.on_slow_clouds = polisher(attempt)
+    with np.errstate(all="ignore"):
+        try:
+            attempt.make(lambda hierarchy, reference: Control(hierarchy, reference, method.tol))
+        except Polished as polished:
+            return polished.result
+        return attempt.result()

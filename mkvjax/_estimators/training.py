@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mkvjax._base.compile import call
@@ -14,8 +16,8 @@ from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.equation import Equation
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
-from mkvjax._steps.controls.chart import Chart
-from mkvjax._steps.controls.fitting import fit
+from mkvjax._steps.controls.chart import BOUNDS, Chart
+from mkvjax._steps.controls.fitting import Fit, fit
 from mkvjax._steps.process import Single
 
 # Runs a term. Its samples' `state` is a list of what the second argument keeps of the last state.
@@ -39,22 +41,35 @@ def trainers_of(terms: Sequence[Term]) -> list[Term]:
 
 def cost_of(terms: Sequence[Term]) -> int:
     """Of running them, their training included."""
-    return sum(term.cost for term in [*terms, *trainers_of(terms)]) if terms else 0
+    trainers = trainers_of(terms) if terms else []
+    return sum(term.cost for term in [*terms, *trainers[:1], *trainers[1:] * len(BOUNDS)])
 
 
 def train(terms: Sequence[Term], run: Runner) -> tuple[Controls, Float[Array, " outputs"]]:
     """Also the share of each output's variance that they leave."""
-    scout, trainer = trainers_of(terms)
+    scout, trainer = trainers_of(jax.lax.stop_gradient(terms) if is_traced(terms) else terms)
     cloud = scout.stages[0].cloud
     assert cloud.controls is not None
     (points,) = run(scout, some_particles).state
     controls = charted(cloud.controls, cloud.equation, points)
-    samples = run(with_controls(trainer, controls), lambda _: [])
-    assert samples.controls is not None
-    tables = samples.controls[:, :, 0], samples.means[:, :, 0]
-    found = fit(controls, *(jax.lax.stop_gradient(tables) if is_traced(tables) else tables))
-    weights: Any = found.weights.astype(cloud.equation.dtype)
-    return dataclasses.replace(controls, weights=weights), found.left  # pyright: ignore
+
+    def tried(bound: Any) -> tuple[Fit, Any]:
+        samples = run(with_controls(trainer, controls.bounded_by(bound)), lambda _: [])
+        assert samples.controls is not None
+        found = fit(controls, samples.controls[:, :, 0], samples.means[:, :, 0])
+        return found, (found.left * samples.means[:, :, 0].var((0, 1))).max()
+
+    bounds = np.array(BOUNDS, cloud.equation.dtype)
+    if is_traced(points):
+        bounds = jnp.asarray(bounds)
+        fits, variances = jax.lax.map(tried, bounds)
+    else:
+        each = [tried(np.asarray(bound)) for bound in bounds]
+        fits, variances = jax.tree.map(lambda *rows: np.stack(rows), *each)
+    best = variances.argmin()
+    weights = fits.weights[best].astype(bounds.dtype)
+    chosen = controls.bounded_by(bounds[best, ...])
+    return dataclasses.replace(chosen, weights=weights), fits.left[best]  # pyright: ignore
 
 
 def trained(terms: Sequence[Term], run: Runner) -> list[Term]:

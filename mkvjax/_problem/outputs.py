@@ -61,6 +61,9 @@ class Outputs:
         return tuple(advice[n].format(self.mention(f)) for n, f in found.items() if f.any())
 
     def tree(self, flat: Float[Array, "*batch outputs"] | np.ndarray) -> PyTree[Array]:
+        return on_device(self.arranged(flat))
+
+    def arranged(self, flat: Float[Array, "*batch outputs"] | np.ndarray) -> PyTree[Any]:
         ends = np.cumsum(self.sizes).tolist()
         pieces = (flat[..., end - size : end] for size, end in zip(self.sizes, ends, strict=True))
         leaves = []
@@ -69,5 +72,5 @@ class Outputs:
             if is_complex:
                 wide = np.result_type(leaf.dtype, np.complex64)
                 leaf = leaf.astype(wide) + 1j * next(pieces).astype(wide)
-            leaves.append(on_device(leaf.reshape(flat.shape[:-1] + shape)))
+            leaves.append(leaf.reshape(flat.shape[:-1] + shape))
         return jax.tree.unflatten(self.structure, leaves)

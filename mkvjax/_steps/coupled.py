@@ -23,7 +23,7 @@ FINE, STEP_CORRECTION, PARTICLE_CORRECTION = range(3)
 class CoupledState(NamedTuple):
     fine: CloudState
     coarse: CloudState
-    halves: CloudState
+    halves: CloudState | None
 
 
 @node
@@ -37,7 +37,7 @@ class Coupled(AbstractProcess):
     label = "Coupled"
     substeps = 2
     cloud: Cloud
-    half: Cloud
+    half: Cloud | None  # None where particles do not interact, and halves would be the same
     fine_scheme: AbstractScheme | None = None  # once the step is known
 
     def lanes(self) -> UInt32[Array, "2 k n"]:
@@ -45,8 +45,8 @@ class Coupled(AbstractProcess):
         return lanes[None] + jax.lax.iota(jnp.uint32, 2)[:, None, None] * lanes.size
 
     def for_step(self, dt: Float[Array, ""]) -> "Coupled":
-        cloud = self.cloud
-        return Coupled(cloud.for_step(dt), self.half.for_step(dt), cloud.for_step(dt / 2).scheme)
+        cloud, half = self.cloud, self.half and self.half.for_step(dt)
+        return Coupled(cloud.for_step(dt), half, cloud.for_step(dt / 2).scheme)
 
     @property
     def _fine_cloud(self) -> Cloud:
@@ -54,15 +54,13 @@ class Coupled(AbstractProcess):
 
     def start(self, key: Words) -> CoupledState:
         state = self.cloud.start(key)
+        if self.half is None:
+            return CoupledState(state, state, None)
         if self.cloud.takes_rows and not self.half.takes_rows:
             # Dealt out in turn, since the rows may be sorted.
             x = state.columns
             state = self.cloud.at(jnp.concatenate([x[:, 0::2], x[:, 1::2]], axis=1))
         return CoupledState(state, state, jax.vmap(self.half.at)(_halve(state.columns)))
-
-    def _for_halves(self, noise: Float[Array, "k n"]) -> Float[Array, "_ n"]:
-        """A diffusion with a column for each particle has fewer columns in a half."""
-        return noise[: self.half.draws]
 
     def step(
         self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick
@@ -82,13 +80,15 @@ class Coupled(AbstractProcess):
         # cannot vectorise.
         summed = noise.sum(0) * 0.5**0.5
         coarse, at_coarse = self.cloud.step(state.coarse, summed, tick)
-        halves, at_halves = jax.vmap(self.half.step, (0, 0, None))(
-            state.halves, _halve(self._for_halves(summed)), tick
-        )
-        at_halves = [
-            piece.swapaxes(0, 1).reshape(like.shape) if like.shape[1] > 1 else piece.sum(0)
-            for piece, like in zip(at_halves, at_coarse, strict=True)
-        ]
+        halves, at_halves = None, at_coarse
+        if self.half is not None:
+            # A diffusion with a column for each particle has fewer columns in a half.
+            own = _halve(summed[: self.half.draws])
+            halves, at_halves = jax.vmap(self.half.step, (0, 0, None))(state.halves, own, tick)
+            at_halves = [
+                piece.swapaxes(0, 1).reshape(like.shape) if like.shape[1] > 1 else piece.sum(0)
+                for piece, like in zip(at_halves, at_coarse, strict=True)
+            ]
         seen = [
             *at_fine,
             *(a - b for a, b in zip(at_fine, at_coarse, strict=True)),
@@ -103,10 +103,10 @@ class Coupled(AbstractProcess):
         return self.cloud.means(observation).reshape(3, -1)
 
     def clouds_in(self, state: CoupledState) -> list[CloudState]:
-        return list(state)
+        return [cloud for cloud in state if cloud is not None]
 
     def equation_for(self, width: int) -> Equation:
-        return (self.half if width == self.half.source.width else self.cloud).equation
+        return (self.half if self.half and width == self.half.source.width else self.cloud).equation
 
     def given(self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick) -> list[Given]:
         midway = self._fine_cloud.step(state.fine, noise[0], _fine(tick, 0))[0]
@@ -115,7 +115,7 @@ class Coupled(AbstractProcess):
             self.cloud.given(state.fine, _fine(tick, 0)),
             self.cloud.given(midway, _fine(tick, 1)),
             self.cloud.given(state.coarse, tick),
-            *(self.half.given(half, tick) for half in halves),
+            *(self.half.given(half, tick) for half in halves if self.half),
         ]
 
     @property
@@ -130,7 +130,9 @@ class Coupled(AbstractProcess):
         return platform == "cpu" or super().has_long_step(platform)
 
     def cost(self, first: int, last: int) -> int:
-        return 3 * self.cloud.cost(first, last) + 2 * self.half.cost(first, last)
+        return 3 * self.cloud.cost(first, last) + (
+            2 * self.half.cost(first, last) if self.half else 0
+        )
 
 
 def _fine(tick: Tick, offset: Array | int) -> Tick:

@@ -114,7 +114,7 @@ def assess_as(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Ass
     elif len(levels) >= FEWEST_LEVELS:
         # The middle level's noise moves the two gaps in opposite ways, so it counts twice.
         gaps = np.diff(means[-3:], axis=0), 2 * np.hypot(errors[-3:-1], errors[-2:])
-        bias, (lower, upper) = _beyond(*gaps, extrapolate)
+        bias, (lower, upper) = bias_beyond(*gaps, extrapolate)
         biases = [bias, np.zeros_like(bias)]  # Independent levels cannot tell the two apart.
         bias_variances[-3:] = (np.array([lower, lower + upper, upper]) * errors[-3:]) ** 2
     clouds = np.array(hierarchy.clouds, float)
@@ -164,11 +164,11 @@ def _remainder(
     only = tuple(float(index == part) for index in range(3))
     top = len(hierarchy.samples) - 1
     corrections, errors = np.swapaxes([measure(hierarchy, n, only) for n in (top - 1, top)], 0, 1)
-    bias, slopes = _beyond(corrections, errors, extrapolate)
+    bias, slopes = bias_beyond(corrections, errors, extrapolate)
     return bias, (slopes * errors) ** 2
 
 
-def _beyond(
+def bias_beyond(
     corrections: Float[np.ndarray, "2 outputs"],
     errors: Float[np.ndarray, "2 outputs"],
     extrapolate: bool,

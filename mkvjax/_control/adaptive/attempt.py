@@ -71,6 +71,8 @@ class Attempt:
             shared = pilot.problem, pilot.key, pilot.placement, pilot.budget
             hierarchy = Hierarchy(base, *shared, is_sparing=reference.is_loose)
             self.control = control_of(hierarchy, reference)
+            if pilot.scatters:
+                self.control.on_straying = pilot.on_slow_clouds
             self.control.converge()
         except GiveUp as stop:
             reason = f"Not converged: {stop}"
@@ -136,15 +138,6 @@ class Attempt:
             plan=found.plan,
             period=pilot.period,
         )
-
-
-def estimate_adaptively(
-    problem: Problem, method: Adaptive, key: Words, placement: Placement, monitor: Monitor
-) -> AdaptiveResult:
-    attempt = Attempt.on(problem, method, key, placement, monitor)
-    with np.errstate(all="ignore"):
-        attempt.make(lambda hierarchy, reference: Control(hierarchy, reference, method.tol))
-        return attempt.result()
 
 
 def _nothing(pilot: Pilot) -> tuple[Multilevel, Term, Samples]:

@@ -55,10 +55,10 @@ class Budget(Monitor):
     def finish(self, run: Run, keep: Keep | None = None) -> Samples:
         if run.term.cost > self.cost_left:
             raise self.spent(of_work=True)
-        self._check_time()
+        self.check_time()
         return self._archive.finish(run, keep)
 
-    def _check_time(self) -> None:
+    def check_time(self) -> None:
         if self.seconds_left + (0 if self.has_value else _GRACE_SECONDS) < 0:
             raise self.spent(of_work=False)
 
@@ -69,7 +69,7 @@ class Budget(Monitor):
         self.cost += work
         self._monitor.advance(work)
         if not self._placement.spans_hosts:
-            self._check_time()
+            self.check_time()
 
     def restore(self, name: str) -> Snapshot | None:
         return self._monitor.restore(name)

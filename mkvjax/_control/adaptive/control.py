@@ -29,6 +29,7 @@ class Control:
         # What to report on giving up: the hierarchy that got furthest, and whether it was sound.
         self.best, self.trusted = hierarchy, True
         self._revisions: dict[str, int] = {}
+        self.on_straying: Callable[[], None] = lambda: None
         self._refinements = 0
         self._seconds_per_effort = 0.0
         self._may_take_controls = variates.may_serve(hierarchy, reference)
@@ -129,6 +130,7 @@ class Control:
     def _is_revised(self) -> bool:
         hierarchy = self.hierarchy
         if revisions.strays(hierarchy, self.reference, self.tol):
+            self.on_straying()
             dear = hierarchy.term(0).stages[0].cost(0, 1) >= _DEAR_STEP
             self._revise(
                 revisions.with_more_particles(hierarchy.base, 2 if dear else 4),

@@ -94,7 +94,7 @@ class Hierarchy:
         term, pace = self.term(level), self.budget.pace
         process = term.stages[0]
         clouds = min(pace.reals / process.size, pace.work / process.cost(0, 1))
-        clouds /= 4 if self.is_sparing else 1
+        clouds /= (2 if self.base.controls else 4) if self.is_sparing else 1
         if pace.is_wide:  # Clouds that take no time still count as work.
             clouds = min(clouds, self.budget.max_cost / (_LEAST_UNITS_IN_BUDGET * term.cost))
         return max(2, power_of_two_below(clouds))
@@ -102,7 +102,7 @@ class Hierarchy:
     def fewest(self, level: int) -> int:
         particles = self.base.particles << level
         if self.is_sparing and level and particles >= _LARGE_CLOUD // 8:
-            return self.unit(level)
+            return max(self.unit(level), 4 if level == 1 else 2)
         return max(self.unit(level), 16 if level == 0 else 4 if particles >= _LARGE_CLOUD else 8)
 
     def cost_of_opening(self, count: int) -> int:

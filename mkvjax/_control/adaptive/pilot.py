@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -60,6 +61,7 @@ class Pilot:
     period: float | None = None  # of a law that oscillates
     is_disordered: bool = False
     scatters: bool = False  # whether the clouds' means do, far more than chance would have it
+    on_slow_clouds: Callable[[], None] = lambda: None  # which may end the run by raising
 
     def __post_init__(self) -> None:
         dim = self.problem.dim
@@ -110,6 +112,12 @@ class Pilot:
                 found = Findings(self.method(), cloud, survey, value, state, self.period)
                 return propose(found, self.base_particles, self.tol, self.budget.pace)
             self.steps *= 2 if self.steps > 8 * _FEWEST_STEPS and value.settled.all() else 4
+
+    def find_step(self) -> Survey:
+        """Only as far as a scheme and its step."""
+        while (survey := self._run()) is None or self.stepping.adjust(survey):
+            pass
+        return survey
 
     def remarks(self) -> list[str]:
         """What it has seen that would explain a failure."""
@@ -244,6 +252,8 @@ class Pilot:
         self.scatters = bool(self.enlargements or scatter * self.particles > _WIDE_SCATTER)
         if scatter <= _LOOSEST_CONCENTRATION:
             return False
+        if self.enlargements:
+            self.on_slow_clouds()
         if self.enlargements == _MOST_ENLARGEMENTS + (not self.signature.reads_atoms):
             self.scatters = False
             raise GiveUp(

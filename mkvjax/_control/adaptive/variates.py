@@ -22,7 +22,10 @@ _SURELY = 5
 
 
 def with_controls(base: Multilevel) -> Multilevel:
-    return dataclasses.replace(base, controls=True, increments="gaussian")
+    """The variance that they leave falls faster than 1/N, so clouds are larger."""
+    return dataclasses.replace(
+        base, particles=2 * base.particles, controls=True, increments="gaussian"
+    )
 
 
 def without_controls(base: Multilevel) -> Multilevel:
@@ -52,7 +55,10 @@ def are_worth_a_try(plain: Hierarchy, effort: float) -> bool:
 
 def controlled(plain: Hierarchy, reference: Reference) -> Hierarchy | None:
     """A hierarchy with fitted controls, if they save more than they cost."""
-    budget, hierarchy = plain.budget, plain.anew(with_controls(plain.base))
+    budget, hierarchy = (
+        plain.budget,
+        plain.anew(with_controls(plain.base), is_sparing=not plain.budget.pace.is_wide),
+    )
     least = cost_of([hierarchy.base._level(plain.problem, 0)])
     if least + plain.anew(plain.base).cost_of_opening(FEWEST_LEVELS) > budget.cost_left:
         return None

@@ -1,5 +1,6 @@
 """The few functions of a particle from which controls are built, and the generator's action."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -17,10 +18,9 @@ from mkvjax._problem.jumps import is_smooth, may_jump
 from mkvjax._problem.velocities import marked
 
 _MOST_COORDINATES, _MOST_OF_A_FUNCTION = 10, 4
-# In standard deviations. Nothing exceeds it, so no tail can spoil a control's average.
-_BOUND = 5.0
-# Where no particle is beyond the first, the bound is the second, which polynomials hardly feel.
-_LIGHT_TAILS, _WIDE_BOUND = 5.5, 40.0
+# In standard deviations. Nothing exceeds its bound, so no tail can spoil a control's average. The
+# last leaves polynomials nearly as they are, and the first suits a steep potential.
+BOUNDS = (1.5, 2.5, 40.0)
 _FEW_MOTIONS = 4
 
 Row = Float[Array, " n"]
@@ -32,7 +32,7 @@ class Chart:
 
     centre: Float[Array, " m"]
     slope: Float[Array, " m"]  # 0 for what is not smooth
-    squeeze: Float[Array, " m"]  # the bound, to the power -2
+    bound: Float[Array, ""]
     sizes: tuple[int, int, int] = static()
 
     @classmethod
@@ -53,7 +53,8 @@ class Chart:
         own = size("features", signature.feature_size), size("f", signature.outputs.size)
         sizes = min(count, _MOST_COORDINATES), *(min(each, _MOST_OF_A_FUNCTION) for each in own)
         zeros: Any = np.zeros(sum(sizes), equation.dtype)
-        return cls(zeros, zeros, zeros, (sizes[0], sizes[1], sizes[2]))
+        bound: Any = np.asarray(BOUNDS[1], equation.dtype)
+        return cls(zeros, zeros, bound, (sizes[0], sizes[1], sizes[2]))
 
     def around(self, equation: Equation, points: Float[Array, "n d"]) -> "Chart":
         """Fitted to particles in equilibrium."""
@@ -62,17 +63,14 @@ class Chart:
             return self._raw(equation, equation.space.fold(x))
 
         levels = np.array([0.02, 0.25, 0.5, 0.75, 0.98], equation.dtype)
-        values = jax.vmap(raw)(points)
-        least, lower, centre, upper, most = jnp.quantile(values, levels, axis=0)
+        least, lower, centre, upper, most = jnp.quantile(jax.vmap(raw)(points), levels, axis=0)
         scale = jnp.maximum((upper - lower) / 1.35, (most - least) / 6)
         counts = scale > 256 * float(np.finfo(equation.dtype).eps) * jnp.abs(centre)
         if any(self.sizes[1:]):
             is_own = np.arange(len(scale)) < self.sizes[0]
             counts &= is_smooth(raw, points) | is_own
         slope = jnp.where(counts, 1 / jnp.where(counts, scale, 1), 0)
-        is_light = jnp.abs(values - centre[None]).max(0) * slope < _LIGHT_TAILS
-        squeeze = jnp.where(is_light, _WIDE_BOUND**-2, _BOUND**-2).astype(slope.dtype)
-        return Chart(jnp.where(counts, centre, 0), slope, squeeze, self.sizes)
+        return dataclasses.replace(self, centre=jnp.where(counts, centre, 0), slope=slope)
 
     def generated(
         self, equation: Equation, x: Float[Array, " d"], drift: Float[Array, " d"], noise: Array
@@ -113,13 +111,13 @@ class Chart:
             terms = (scaled(a, slopes[k, a]) * scaled(b, slopes[k, b]) for k in range(len(slopes)))
             return functools.reduce(jnp.add, terms)
 
-        values, drifts, rises = [], [], []
+        values, drifts, rises, squeeze = [], [], [], self.bound**-2
         for a in range(len(raw)):
             z = scaled(a, raw[a] - self.centre[a])
-            shrink = jax.lax.rsqrt(1 + z**2 * self.squeeze[a])
+            shrink = jax.lax.rsqrt(1 + z**2 * squeeze)
             values.append(z * shrink)
             rises.append(shrink**3)
-            bend = -1.5 * self.squeeze[a] * values[a] * shrink * covariation(a, a)
+            bend = -1.5 * squeeze * values[a] * shrink * covariation(a, a)
             drifts.append(rises[a] * (scaled(a, generated[a]) + bend))
         return values, drifts, functools.cache(lambda a, b: rises[a] * rises[b] * covariation(a, b))
 

@@ -1,5 +1,6 @@
 """The generator, applied to monomials in a chart and to products of their means over the cloud."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -40,7 +41,7 @@ class Controls:
     has_products: bool = static()
 
     def __str__(self) -> str:
-        arrays = [self.chart.centre, self.chart.slope, self.chart.squeeze, self.weights]
+        arrays = [self.chart.centre, self.chart.slope, self.chart.bound, self.weights]
         return f"controls {hash_of(each for each in arrays if each is not None)}"
 
     @property
@@ -54,6 +55,9 @@ class Controls:
         """The monomials that each control is made of."""
         alone = np.arange(len(self._monomials))
         return np.concatenate([[alone, alone], np.triu_indices(self._factors)], 1).T
+
+    def bounded_by(self, bound: Any) -> "Controls":
+        return dataclasses.replace(self, chart=dataclasses.replace(self.chart, bound=bound))
 
     def effort(self, equation: Equation) -> float:
         """Roughly, the plain steps that take as long as the controls of one."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import suggestion
+from mkvjax._base.tables import name_of
 from mkvjax._control.adaptive import Adaptive
 from mkvjax._estimators import AbstractMethod
 from mkvjax._loop.devices import Devices, Placement, Split
@@ -21,7 +22,7 @@ from mkvjax._problem.problem import Observable
 from mkvjax._problem.start import Start
 from mkvjax._studies.store import Results
 
-from .outcome import name_of, settings_of
+from .outcome import settings_of
 from .runner import run_study
 from .study import Job, Study, check_size, checked_seed
 

@@ -12,6 +12,7 @@ from mkvjax._averages.result import Result
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import DivergenceError
 from mkvjax._base.monitor import Monitor
+from mkvjax._base.tables import named_leaves
 from mkvjax._control.adaptive import AdaptiveResult
 from mkvjax._control.estimate import solve
 from mkvjax._studies.store import Estimate, Point, Running, StoreError
@@ -88,29 +89,6 @@ def estimates_of(result: Result, with_running: bool) -> dict[str, Estimate]:
         for name, each in fields(value=result.running.value, stderr=result.running.stderr).items():
             found[name]["running"] = Running(times=times, **each)
     return {name: Estimate.model_validate(each) for name, each in found.items()}
-
-
-def named_leaves(tree: PyTree[Array]) -> dict[str, np.ndarray]:
-    """Leaves are named by their paths, and a complex one gives two."""
-    named = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        name, array = name_of(path), np.asarray(leaf)
-        parts = (
-            {".real": np.real(array), ".imag": np.imag(array)}
-            if np.iscomplexobj(array)
-            else {"": array}
-        )
-        for suffix, part in parts.items():
-            if name + suffix in named:
-                raise ValueError(f"Two outputs are named {name + suffix!r}. Rename one.")
-            named[name + suffix] = part
-    return named
-
-
-def name_of(path: tuple[Any, ...]) -> str:
-    name = jax.tree_util.keystr(path, simple=True, separator=".")
-    is_named = path and not isinstance(path[0], jax.tree_util.SequenceKey)
-    return name if is_named else f"f.{name}".rstrip(".")
 
 
 def settings_of(method: Any) -> dict[str, Any]:

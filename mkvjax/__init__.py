@@ -17,7 +17,7 @@ if typing.TYPE_CHECKING:
     from ._estimators.paper import paper_choice
     from ._problem.law import Law
     from ._problem.model import AbstractModel, Stratonovich
-    from ._studies.store import load
+    from ._studies.store import SweepResult, load
     from ._studies.sweep import sweep
 
 __all__ = [
@@ -40,6 +40,7 @@ __all__ = [
     "SensitivityResult",
     "StationaryStates",
     "Stratonovich",
+    "SweepResult",
     "branches",
     "calibrate",
     "domains",
@@ -70,7 +71,7 @@ _HOMES = {
     "._control.sensitivity": "SensitivityResult sensitivity",
     "._control.simulate": "simulate",
     "._control.stationary": "Diagram StationaryStates branches stationary_states",
-    "._studies.store": "load",
+    "._studies.store": "SweepResult load",
     "._studies.sweep": "sweep",
 }
 

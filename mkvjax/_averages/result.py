@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from mkvjax._base.context import on_device
 from mkvjax._base.leaves import is_traced
+from mkvjax._base.tables import SAMPLING_ONLY, Row, Tabular, rows_of
 from mkvjax._loop.inspection import Inspection
 from mkvjax._loop.term import Term
 from mkvjax._problem.outputs import Outputs
@@ -61,7 +61,7 @@ class Running(NamedTuple):
     stderr: PyTree[Float[Array, "times ..."]]
 
 
-class Result(eqx.Module):
+class Result(Tabular, eqx.Module):
     """An estimate, as a pytree that can leave `jax.jit` and `jax.vmap`.
 
     Attributes:
@@ -99,13 +99,11 @@ class Result(eqx.Module):
         found = self._outputs.sentences(_ADVICE, self._findings._asdict())
         return self._notes + found + inspection_warnings(self._findings.inspection)
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return super().__repr__()
-        shown = [name for name in vars(self) if name[0] != "_" and name != "running"]
-        fields = {name: getattr(self, name) for name in [*shown, "warnings"]}
-        lines = "".join(f"  {name}={_brief(value)!r},\n" for name, value in fields.items())
-        return f"{type(self).__name__}(\n{lines})"
+    def _rows(self) -> list[Row]:
+        return [*rows_of(value=self.value, stderr=self.stderr)]
+
+    def _notes_shown(self) -> list[str]:
+        return [f"Cost {self.cost:.2g}. {SAMPLING_ONLY}"]
 
 
 def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, Any]:
@@ -138,7 +136,3 @@ def divergence_message(time: float, cause: str | None = None) -> str:
         "the bulk; if none helps, check that the model has an invariant measure."
     )
     return f"The run diverged by time {time:.6g}: {cause}"
-
-
-def _brief(value: Any) -> Any:
-    return jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, value)

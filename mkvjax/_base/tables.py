@@ -1,21 +1,26 @@
-"""Results as tables: for pandas, for a terminal and for a notebook."""
+"""SweepResult as tables: for pandas, for a terminal and for a notebook."""
 
 import html
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .leaves import is_traced
+
 if TYPE_CHECKING:
     import pandas
 
 Row = dict[str, Any]
 
+SAMPLING_ONLY = "stderr is sampling error only: it leaves out the bias."
+WITH_BIAS = "rmse includes the bias."
+
 _MOST_ROWS, _MOST_NOTES = 20, 10
-_ERRORS = ("rmse", "stderr")
+_ERRORS = ("rmse", "stderr", "spread")
 
 
 class Tabular:
@@ -52,7 +57,9 @@ class Tabular:
         return "\n".join([*lines, *notes])
 
     def __repr__(self) -> str:
-        return self._text()
+        return f"{type(self).__name__}(traced)" if is_traced(self) else self._text()
+
+    __str__ = __repr__
 
     def _repr_html_(self) -> str:
         cells, notes = self._shown()
@@ -65,13 +72,13 @@ class Tabular:
         return f"{opening}<table>{rows}</table>{''.join(_element('p', n) for n in notes)}</div>"
 
 
-def rows_of(**trees: PyTree[Array]) -> Iterator[Row]:
+def rows_of(heading: str = "observable", /, **trees: PyTree[Array]) -> Iterator[Row]:
     """A row for each number of trees that are alike, with a column for each tree."""
     named = {column: named_leaves(tree) for column, tree in trees.items() if tree is not None}
     for name, leaf in next(iter(named.values())).items():
         for index in range(leaf.size):
             numbers = {column: leaves[name].item(index) for column, leaves in named.items()}
-            yield {"observable": name, "index": index, **numbers}
+            yield {heading: name, "index": index, **numbers}
 
 
 def named_leaves(tree: PyTree[Array]) -> dict[str, np.ndarray]:
@@ -97,6 +104,10 @@ def name_of(path: tuple[Any, ...]) -> str:
     return name if is_named else f"f.{name}".rstrip(".")
 
 
+def in_words(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in parameters.items())
+
+
 def rounded(number: float, stderr: float) -> str:
     """To the second digit of the error."""
     if not (math.isfinite(stderr) and stderr > 0 and math.isfinite(number)):
@@ -114,13 +125,14 @@ def _element(tag: str, text: str) -> str:
 
 def _cells(rows: Sequence[Row]) -> list[list[str]]:
     """With the headings first. An index goes with its name, where there are several."""
-    several = {row.get("observable") for row in rows if row.get("index")}
+    heading = "observable" if rows and "observable" in rows[0] else "parameter"
+    several = {row.get(heading) for row in rows if row.get("index")}
     columns = [*dict.fromkeys(column for row in rows for column in row if column != "index")]
 
     def cell(row: Row, column: str) -> str:
         value = row.get(column, "")
         error = next((row[name] for name in _ERRORS if row.get(name) is not None), math.nan)
-        if column == "observable" and value in several:
+        if column == heading and value in several:
             value = f"{value}[{row['index']}]"
         if isinstance(value, float):
             is_measured = column == "value" or (column == "parameter" and "value" not in row)

@@ -5,7 +5,9 @@ from . import interrupts
 
 def main() -> None:
     with interrupts.heeded() as may_have_work:
-        from .commands import app  # JAX takes seconds to import.
+        from .cache import keep_programs  # JAX takes seconds to import.
+        from .commands import app
 
+        keep_programs()
         may_have_work()
         app(prog_name="mkvjax")

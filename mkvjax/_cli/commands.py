@@ -1,28 +1,32 @@
 """The subcommands and their options."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import json
 import re
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import jax
 import typer
 
 from mkvjax._base.errors import DivergenceError, one_of
+from mkvjax._control.stationary import Diagram
 from mkvjax._studies import config, store
 from mkvjax._studies.store.files import sealed
-from mkvjax._studies.sweep import CHECKPOINT_SECONDS, Study, run_study
+from mkvjax._studies.sweep import CHECKPOINT_SECONDS, Study, run_branches, run_study
 
-from . import display, hosts
+from . import catalog, display, hosts
 from .failures import plainly, say
 from .forecast import forecast, show_forecast
+from .reproduction import verdict
 
 app = typer.Typer(
-    help="Averages under the invariant measure of a McKean-Vlasov SDE. Try: mkvjax run dawson",
+    help="Averages under the invariant measure of a McKean-Vlasov SDE.\n\n"
+    "Try: mkvjax run dawson-adaptive",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -34,7 +38,11 @@ File = Annotated[Path, typer.Argument(help="A TOML config, or the name of a ship
 Stored = Annotated[Path, typer.Argument(help="An output folder, or its results.json.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change the config, as model.sigma=0.6."),
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change the config, as model.sigma=0.6. A sweep runs each of 0.6,0.8.",
+    ),
 ]
 Out = Annotated[
     Path | None,
@@ -124,6 +132,20 @@ def sweep(
 
 @app.command()
 @plainly
+def branches(
+    file: File,
+    settings: Settings = None,
+    out: Out = None,
+    as_json: AsJson = False,
+    quiet: Quiet = False,
+) -> None:
+    """Draw a config's bifurcation diagram: its stationary states, and where they change."""
+    path = _located(file)
+    _draw(config.read_table(path), settings, config.UserCode(path.parent), out, as_json, quiet)
+
+
+@app.command()
+@plainly
 def rerun(
     stored: Stored,
     settings: Settings = None,
@@ -131,8 +153,16 @@ def rerun(
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
-    """Run a stored result again from its own record, which includes the user's code."""
-    header = store.load(stored).header
+    """Run a stored result again from its own record, and say whether the numbers agree."""
+    before = store.load(stored)
+    # A folder that holds the run already would only be read.
+    is_a_check = not (settings or (out and store.header_in(out.expanduser())))
+    if isinstance(before, Diagram):
+        header = store.diagrams.header_of(stored)
+        code = config.UserCode(Path(header.directory or "."), header.sources)
+        now = _draw(header.config, settings, code, out, as_json, quiet)
+        return say(verdict(before, now)) if is_a_check else None
+    header = before.header
     if header.origin != "config":
         raise ValueError(f"{stored} was made from Python, and has no config. Run its script again.")
     code = config.UserCode(Path(header.directory or "."), header.sources)
@@ -142,7 +172,10 @@ def rerun(
         found = store.compare(header, study.header(), study.fingerprint_of_format_1)
         if found.difference and not settings:
             warnings.warn(f"This is not quite the stored run: {found.difference}.", stacklevel=1)
-    _report(_results(study, out, None, quiet, CHECKPOINT_SECONDS), out, as_json)
+    results = _results(study, out, None, quiet, CHECKPOINT_SECONDS)
+    _report(results, out, as_json)
+    if is_a_check:
+        say(verdict(before, results))
 
 
 @app.command()
@@ -150,6 +183,8 @@ def rerun(
 def show(stored: Stored, as_json: AsJson = False) -> None:
     """Print a stored result, or the finished points of a sweep that is under way."""
     results = store.load(stored)
+    if isinstance(results, Diagram):
+        return _report_diagram(results, store.diagrams.header_of(stored), None, as_json)
     if not results.points:
         raise ValueError(f"{stored} holds no finished point yet.")
     _report(results, None, as_json)
@@ -197,12 +232,14 @@ def plot(
 @app.command()
 @plainly
 def models(
-    name: Annotated[str | None, typer.Argument(help="A model to describe in full.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(help="A model, method, observable or FILE.py:Class to describe.")
+    ] = None,
 ) -> None:
     """List the models, methods and observables, with their parameters."""
     if name is None:
-        return display.show_catalog()
-    display.show_model(one_of("model", name, config.MODELS))
+        return catalog.show_catalog()
+    catalog.describe(name)
 
 
 @app.command()
@@ -242,11 +279,45 @@ def device() -> None:
     display.show_table(columns, workloads.timed_on(jax.local_devices()[0]), numeric=3)
 
 
-def _study(file: Path, settings: list[str] | None, has_peers: bool, swept: bool) -> Study:
+def _located(file: Path) -> Path:
     path = config.locate(file)
     if file.suffix and path != file.expanduser():
         say(f"There is no {file} here, so this is the shipped config {path.stem}.")
-    table = config.apply_settings(config.read_table(path), settings or [])
+    return path
+
+
+def _draw(
+    table: dict[str, Any],
+    settings: list[str] | None,
+    code: config.UserCode,
+    out: Path | None,
+    as_json: bool,
+    quiet: bool,
+) -> Diagram:
+    with contextlib.redirect_stdout(sys.stderr):
+        study = config.branch_study_of(config.apply_settings(table, settings or []), code)
+        header, diagram = run_branches(study, out and out.expanduser(), not quiet)
+    _report_diagram(diagram, header, out, as_json)
+    return diagram
+
+
+def _report_diagram(
+    diagram: Diagram, header: store.Header, out: Path | None, as_json: bool
+) -> None:
+    if as_json:
+        print(sealed("diagram", store.diagrams.as_json(header, diagram)), end="")
+    else:
+        print(dataclasses.replace(diagram, warnings=()), flush=True)
+    display.show_warnings(diagram)
+    if out is not None:
+        say(f"The results are in {out}.")
+
+
+def _study(file: Path, settings: list[str] | None, has_peers: bool, swept: bool) -> Study:
+    path = _located(file)
+    table = config.apply_settings(config.read_table(path), settings or [], sweeps=swept)
+    if table.pop("branches", None):
+        say("This runs the config without its [branches]; `mkvjax branches` runs that.")
     if swept and not table["sweep"]:
         raise ValueError(f'{file} has no [sweep]. Add one, with a line like "seed" = [0, 1, 2].')
     if table["sweep"] and not swept:
@@ -279,7 +350,7 @@ def _forecast(study: Study, task: tuple[int, int] | None, as_json: bool) -> None
 
 def _results(
     study: Study, out: Path | None, task: tuple[int, int] | None, quiet: bool, interval: float
-) -> store.Results:
+) -> store.SweepResult:
     with contextlib.redirect_stdout(sys.stderr):
         results = run_study(study, out and out.expanduser(), task, not quiet, interval)
     if jax.distributed.is_initialized() and jax.process_index() > 0:
@@ -287,7 +358,7 @@ def _results(
     return results
 
 
-def _report(results: store.Results, out: Path | None, as_json: bool) -> None:
+def _report(results: store.SweepResult, out: Path | None, as_json: bool) -> None:
     points = results.points
     if as_json:
         print(sealed("results", results.as_json()), end="")

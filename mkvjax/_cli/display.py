@@ -1,23 +1,18 @@
 """The tables that the command prints."""
 
 import collections
-import inspect
+import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from mkvjax._base.tables import rounded
-from mkvjax._studies.config import MODELS, parameters_of, shipped_configs
-from mkvjax._studies.config.catalog import METHODS
-from mkvjax._studies.config.fields import REQUIRED
-from mkvjax._studies.config.observables import BUILT_IN
-from mkvjax._studies.store import Point, Results
-from mkvjax._studies.sweep.study import in_words
+from mkvjax._base.tables import SAMPLING_ONLY, WITH_BIAS, in_words, rounded
+from mkvjax._control.stationary import Diagram
+from mkvjax._studies.store import Point, SweepResult
 
 from .failures import say
 
@@ -38,7 +33,7 @@ def show_table(columns: Sequence[str], rows: Iterable[Sequence[str]], numeric: i
     console.print(table)
 
 
-def show_results(results: Results) -> None:
+def show_results(results: SweepResult) -> None:
     config, is_adaptive = (
         results.header.config,
         any(p.converged is not None for p in results.points),
@@ -48,7 +43,7 @@ def show_results(results: Results) -> None:
             values = {key: value for key, value in config[where].items() if key != "name"}
             print(f"{where}: {config[where]['name']} ({in_words(values):.200})")
         print()
-    numbers = ["value", "stderr", "rmse" if is_adaptive else "95% interval"]
+    numbers = ["value", "stderr", "rmse" if is_adaptive else "95% interval, sampling error only"]
     rows = [
         [*map(str, point.parameters.values()), *row]
         for point in results.points[:_MOST_ROWS]
@@ -58,7 +53,7 @@ def show_results(results: Results) -> None:
     if max(len(rows), len(results.points)) > _MOST_ROWS:
         print(f"These are the first {_MOST_ROWS} rows. --out and --json give them all.")
     print(f"\nCost: {sum(point.cost or 0 for point in results.points):,}.", end=" ")
-    print("rmse includes the bias." if is_adaptive else "The error bars leave out the bias.")
+    print(WITH_BIAS if is_adaptive else SAMPLING_ONLY)
     if is_adaptive and not results.header.grid:
         _show_adaptive(results.points[0])
 
@@ -90,42 +85,13 @@ def _show_adaptive(point: Point) -> None:
     print(f"Converged: {'yes' if point.converged else 'NO'}.")
     print("Largest errors: " + ", ".join(f"{part} {size:.2g}" for part, size in parts.items()))
     if point.plan:
-        print(f"Plan: {in_words(point.plan)}")
+        print("\n# Its plan, to paste into a config:\n[method]")
+        print("\n".join(f"{key} = {json.dumps(value)}" for key, value in point.plan.items()))
 
 
-def show_warnings(results: Results) -> None:
-    """Each once, with the points that it is about."""
-    places = collections.defaultdict(list)
-    for point in results.points:
-        for warning in point.warnings:
-            places[warning].append(in_words(point.parameters))
-    for warning, points in list(places.items())[:_MOST_WARNINGS]:
-        more = f"; and {len(points) - 3} more" if len(points) > 3 else ""
-        where = f" (At {'; '.join(points[:3])}{more}.)" if results.header.grid else ""
-        say(f"Warning: {warning}{where}")
-    if len(places) > _MOST_WARNINGS:
-        say(f"Warning: {len(places) - _MOST_WARNINGS} more warnings are in the stored results.")
-
-
-def show_catalog() -> None:
-    for name, cls in MODELS.items():
-        summary = (inspect.getdoc(cls) or "").partition("\n")[0].replace("`", "")
-        print(f"{name}\n    {summary}\n    {_parameters(cls)}")
-    print()
-    show_table(["method", "parameters"], ([name, _parameters(c)] for name, c in METHODS.items()))
-    print(f"\nObservables: {', '.join(BUILT_IN)}, density.")
-    print(f"Shipped configs: {', '.join(shipped_configs())}.")
-    print('A parameter marked * takes a Python object, named as "my_file.py:name".')
-
-
-def show_model(name: str) -> None:
-    print(f"{inspect.getdoc(MODELS[name])}\n\nParameters: {_parameters(MODELS[name])}")
-
-
-def _parameters(cls: type) -> str:
-    def default(value: Any) -> str:
-        text = str(value).lower() if isinstance(value, bool) else getattr(value, "__name__", value)
-        return "" if value is REQUIRED else f"={'none' if value is None else text}"
-
-    parameters = parameters_of(cls).items()
-    return ", ".join(name + "*" * each.is_code + default(each.default) for name, each in parameters)
+def show_warnings(results: SweepResult | Diagram) -> None:
+    warnings = results.warnings
+    for warning in warnings[:_MOST_WARNINGS]:
+        say(f"Warning: {warning}")
+    if len(warnings) > _MOST_WARNINGS:
+        say(f"Warning: {len(warnings) - _MOST_WARNINGS} more warnings are in the stored results.")

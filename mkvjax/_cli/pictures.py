@@ -6,7 +6,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mkvjax import plots
-from mkvjax._studies.store import Results, load
+from mkvjax._control.stationary import Diagram
+from mkvjax._studies.store import SweepResult, load
 
 
 def draw(
@@ -20,10 +21,13 @@ def draw(
     out: Path | None,
 ) -> Path:
     results = load(stored)
-    kind = kind or _kind_for(results, observable)
     # A figure of its own needs no display, whatever Matplotlib's backend is.
     ax = Figure(layout="constrained").subplots()
-    if kind == "running":
+    if isinstance(results, Diagram):
+        if kind:
+            raise ValueError(f"{stored} holds a diagram, which has one picture. Leave out --kind.")
+        kind, figure = "branches", plots.branches(results, observable, index=index, ax=ax)
+    elif (kind := kind or _kind_for(results, observable)) == "running":
         figure = plots.running(results, observable, index=index, ax=ax)
     elif kind == "density":
         figure = plots.density(results, ax=ax)
@@ -41,7 +45,7 @@ def draw(
     return out
 
 
-def _kind_for(results: Results, observable: str | None) -> str:
+def _kind_for(results: SweepResult, observable: str | None) -> str:
     if (observable or results.header.config["observables"][0]) == "density":
         return "density"
     return "sweep" if results.header.grid else "running"

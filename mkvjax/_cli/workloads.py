@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from mkvjax._control.estimate import estimate
@@ -91,7 +91,8 @@ class Workload(NamedTuple):
 
     def _compiled(self, value: Value, device: Any) -> jax.stages.Compiled:
         function = jax.grad(value) if self.work == "gradient" else value
-        jitted = jax.jit(function, out_shardings=SingleDeviceSharding(device))
+        there = NamedSharding(Mesh([device], "one"), PartitionSpec())
+        jitted = jax.jit(function, out_shardings=there)
         return jitted.lower(np.float32(1)).compile()
 
 

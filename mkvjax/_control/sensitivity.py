@@ -1,5 +1,7 @@
 """The derivative of an average with respect to a model's parameters, with its own error bar."""
 
+import collections
+import dataclasses
 import math
 from typing import Any
 
@@ -18,6 +20,7 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.parameters import Names, Parameters, parameters_of
 from mkvjax._base.progress import progress_bar
+from mkvjax._base.tables import Row, Tabular, named_leaves, rows_of
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import raise_with_cause, run_traced, terms_of
@@ -63,7 +66,7 @@ _ADVICE = {
 }
 
 
-class SensitivityResult(eqx.Module):
+class SensitivityResult(Tabular, eqx.Module):
     """The derivatives of an average.
 
     Attributes:
@@ -100,11 +103,25 @@ class SensitivityResult(eqx.Module):
             of_average + self._outputs.sentences(advice, self._flags) + jump_warnings(self._jumps)
         )
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return super().__repr__()
-        value, stderr = jax.device_get((self.value, self.stderr))
-        return f"SensitivityResult(\n  {value=},\n  {stderr=},\n  warnings={self.warnings},\n)"
+    def _rows(self) -> list[Row]:
+        """The average, and then its derivatives."""
+        slopes = rows_of(**self._by_name("value", "stderr", "rmse"))
+        return [*self.average._rows(), *slopes]
+
+    def _by_name(self, *fields: str) -> dict[str, dict[str, np.ndarray]]:
+        """For each field that it has, the derivatives by names such as "d mean / d sigma"."""
+        return {
+            field: collections.OrderedDict(
+                (f"d {name} / d {parameter}", leaf)
+                for parameter, tree in trees.items()
+                for name, leaf in named_leaves(tree).items()
+            )
+            for field in fields
+            if (trees := getattr(self, field)) is not None
+        }
+
+    def _notes_shown(self) -> list[str]:
+        return dataclasses.replace(self.average, cost=self.cost)._notes_shown()
 
 
 @entry_point

@@ -5,9 +5,10 @@ import math
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.compile import call
@@ -42,7 +43,7 @@ def simulate(
     devices: Devices = None,
     split: Split = "clouds",
     progress: bool = False,
-) -> Float[Array, "clouds *draws particles d"]:
+) -> Float[Array, "clouds *draws particles d"] | dict[str, Any]:
     """The particles that `estimate` averages over, given the same arguments.
 
     Args:
@@ -52,7 +53,8 @@ def simulate(
 
     Returns:
         The final clouds, of shape `(clouds, particles, d)`; or with `every` their paths, of
-        shape `(clouds, draws, particles, d)`, which is ArviZ's `(chain, draw, ...)`.
+        shape `(clouds, draws, particles, d)`, which is ArviZ's `(chain, draw, ...)`. With `x0` as a
+        dict it is one too, and each entry's own axes take the place of d.
 
     Example:
         >>> import jax, mkvjax as mk
@@ -66,7 +68,8 @@ def simulate(
             f"{type(method).__name__} combines several systems; simulate one with CAEA."
         )
     placement, words = Placement.of(devices, split), words_of(key)
-    (term,) = terms_of(prepare(model, _nothing, x0), method, placement)
+    problem = prepare(model, _nothing, x0)
+    (term,) = terms_of(problem, method, placement)
     particles = method._survivors
     if every is not None:
         first, stride = (
@@ -95,11 +98,12 @@ def simulate(
     rows = state.x if every is None else state.path[:, :-1]
     shards = rows.__array_namespace__().split(rows, placement.shards)
     clouds = rows.__array_namespace__().concatenate(shards, axis=-2)
-    return on_device(clouds[: term.clouds, ..., :particles, :])
+    clouds = clouds[: term.clouds, ..., :particles, :]
+    return on_device(clouds) if problem.layout is None else problem.layout.tree(clouds)
 
 
-def _nothing(x: Float[Array, " d"]) -> Float[Array, ""]:
-    return jnp.zeros((), x.dtype)
+def _nothing(x: PyTree[Array]) -> Float[Array, ""]:
+    return jnp.zeros((), jax.tree.leaves(x)[0].dtype)
 
 
 def _stride(every: float, dt: float) -> int:

@@ -1,8 +1,5 @@
 """Reads a model's domain, and holds its start against it."""
 
-import inspect
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -11,27 +8,12 @@ from mkvjax._base.compile import evaluated
 from mkvjax._base.program import Program
 from mkvjax.domains._space import Space, is_domain
 
-from .model import AbstractModel
+from .model import AbstractModel, declared_domain
 
 IGNORED = (
     "The model's attribute `domain` is ignored, since it is not made of mkvjax.domains: the "
     "particles are not confined. Rename it, or return a domain such as Periodic(low, high)."
 )
-
-
-def declared_domain(model: AbstractModel) -> Any:
-    """Whatever the model has under that name, which an older one may use for something else."""
-    domain = getattr(model, "domain", None)
-    if is_domain(domain) or not callable(domain):
-        return domain
-    try:
-        inspect.signature(domain).bind()
-    except (TypeError, ValueError):
-        return domain
-    try:
-        return domain()
-    except NotImplementedError:
-        return domain
 
 
 def space_of(model: AbstractModel, dim: int, dtype: np.dtype) -> Space | None:

@@ -1,14 +1,19 @@
 """The class that users' models extend."""
 
 import abc
+import inspect
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from mkvjax.domains._space import is_domain
+
 from .law import Law
+from .state import Layout, OnVectors
 
 
 class Stratonovich(eqx.Module):
@@ -23,7 +28,8 @@ class Stratonovich(eqx.Module):
 class AbstractModel(eqx.Module):
     """The equation `dX = drift(X, law) dt + diffusion(X, law) dW`.
 
-    Every method sees one particle, of shape `(d,)`. Three more methods are optional:
+    Every method sees one particle, of shape `(d,)`, or a dict of arrays if `x0` is one. Three more
+    methods are optional:
 
     - `features(self, y)`, any pytree, whose mean is `law.features`, at O(N) a step;
     - `kernel(self, x, y)`, any pytree, whose mean over y is `law.kernel`, at O(N^2) a step. The
@@ -42,6 +48,10 @@ class AbstractModel(eqx.Module):
         It is Ito's, unless it is wrapped in `mkvjax.Stratonovich`.
         """
 
+    def _on_vectors(self, layout: Layout) -> Any:
+        """The same equation for a dict's entries, laid end to end."""
+        return _VectorModel(self, layout)
+
     def _check_start(self, is_random: bool, points: Callable[[], np.ndarray | None]) -> None:
         """Raises if this model cannot start so. `points` gives None if x0 is being traced."""
 
@@ -54,3 +64,41 @@ class AbstractModel(eqx.Module):
 
     def _potential(self, x: Float[Array, " d"]) -> Float[Array, ""]:
         return jnp.reshape(getattr(self, self._potential_name() or "")(x), ())
+
+
+def declared_domain(model: AbstractModel) -> Any:
+    """Whatever the model has under that name, which an older one may use for something else."""
+    domain = getattr(model, "domain", None)
+    if is_domain(domain) or not callable(domain):
+        return domain
+    try:
+        inspect.signature(domain).bind()
+    except (TypeError, ValueError):
+        return domain
+    try:
+        return domain()
+    except NotImplementedError:
+        return domain
+
+
+class _VectorModel(OnVectors):
+    def __getattr__(self, name: str) -> Any:
+        """The optional methods are there only if the model has them."""
+        found = super().__getattr__(name)
+        if name in ("features", "kernel", "_potential") and callable(found):
+            return self._given_states(found)
+        if name == "domain":
+            return self._layout.domain(declared_domain(self._inner))
+        return found
+
+    def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+        layout = self._layout
+        return layout.vector("drift", self._inner.drift(layout.arranged(x), layout.law(law)))
+
+    def diffusion(self, x: Float[Array, " d"], law: Law) -> Any:
+        layout = self._layout
+        noise = self._inner.diffusion(layout.arranged(x), layout.law(law))
+        value = noise.value if isinstance(noise, Stratonovich) else noise
+        if isinstance(value, dict) or jnp.shape(value):
+            value = layout.vector("diffusion", value, spreads=True)
+        return Stratonovich(value) if isinstance(noise, Stratonovich) else value

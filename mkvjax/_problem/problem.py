@@ -17,11 +17,12 @@ from mkvjax.domains._space import is_domain
 
 from .coefficients import Coefficients
 from .equation import Equation, Signature
-from .geometry import IGNORED, check_inside, declared_domain, space_of
+from .geometry import IGNORED, check_inside, space_of
 from .law import Law
-from .model import AbstractModel, Stratonovich
+from .model import AbstractModel, Stratonovich, declared_domain
 from .outputs import Outputs
 from .start import Rows, Start, checked_start, fixed_draws, program_of
+from .state import Layout, OnVectors
 from .tracing import traced
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
@@ -38,6 +39,7 @@ class Problem:
     start: Any
     dim: int
     dtype: np.dtype
+    layout: Layout | None = None  # of a state that the user sees as a dict
     _equations: dict[int, Equation] = dataclasses.field(default_factory=dict, repr=False)
 
     def equation(self, atoms: int) -> Equation:
@@ -123,9 +125,11 @@ def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:
         raise TypeError(f"model must be an instance of an mkvjax.AbstractModel, got {model!r}.")
     if not all(map(callable, jax.tree.leaves(f, is_leaf=callable))):
         raise TypeError(f"f must be a function of one particle, or a pytree of them, got {f!r}.")
-    start, dim, dtype = checked_start(x0)
+    start, dim, dtype, layout = checked_start(x0)
     model, f = as_parameters(model, dtype, "model"), as_parameters(f, dtype, "f")
-    problem = Problem(model, f, as_parameters(start, dtype, "x0"), dim, dtype)
+    if layout is not None:
+        model, f = model._on_vectors(layout), _VectorObservable(f, layout)
+    problem = Problem(model, f, as_parameters(start, dtype, "x0"), dim, dtype, layout)
     domain = problem._fixed.get("domain")
     if domain and np.any([domain.code.results.walled, domain.code.results.curved]):
         check_inside(domain, problem.first_points(_DRAWS_CHECKED))
@@ -137,6 +141,11 @@ def observed(observable: Observable, x: Float[Array, " d"], law: Law) -> PyTree[
     return jax.tree.map(
         lambda f: f(x, law) if _takes_law(f) else f(x), observable, is_leaf=callable
     )
+
+
+class _VectorObservable(OnVectors):
+    def __call__(self, x: Float[Array, " d"], law: Law) -> PyTree[ArrayLike]:
+        return observed(self._inner, self._layout.arranged(x), self._layout.law(law))
 
 
 def _observed(form: Coefficients, observable: Observable, x: Array, *views: Any) -> Any:

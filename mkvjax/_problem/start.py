@@ -1,4 +1,4 @@
-"""The three kinds of x0: a point, an array of particles, and a function of a key."""
+"""The kinds of x0: a point, an array of particles, and a function of a key."""
 
 import functools
 import math
@@ -15,13 +15,15 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.program import Program
 from mkvjax._base.threefry import derive
 
+from .state import Draw, Layout
 from .tracing import traced
 
 Start = (
     Float[ArrayLike, "*n d"]
     | list[float]
     | list[list[float]]
-    | Callable[[PRNGKeyArray], Float[ArrayLike, " d"]]
+    | dict[str, Any]
+    | Callable[[PRNGKeyArray], Float[ArrayLike, " d"] | dict[str, Any]]
 )
 
 _WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
@@ -39,12 +41,20 @@ class Rows(eqx.Module):
         return self.points[index % len(self.points)]
 
 
-def checked_start(x0: Start) -> tuple[Any, int, np.dtype]:
-    """The start as a point or a function, its dimension, and the precision of the run."""
+def checked_start(x0: Start) -> tuple[Any, int, np.dtype, Layout | None]:
+    """The start as a vector or a function, its dimension, its precision, and any dict's layout."""
+    layout = None
+
+    def as_vector(point: Any) -> Any:
+        nonlocal layout
+        layout = Layout.of(point) if isinstance(point, dict) else None
+        return point if layout is None else layout.vector("x0", point)
+
     if callable(x0):
-        start, point = x0, jax.eval_shape(lambda: jnp.asarray(x0(jax.random.key(0))))
+        point = jax.eval_shape(lambda: jnp.asarray(as_vector(x0(jax.random.key(0)))))
+        start = x0 if layout is None else Draw(x0, layout)
     else:
-        point = _as_array(x0)
+        point = _as_array(as_vector(x0))
         start = Rows(point) if point.ndim == 2 else point
     if len(point.shape) > 2 - callable(x0) or 0 in point.shape:
         raise ValueError(
@@ -57,7 +67,7 @@ def checked_start(x0: Start) -> tuple[Any, int, np.dtype]:
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(real))
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"x0 must be float32 or float64, got {dtype}.")
-    return start, point.shape[-1] if point.shape else 1, dtype
+    return start, point.shape[-1] if point.shape else 1, dtype, layout
 
 
 def program_of(start: Any, dim: int, dtype: np.dtype) -> Program:

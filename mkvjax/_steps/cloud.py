@@ -148,7 +148,7 @@ class Cloud:
         if scale is not None:
             pieces = [jnp.where(scale[None] > 0, piece * scale[None], 0) for piece in pieces]
         if self.controls is not None:
-            pieces += self.controls.observe(field, *held(x, law), scale)
+            pieces += self.controls.observe(field, *held(x, law), scale=scale)
         return pieces
 
     @property

@@ -81,7 +81,7 @@ class Coupled(AbstractProcess):
         summed = noise.sum(0) * 0.5**0.5
         coarse, at_coarse = self.cloud.step(state.coarse, summed, tick)
         halves, at_halves = None, at_coarse
-        if self.half is not None:
+        if self.half is not None and state.halves is not None:
             # A diffusion with a column for each particle has fewer columns in a half.
             own = _halve(summed[: self.half.draws])
             halves, at_halves = jax.vmap(self.half.step, (0, 0, None))(state.halves, own, tick)

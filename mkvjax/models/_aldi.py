@@ -12,9 +12,10 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import EXACT, safe_sqrt, weighted_sum
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.state import Layout
 from mkvjax.domains._space import Domain, Space
 
-from ._potentials import Potential, checked_support, force
+from ._potentials import Potential, checked_support, force, sampler_on_vectors
 
 # A spread of fewer roundings than this is no spread.
 _ROUNDINGS = 4
@@ -31,7 +32,7 @@ class ALDI(AbstractModel):
     every direction. A cloud that collapses to within rounding counts as diverged.
 
     Attributes:
-        log_density: `log p` up to a constant: a function or Equinox module from `(d,)` to `()`.
+        log_density: `log p` up to a constant: a function or Equinox module from a state to `()`.
         speed_limit: If given, the first term is cut back to this many of the cloud's standard
             deviations per unit of time, in root mean square over the d directions. It is about
             1 in equilibrium, so a limit of 5 acts only on a start that is far out or far too wide.
@@ -84,6 +85,9 @@ class ALDI(AbstractModel):
         if len(free):
             root = root.at[np.ix_(free, free)].set(_mean_and_root(particles[:, free], weights)[1])
         return mean, root, (space.free * (len(free) + 1) + 2 * walled).astype(mean.dtype)
+
+    def _on_vectors(self, layout: Layout) -> AbstractModel:
+        return sampler_on_vectors(self, layout)
 
     def _potential_name(self) -> str:
         return "log_density"

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mkvjax._problem.state import Function, Layout
 from mkvjax.domains._space import Domain, is_domain
 
 Potential = Callable[[Float[Array, " d"]], Float[Array, ""]]
@@ -36,3 +38,11 @@ def checked_support(support: Any) -> Domain | None:
             f"support must be made of mkvjax.domains, as Reflecting(low=0.0), got {support!r}."
         )
     return support
+
+
+def sampler_on_vectors(sampler: Any, layout: Layout) -> Any:
+    """Its own methods work on vectors, so only what the user gave needs to see a dict."""
+    parts = Function(sampler.log_density, layout), layout.domain(sampler.support)
+    return eqx.tree_at(
+        lambda s: (s.log_density, s.support), sampler, parts, is_leaf=lambda each: each is None
+    )

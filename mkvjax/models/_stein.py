@@ -4,9 +4,10 @@ from jaxtyping import Array, Float
 
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.state import Layout
 from mkvjax.domains._space import Domain, Space
 
-from ._potentials import Potential, checked_support, force
+from ._potentials import Potential, checked_support, force, sampler_on_vectors
 
 
 class Stein(AbstractModel):
@@ -20,7 +21,7 @@ class Stein(AbstractModel):
     order 1/N, which is larger the smaller `noise` is.
 
     Attributes:
-        log_density: `log p` up to a constant: a function or Equinox module from `(d,)` to `()`.
+        log_density: `log p` up to a constant: a function or Equinox module from a state to `()`.
         support: Where p lives, as one of `mkvjax.domains` or a list of them. The kernel then
             fades towards walls and lies along a sphere, so that Stein's identity still holds.
     """
@@ -49,6 +50,9 @@ class Stein(AbstractModel):
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, ""]:
         return jnp.sqrt(2 * self.noise)
+
+    def _on_vectors(self, layout: Layout) -> AbstractModel:
+        return sampler_on_vectors(self, layout)
 
     def _potential_name(self) -> str:
         return "log_density"

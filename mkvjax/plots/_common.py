@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mkvjax._base.errors import one_of
-from mkvjax._studies.store import Estimate, Results
+from mkvjax._studies.store import Estimate, SweepResult
 
 NINETY_FIVE_PERCENT = 1.96
 
@@ -22,9 +23,9 @@ def canvas(ax: Axes | None) -> tuple[Figure, Axes]:
     return figure, ax
 
 
-def estimates_in(results: Results) -> dict[str, Estimate]:
+def estimates_in(results: SweepResult) -> dict[str, Estimate]:
     """Those of the first point that has any, in the config's order."""
-    if not isinstance(results, Results):
+    if not isinstance(results, SweepResult):
         raise TypeError(
             f"This draws what mkvjax.sweep or mkvjax.load returns, got {results!r:.60}."
         )
@@ -35,12 +36,13 @@ def estimates_in(results: Results) -> dict[str, Estimate]:
 
 
 def chosen(
-    estimates: Mapping[str, Estimate], observable: str | None, index: int
+    estimates: Mapping[str, Estimate | np.ndarray], observable: str | None, index: int
 ) -> tuple[str, str]:
     """An observable's name, and a label for one of its outputs."""
     name = next(iter(estimates)) if observable is None else observable
     name = name if name in estimates else one_of("observable", name, estimates)
-    size = estimates[name].value.size
+    found = estimates[name]
+    size = (found.value if isinstance(found, Estimate) else found).size
     if not 0 <= index < size:
         raise ValueError(f"index must be from 0 to {size - 1} for {name}, got {index}.")
     return name, literal(name if size == 1 else f"{name}[{index}]")
@@ -63,7 +65,7 @@ def bare(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def title_of(results: Results) -> str:
+def title_of(results: SweepResult) -> str:
     config, grid = results.header.config, results.header.grid
     names = [config[key]["name"] for key in ("model", "method") if f"{key}.name" not in grid]
     return literal(", ".join(str(name).rpartition(":")[2] for name in names))

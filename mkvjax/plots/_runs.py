@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mkvjax._averages.result import Result
-from mkvjax._studies.store import Results
+from mkvjax._studies.store import SweepResult
 from mkvjax._studies.sweep.outcome import estimates_of
 from mkvjax.domains._space import Domain, Space
 
@@ -20,7 +20,7 @@ _MOST_DENSITIES = 12
 
 
 def running(
-    result: Result | Results,
+    result: Result | SweepResult,
     observable: str | None = None,
     *,
     index: int = 0,
@@ -42,7 +42,7 @@ def running(
     value, stderr = (a.reshape(len(times), -1)[:, index] for a in (history.value, history.stderr))
     figure, ax = canvas(ax)
     (line,) = ax.plot(times, value, marker="." if len(times) < 4 else "", label="estimate")
-    _band(ax, times, value, stderr, line.get_color(), "95% band, bias not included")
+    _band(ax, times, value, stderr, line.get_color(), "95% band, sampling error only")
     ax.axhline(estimates[name].value.flat[index], color="0.4", ls=":", lw=1, label="final value")
     ax.set(xlabel="time", ylabel=label, title=title_of(result) if is_stored else "")
     ax.legend()
@@ -50,7 +50,7 @@ def running(
 
 
 def density(
-    source: Results | Float[ArrayLike, "clouds *draws d"],
+    source: SweepResult | Float[ArrayLike, "clouds *draws d"],
     *,
     coordinate: int = 0,
     bins: int = 64,
@@ -67,7 +67,7 @@ def density(
         domain: That of the samples, as `model.domain()`. The bins then end at its bounds.
     """
     title = ""
-    if isinstance(source, Results):
+    if isinstance(source, SweepResult):
         curves, title = _stored_densities(source), title_of(source)
         coordinate = source.header.config["density"]["coordinate"]
     else:
@@ -77,7 +77,12 @@ def density(
     for (label, (positions, value, stderr)), colour in zip(curves.items(), colours, strict=True):
         ax.plot(positions, value, color=colour, label=label)
         _band(
-            ax, positions, value, stderr, colour, "95% band, bias not included" * (len(curves) == 1)
+            ax,
+            positions,
+            value,
+            stderr,
+            colour,
+            "95% band, sampling error only" * (len(curves) == 1),
         )
     ax.set(xlabel=f"x[{coordinate}]", ylabel="density", title=title)
     # No margin, which would reach beyond a wall or a period.
@@ -87,7 +92,7 @@ def density(
     return figure
 
 
-def _stored_densities(results: Results) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _stored_densities(results: SweepResult) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
     estimates_in(results)
     curves = {
         legend_entry(point.parameters) or "estimate": (each.positions, each.value, each.stderr)

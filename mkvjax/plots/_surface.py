@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from mkvjax._studies.store import Results
+from mkvjax._studies.store import SweepResult
 
 from ._common import bare, chosen, estimates_in
 
@@ -21,27 +21,29 @@ class Surface:
     value: Float[np.ndarray, "*grid"]
     error: Float[np.ndarray, "*grid"]
     warned: Bool[np.ndarray, "*grid"]
+    unconverged: Bool[np.ndarray, "*grid"]
     broken: Bool[np.ndarray, "*grid"]  # diverged, or could not be run
     includes_bias: bool
 
     @classmethod
-    def of(cls, results: Results, observable: str | None, index: int) -> Self:
+    def of(cls, results: SweepResult, observable: str | None, index: int) -> Self:
         name, label = chosen(estimates_in(results), observable, index)
         axes = {key: list(map(bare, values)) for key, values in results.header.grid.items()}
         if not axes:
             raise ValueError("This is one run, and no sweep. Draw its running estimate.")
         shape = [len(values) for values in axes.values()]
         value, error = np.full((2, *shape), math.nan)
-        warned, broken = np.zeros((2, *shape), bool)
+        warned, unconverged, broken = np.zeros((3, *shape), bool)
         for point in results.points:
             broken.flat[point.number] = point.status != "ok"
             if (estimate := point.estimates.get(name)) and index < estimate.value.size:
                 size = estimate.stderr if estimate.rmse is None else estimate.rmse
                 value.flat[point.number] = estimate.value.flat[index]
                 error.flat[point.number] = size.flat[index]
-                warned.flat[point.number] = bool(point.warnings)
+                warned.flat[point.number] = bool(point.warnings) and point.converged is not False
+                unconverged.flat[point.number] = point.converged is False
         includes_bias = all(p.converged is not None for p in results.points if p.estimates)
-        return cls(label, axes, value, error, warned, broken, includes_bias)
+        return cls(label, axes, value, error, warned, unconverged, broken, includes_bias)
 
     def is_numeric(self, key: str) -> bool:
         return all(type(value) in (int, float) for value in self.axes[key])
@@ -59,6 +61,7 @@ class Surface:
             value=self.value.mean(axis),
             error=np.fmax(own, spread / math.sqrt(count)),
             warned=self.warned.any(axis),
+            unconverged=self.unconverged.any(axis),
             broken=self.broken.any(axis),
         )
 
@@ -72,7 +75,7 @@ class Surface:
         shape = [len(self.axes[key]) for key in kept]
         arrays = {
             name: getattr(self, name).transpose(order)[np.ix_(*places.values())].reshape(shape)
-            for name in ("value", "error", "warned", "broken")
+            for name in ("value", "error", "warned", "unconverged", "broken")
         }
         axes = {key: [self.axes[key][place] for place in places[key]] for key in kept}
         return dataclasses.replace(self, axes=axes, **arrays)

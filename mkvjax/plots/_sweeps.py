@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from mkvjax._base.errors import one_of
-from mkvjax._studies.store import Results
+from mkvjax._studies.store import SweepResult
 
 from ._common import NINETY_FIVE_PERCENT, canvas, legend_entry, literal, short, title_of
 from ._surface import Surface
@@ -19,11 +19,12 @@ from ._surface import Surface
 _MOST_CURVES, _CURVES_BEFORE_A_MAP = 10, 4
 _ORDERED_SHARE = 0.25
 _WARNED: dict[str, Any] = {"marker": "o", "ls": "", "color": "0.2", "mfc": "white", "ms": 5}
+_UNCONVERGED: dict[str, Any] = _WARNED | {"marker": "^", "mfc": "gold", "ms": 8}
 _BROKEN: dict[str, Any] = {"marker": "x", "ls": "", "color": "crimson"}
 
 
 def sweep(
-    results: Results,
+    results: SweepResult,
     observable: str | None = None,
     *,
     index: int = 0,
@@ -33,7 +34,8 @@ def sweep(
 ) -> Figure:
     """Curves with 95% error bars, or a heat map above a map of its errors.
 
-    Seeds are averaged. Points with a warning are hollow, and diverged ones are crosses.
+    Seeds are averaged. Points with a warning are hollow, those that did not converge are triangles,
+    and diverged ones are crosses.
 
     Args:
         observable: A name in the output; by default the first.
@@ -49,7 +51,13 @@ def sweep(
     else:
         errors = _lower_half(figure, ax)
         _map(ax, surface, surface.value, surface.label, "viridis")
-        _map(errors, surface, surface.error, "rmse" if surface.includes_bias else "stderr", "magma")
+        _map(
+            errors,
+            surface,
+            surface.error,
+            "rmse" if surface.includes_bias else "stderr, sampling only",
+            "magma",
+        )
         ax.set_xlabel("")
         _legend(ax, surface, [], is_map=True)
     ax.set_title(title_of(results), loc="left")
@@ -57,7 +65,7 @@ def sweep(
 
 
 def phase(
-    results: Results,
+    results: SweepResult,
     observable: str | None = None,
     *,
     index: int = 0,
@@ -138,23 +146,27 @@ def _curves(ax: Axes, surface: Surface, x: str) -> None:
     joined = "-" if surface.is_numeric(x) and x != "seed" else ""
     handles = []
     for at in np.ndindex(surface.value.shape[:-1]):
-        value, warned = surface.value[at], surface.warned[at]
+        value = surface.value[at]
         margin = NINETY_FIVE_PERCENT * surface.error[at]
         margin = np.where(np.isfinite(margin), margin, math.nan)
         label = legend_entry({key: others[key][i] for key, i in zip(others, at, strict=True)})
         bars = ax.errorbar(
             places, value, margin, marker="o", ms=4, ls=joined, capsize=2, label=label
         )
-        ax.plot(
-            places[warned], value[warned], **_WARNED | {"mec": bars[0].get_color(), "zorder": 3}
-        )
+        for flags, style in (
+            (surface.warned[at], _WARNED),
+            (surface.unconverged[at], _UNCONVERGED),
+        ):
+            ax.plot(
+                places[flags], value[flags], **style | {"mec": bars[0].get_color(), "zorder": 3}
+            )
         broken = places[surface.broken[at]]
         if len(broken):
             ax.plot(
                 broken, np.full(len(broken), 0.03), transform=ax.get_xaxis_transform(), **_BROKEN
             )
         handles += [bars] if label else []
-    bars_are = "1.96 rmse" if surface.includes_bias else "95%, bias not included"
+    bars_are = "1.96 rmse" if surface.includes_bias else "95%, sampling error only"
     ax.set_ylabel(f"{surface.label}  (bars: {bars_are})")
     ax.grid(alpha=0.25)
     _legend(ax, surface, handles, is_map=False)
@@ -168,7 +180,7 @@ def _map(
     edges = _edges(across, ax.get_xscale()), _edges(up, ax.get_yscale())
     mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(heights), cmap=colours)
     ax.figure.colorbar(mesh, ax=ax, label=label)
-    for flags, style in ((surface.warned, _WARNED), (surface.broken, _BROKEN)):
+    for flags, style, _ in _marks(surface):
         rows, columns = np.nonzero(flags)
         ax.plot(across[columns], up[rows], **style)
     return across, up
@@ -205,11 +217,16 @@ def _edges(places: np.ndarray, scale: str) -> np.ndarray:
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _legend(ax: Axes, surface: Surface, handles: list[Any], is_map: bool) -> None:
-    marks = (
+def _marks(surface: Surface) -> list[tuple[np.ndarray, dict[str, Any], str]]:
+    return [
         (surface.warned, _WARNED, "has a warning"),
+        (surface.unconverged, _UNCONVERGED, "not converged"),
         (surface.broken, _BROKEN, "diverged or failed"),
-    )
+    ]
+
+
+def _legend(ax: Axes, surface: Surface, handles: list[Any], is_map: bool) -> None:
+    marks = _marks(surface)
     handles += [
         Line2D([], [], label=label, **style) for flags, style, label in marks if flags.any()
     ]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import mkvjax as mk
-from mkvjax._studies.store import Estimate, Header, Point, Results
+from mkvjax._studies.store import Estimate, Header, Point, SweepResult
 
 
 @pytest.fixture
@@ -33,7 +33,7 @@ def results_of(function, **axes):
                 estimates={} if value is None else {"f": Estimate(value=value, stderr=0.1)},
             )
         )
-    return Results(Header(config=config, grid=grid, **fields), points)
+    return SweepResult(Header(config=config, grid=grid, **fields), points)
 
 
 def half_widths(container):

@@ -7,6 +7,7 @@ from jaxtyping import Array, PyTree
 
 from mkvjax._averages.result import Result
 from mkvjax._base.errors import positive_number
+from mkvjax._base.tables import WITH_BIAS, Row, rows_of
 from mkvjax._estimators import Multilevel
 from mkvjax._estimators.base import normalise, settings
 
@@ -63,3 +64,10 @@ class AdaptiveResult(Result):
     reason: str | None = eqx.field(static=True)
     plan: Multilevel = eqx.field(static=True)
     period: float | None = eqx.field(static=True, default=None)
+
+    def _rows(self) -> list[Row]:
+        return [*rows_of(value=self.value, stderr=self.stderr, rmse=self.rmse)]
+
+    def _notes_shown(self) -> list[str]:
+        verdict = "Converged" if self.converged else "NOT converged"
+        return [f"{verdict}, at a cost of {self.cost:.2g}. {WITH_BIAS}"]

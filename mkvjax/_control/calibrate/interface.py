@@ -20,6 +20,7 @@ from mkvjax._base.monitor import Monitor
 from mkvjax._base.parameters import Names, Parameters, choose, parameters_of, with_parameters
 from mkvjax._base.program import Program
 from mkvjax._base.progress import progress_bar
+from mkvjax._base.tables import Row, Tabular, rows_of
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import CSAEA, ESAEA, MCA, AbstractMethod
 from mkvjax._estimators.fixed import is_transformed, terms_of
@@ -53,8 +54,8 @@ class History(NamedTuple):
     averages: PyTree[Float[Array, "steps ..."]]
 
 
-@dataclasses.dataclass(frozen=True)
-class CalibrationResult:
+@dataclasses.dataclass(frozen=True, repr=False)
+class CalibrationResult(Tabular):
     """A fitted model.
 
     Attributes:
@@ -66,11 +67,24 @@ class CalibrationResult:
         warnings: What is amiss, in words; empty if nothing is.
     """
 
-    model: Any = dataclasses.field(repr=False)
+    model: Any
     parameters: Parameters
-    history: History = dataclasses.field(repr=False)
+    history: History
     cost: int
     warnings: tuple[str, ...]
+
+    def _rows(self) -> list[Row]:
+        path = self.history.parameters
+        first = {name: each[0] for name, each in path.items()}
+        spread = {name: np.std(each[3 * len(each) // 4 :], 0) for name, each in path.items()}
+        return [*rows_of("parameter", start=first, value=self.parameters, spread=spread)]
+
+    def _notes_shown(self) -> list[str]:
+        losses = self.history.loss
+        return [
+            f"The loss went from {losses[0]:.2g} to {np.mean(losses[3 * len(losses) // 4 :]):.2g}. "
+            "spread is that of the last quarter of the steps, and leaves out the bias."
+        ]
 
 
 @entry_point

@@ -22,9 +22,8 @@ class Curve:
     examined: int = 0  # the nodes up to which special points have been looked for
     joins: list[int] = dataclasses.field(default_factory=list)  # the special points at its ends
     passes: list[int] = dataclasses.field(default_factory=list)  # and those on its way
-    losses: list[tuple[list[float], str]] = dataclasses.field(
-        default_factory=list
-    )  # where, and why
+    # Where it was lost, and why.
+    losses: list[tuple[list[float], str]] = dataclasses.field(default_factory=list)
 
     def reverse(self) -> None:
         self.nodes.reverse()
@@ -43,6 +42,7 @@ class Atlas:
     starts: int = 0
     losses: list[str] = dataclasses.field(default_factory=list)
     cost: int = 0
+    finished_at: float | None = None  # the tolerance for which nothing is left to do
 
     def points_of(self, curve: Curve) -> list[int]:
         """A branch that is lost beside a branch point has ended there."""
@@ -61,7 +61,7 @@ class Atlas:
         )
 
     def as_data(self) -> dict[str, Any]:
-        return _plain(dataclasses.asdict(self))
+        return plain(dataclasses.asdict(self))
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Atlas":
@@ -69,7 +69,7 @@ class Atlas:
             return {k: np.array(v, float) if isinstance(v, list) else v for k, v in fields.items()}
 
         def node(fields: dict[str, Any]) -> Node:
-            found = Node(**arrays(fields) | {"effort": Effort(**fields["effort"])})
+            found = Node(**arrays(fields | {"effort": Effort(**fields["effort"])}))
             found.neutral = found.neutral.reshape(-1, len(found.place) - 1)
             return found
 
@@ -86,10 +86,10 @@ def distance(a: Place, b: Place) -> float:
     return float(np.linalg.norm(a - b))
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [*map(_plain, value)]
+        return [*map(plain, value)]
     is_numpy = isinstance(value, np.ndarray | np.generic)
     return np.nan_to_num(value, nan=1e300, posinf=1e300).tolist() if is_numpy else value

@@ -38,7 +38,7 @@ from mkvjax._steps.coupled import Coupled
 from mkvjax._steps.process import AbstractProcess, Single
 from mkvjax._steps.varied import Varied
 
-from .frozen import POOL, features_at, frozen, with_values
+from .frozen import POOL, features_around, features_at, frozen, span_of, with_values
 from .readings import FEWEST_CLOUDS, Effort, Reading, noise_of
 from .response import BLOCK, Response, response_edges
 
@@ -48,6 +48,10 @@ Measured = TypeVar("Measured")
 SPAN = 2.0
 _PARTICLES, _BURN_IN, _WINDOW = 128, 128, 256
 _WIDTH = 1 / 256  # of a central difference
+_WIDE = 1 / 16  # of one between separate runs, at the first step
+# Slopes with more noise than this are compared with such differences.
+_NOISY = 0.01
+_MONOMIALS = 30
 _HEAT = 3.0
 _MOST_HALVINGS = 6
 _FIRST_STREAM = 128
@@ -83,7 +87,8 @@ class Bench:
         self.outputs, self.size = self.model.outputs.size, len(self.model.held)
         self.scale, self.rounding = np.ones(self.size), 4 * np.finfo(problem.dtype).eps
         self._scattered: dict[str, np.ndarray] = {}
-        self._bound = 0.0
+        self._bound, self._takes_differences, self._tried_at = 0.0, False, _NOISY
+        self._latest: tuple[Any, Any] = None, None
         self._group = 8 if placement.platform == "cpu" and not placement.devices else 64
 
     def prepare(self) -> None:
@@ -115,6 +120,10 @@ class Bench:
             spread > 256 * self.rounding * size, spread, np.where(size > 0, size, 1)
         )
         self.samples = samples / self.scale
+        anywhere = np.asarray(evaluated(features_around, pilot.equation, pool), float)
+        moves = np.pad(span_of(anywhere / self.scale, 64 * self.rounding), [(0, 0), (0, 1)])
+        # Features that are tied to each other, as a symmetric matrix's are, move only together.
+        self._moves = np.vstack([moves, np.eye(self.size + 1)[self.size + (not self.swept) :]])
 
     def stably(
         self, measure: Callable[[Effort], Measured], effort: Effort
@@ -145,15 +154,47 @@ class Bench:
         return Reading(*(self._in_units(self._finish(t).means[:, :, :2].mean(1)) for t in terms))
 
     def rough_slopes(self, place: Place, effort: Effort) -> Float[np.ndarray, "columns places"]:
+        """Along nearby paths; or, once that has proved noisier, between controlled runs."""
+        if self._takes_differences:
+            return self._differences(place, effort, 0, is_central=False)[:, 0].mean(0)
         term = dataclasses.replace(self._responding(place, effort, 0)[0], clouds=self._group)
-        table = self._by_bin(self._finish(term))
-        return Response(Reading(table, table), term.grid, self.outputs).slopes
+        slopes = self._by_bin(self._finish(term))[:, :, -2:, 0].sum(1).mean(1)
+        if (noise := noise_of(slopes)[self.outputs :].max()) > self._tried_at:
+            others = self._differences(place, effort, 0, is_central=False)[:, 0]
+            self._takes_differences = noise_of(others)[self.outputs :].max() < noise / 4
+            slopes, self._tried_at = others if self._takes_differences else slopes, 2 * noise
+        return slopes.mean(0)
 
     def response(self, place: Place, effort: Effort, noise_at: Place | None = None) -> Response:
         stream = self._stream(place if noise_at is None else noise_at, effort) + 3
         terms = self._responding(place, effort, stream)
         reading = Reading(*(self._by_bin(self._finish(term)) for term in terms))
-        return Response(reading, terms[0].grid, self.outputs)
+        steady = None
+        if self._takes_differences:
+            shorter = dataclasses.replace(effort, halvings=effort.halvings + 1)
+            long, short = (self._differences(place, each, stream + 2) for each in (effort, shorter))
+            coarse = np.stack([long, 0 * long], 1)[: len(reading.coarse)]
+            steady = Reading(coarse, np.stack([short, short - long], 1))
+        return Response(reading, terms[0].grid, self.outputs, steady)
+
+    def _differences(
+        self, place: Place, effort: Effort, stream: int, is_central: bool = True
+    ) -> Float[np.ndarray, "clouds 2 columns places"]:
+        """The slopes and the kinks. The width's bias falls as the step's does, and counts with it."""
+        width = _WIDE / 2 ** (effort.halvings / 2) / (1 if is_central else 2)
+        controls, here = self._trained(place, effort, stream)
+        clouds = effort.clouds if is_central else FEWEST_CLOUDS
+
+        def side(sign: int) -> np.ndarray:
+            places = place + sign * width * self._moves
+            terms = (self._term(self._single, effort, self._values(at), stream) for at in places)
+            terms = (dataclasses.replace(term, clouds=clouds) for term in terms)
+            return np.stack([self._fitted(term, controls)[1] for term in terms], -1)
+
+        here = np.resize(here, (clouds, here.shape[1]))[..., None]
+        ahead = side(1)
+        behind = side(-1) if is_central else 2 * here - ahead
+        return np.stack([ahead - behind, ahead + behind - 2 * here], 1) / (2 * width) @ self._moves
 
     def _values(self, places: np.ndarray) -> dict[str, np.ndarray]:
         values = {"held": places[..., :-1] * self.scale}
@@ -162,13 +203,15 @@ class Bench:
             values[f"model.{name}"] = low + (high - low) * places[..., -1] / SPAN
         return {name: np.asarray(value, self.problem.dtype) for name, value in values.items()}
 
-    def _in_units(self, table: np.ndarray) -> np.ndarray:
+    def _in_units(self, table: Any) -> np.ndarray:
         return table / np.concatenate([np.ones(self.outputs), self.scale])
 
     def _cloud(self, particles: int, controls: bool) -> Cloud:
         method = CAEA(horizon=1, dt=1, particles=particles, scheme=self.scheme, controls=controls)
         cloud = method._cloud(self.problem, Present(particles))
-        alone = cloud.controls and dataclasses.replace(cloud.controls, has_products=False)
+        alone = cloud.controls and dataclasses.replace(
+            cloud.controls, has_products=False, most_monomials=_MONOMIALS
+        )
         return dataclasses.replace(cloud, controls=alone)
 
     @functools.cached_property
@@ -177,7 +220,7 @@ class Bench:
 
     @functools.cached_property
     def _copied(self) -> Coupled:
-        reals = (2 * self.size + 3) * self.problem.dim
+        reals = (2 * len(self._moves) + 1) * self.problem.dim
         return Coupled(self._cloud(max(16, power_of_two_below(1024 / reals)), False), None)
 
     def _grid(self, effort: Effort) -> Grid:
@@ -208,7 +251,7 @@ class Bench:
         ]
 
     def _responding(self, place: Place, effort: Effort, stream: int) -> list[Term]:
-        moves = _WIDTH * np.eye(self.size + 1)[: self.size + bool(self.swept)]
+        moves = _WIDTH * self._moves
         values = self._values(place + np.concatenate([0 * moves[:1], moves, -moves]))
         half = np.eye(len(moves)) / (2 * _WIDTH)
         stencil = np.block([[half, -half], [half, half]])
@@ -229,8 +272,7 @@ class Bench:
         clouds, bins, _, _ = samples.means.shape
         table = samples.means[:, :, :2].reshape(clouds, bins, 2, -1, self.outputs + self.size)
         table = self._in_units(table[:, :, :, 1:]).reshape(clouds, bins, 2, 2, -1, table.shape[-1])
-        table = table.transpose(0, 2, 1, 3, 5, 4)
-        return np.pad(table, [(0, 0)] * 5 + [(0, not self.swept)])
+        return table.transpose(0, 2, 1, 3, 5, 4) @ self._moves
 
     def _trained(
         self, place: Place, effort: Effort, stream: int
@@ -238,27 +280,33 @@ class Bench:
         """The controls there, and with them the means of the clouds that they were fitted to."""
         term = self._term(self._single, effort, self._values(place), stream)
         cloud = term.stages[0].cloud
-        samples = self._finish(term, keeps_state=True)
-        means = self._in_units(samples.means[:, :, 0])
         if cloud.controls is None:
-            return None, np.asarray(time_mean(means, term.grid.edges))
-        charts = charted(cloud.controls, cloud.equation, self._points(samples))
+            return self._fitted(term, None)
+        # Newton's method asks for the means and then for the slopes, at one place.
+        if self._latest[0] != (asked := (place.tobytes(), effort, stream)):
+            points = self._points(self._finish(term, keeps_state=True))
+            charts = charted(cloud.controls, cloud.equation, points)
+            # The bound that did best is kept, until enough work hangs on it to choose again.
+            bounds = BOUNDS if effort.clouds > FEWEST_CLOUDS or not self._bound else [self._bound]
+            bounded = (charts.bounded_by(np.asarray(each, self.problem.dtype)) for each in bounds)
+            fits = (self._fitted(term, each) for each in bounded)
+            best: Any = min(fits, key=lambda each: each[1][:, self.outputs :].var(0).sum())
+            self._bound, self._latest = float(best[0].chart.bound), (asked, best)
+        return self._latest[1]
 
-        def tried(bound: float) -> tuple[Controls, np.ndarray]:
-            controls = charts.bounded_by(np.asarray(bound, self.problem.dtype))
-            observed: Any = self._finish(with_controls(term, controls)).controls
-            weights = np.asarray(fit(controls, observed[:, :, 0], samples.means[:, :, 0]).weights)
-            added = self._in_units(observed[:, :, 0, : weights.shape[1]] @ weights.T)
+    def _fitted(self, term: Term, controls: Controls | None) -> tuple[Controls | None, np.ndarray]:
+        """Those of this chart, with new weights."""
+        controls = controls and dataclasses.replace(controls, weights=None)
+        samples: Any = self._finish(with_controls(term, controls))
+        means = samples.means[:, :, 0]
+        if controls is not None:
+            observed = samples.controls[:, :, 0]
+            weights: Any = np.asarray(fit(controls, observed, means).weights)
+            means = means + observed[:, :, : weights.shape[1]] @ weights.T
             controls = dataclasses.replace(controls, weights=weights.astype(self.problem.dtype))
-            return controls, np.asarray(time_mean(means + added, term.grid.edges))
+        return controls, self._in_units(np.asarray(time_mean(means, term.grid.edges)))
 
-        # The bound that did best is kept, until enough work hangs on it to choose again.
-        bounds = BOUNDS if effort.clouds > FEWEST_CLOUDS or not self._bound else [self._bound]
-        best = min(map(tried, bounds), key=lambda each: each[1][:, self.outputs :].var(0).sum())
-        self._bound = float(best[0].chart.bound)
-        return best
-
-    def _points(self, samples: Samples) -> Float[np.ndarray, "n d"]:
+    def _points(self, samples: Samples) -> Any:
         return np.asarray(samples.state.x)[:FEWEST_CLOUDS].reshape(-1, self.problem.dim)
 
     def _finish(self, term: Term, keeps_state: bool = False) -> Samples:

@@ -15,9 +15,8 @@ from mkvjax._base.program import Program
 from mkvjax._control.adaptive.pilot import pilot_equation
 from mkvjax._problem.coefficients import as_inexact
 from mkvjax._problem.equation import Equation
-from mkvjax._problem.geometry import declared_domain
 from mkvjax._problem.law import Law
-from mkvjax._problem.model import AbstractModel, Stratonovich
+from mkvjax._problem.model import AbstractModel, Stratonovich, declared_domain
 from mkvjax._problem.outputs import Outputs
 from mkvjax._problem.problem import Problem, observed
 
@@ -124,6 +123,23 @@ def with_values(tree: Any, model: Mapping[str, Any], start: Mapping[str, Any]) -
 
 def features_at(program: Program, points: Float[Array, "n d"]) -> Float[Array, "n features"]:
     return jax.vmap(program)(points)
+
+
+def features_around(equation: Equation, points: Float[Array, "n d"]) -> Float[Array, "n features"]:
+    """At points moved in every coordinate, also in those that the particles have in common."""
+    moves = np.random.default_rng(0).normal(size=points.shape).astype(points.dtype)
+    moved = points + moves * jnp.maximum(points.std(0), 0.1 * (1 + jnp.abs(points).mean(0)))[None]
+    return features_at(equation.programs["features"], jax.vmap(equation.space.fold)(moved))
+
+
+def span_of(samples: Float[np.ndarray, "n m"], rounding: float) -> Float[np.ndarray, "rank m"]:
+    """Orthonormal directions in which samples vary. A constant column may vary elsewhere."""
+    axes, spread = np.eye(samples.shape[1]), samples.std(0)
+    if not (np.isfinite(samples).all() and spread.all()):
+        return axes
+    _, sizes, directions = np.linalg.svd(samples - samples.mean(0), full_matrices=False)
+    varies = sizes > rounding * min(sizes[0], spread.min() * len(samples) ** 0.5)
+    return axes if varies.all() else directions[varies]
 
 
 def _first_features(equation: Equation, layout: Outputs) -> Float[Array, " features"]:

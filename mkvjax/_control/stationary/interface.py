@@ -31,6 +31,7 @@ from .readings import Effort, Error
 from .results import BranchPoint, Diagram, SpecialPoint, State, StationaryStates
 from .search import Search
 
+MOST_SECONDS = 900.0  # for a diagram, by default
 _MOST_WORK = 2**20
 _OTHERS = "There may be other states."
 
@@ -99,7 +100,7 @@ def branches(
     tol: float = 1e-3,
     x0: Start,
     key: PRNGKeyArray,
-    max_seconds: float = 300.0,
+    max_seconds: float = MOST_SECONDS,
     max_cost: float | None = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -144,7 +145,7 @@ def draw(
     save: Callable[[Diagram], None] | None = None,
 ) -> Diagram:
     """Goes on from `atlas`, which it adds to. `save` gets the diagram after each task."""
-    middle = {swept[0]: np.asarray(np.mean(swept[1:]), problem.dtype)}
+    middle: dict[str, Any] = {swept[0]: np.asarray(np.mean(swept[1:]), problem.dtype)}
     problem = dataclasses.replace(
         problem, model=with_parameters(problem.model, middle), _equations={}
     )
@@ -164,7 +165,9 @@ def draw(
             if atlas.scale is not None:
                 bench.samples, bench.scale = bench.samples * bench.scale / atlas.scale, atlas.scale
             atlas.scale = bench.scale
+            atlas.finished_at = None
             Continuation(bench, atlas, goals.tol, saved).run()
+            atlas.finished_at = goals.tol
         except (GiveUp, Lost) as stop:
             return so_far(f"Not converged: {stop}")
     return so_far()

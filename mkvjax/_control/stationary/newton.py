@@ -125,7 +125,8 @@ def solve(
             shift = effect @ (reading.mean - own)
             error = reading.mapped(lambda table, effect=effect: table @ effect.T).error()
             move = shift[bench.outputs :]
-        error = _widened(bench, error, response, effect, shift, reading.mean)
+        stale = float(np.linalg.norm(place - measured_at))
+        error = _widened(bench, error, response, effect, shift, reading.mean, stale)
         limit = np.full(len(shift), math.inf) if goal is None else goal.copy()
         limit[bench.outputs :] = np.minimum(limit[bench.outputs :], _SAME)
         better = effort.improved(error, limit)
@@ -143,7 +144,7 @@ def _linearised(
     size = len(basis)
     outputs, free = len(slopes) - size, scipy.linalg.block_diag(basis, 1)
     system = np.vstack([basis.T @ (slopes[outputs:] - np.eye(size, size + 1)), normal]) @ free
-    inverse = free @ np.linalg.pinv(system, rtol=1e-9)
+    inverse: np.ndarray = np.asarray(free) @ np.linalg.pinv(system, rtol=1e-9)
     move = np.pad(-inverse[:, :-1] @ basis.T, [(0, 0), (outputs, 0)])
     value = np.eye(outputs, outputs + size) + slopes[:outputs] @ move
     return np.vstack([value, move]), inverse[:, -1] / np.linalg.norm(inverse[:, -1])
@@ -156,12 +157,16 @@ def _widened(
     effect: np.ndarray,
     shift: np.ndarray,
     means: np.ndarray,
+    stale: float,
 ) -> Error:
-    """By what a linear step leaves out: the slopes' errors, change and kinks, and rounding."""
+    """By what a linear step leaves out: the slopes' errors, change and kinks, and rounding.
+
+    The slopes were measured a distance of `stale` away.
+    """
     outputs = bench.outputs
     move, vague = np.abs(shift[outputs:]), error.total[outputs:]
     missed = response.late.error().total @ move
-    missed[outputs:] += CURVATURE / 2 * (move @ move)
+    missed[outputs:] += CURVATURE * np.linalg.norm(move) * (np.linalg.norm(move) + stale)
     left = np.sqrt(effect**2 @ (missed**2 + (bench.rounding * means) ** 2))
     left[:outputs] += np.sqrt(response.kinks[:outputs] ** 2 @ (move**2 + vague**2))
     return error._replace(sampling=np.hypot(error.sampling, left))

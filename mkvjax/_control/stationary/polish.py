@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -72,7 +73,7 @@ def _state_reached(pilot: Pilot, bench: Bench) -> Node | None:
     watched = Problem(
         problem.model, bench.model.features, problem.start, problem.dim, problem.dtype
     )
-    times = {"horizon": _STEPS * dt, "burn_in": (_STEPS - 8) * dt, "dt": dt}
+    times: dict[str, Any] = {"horizon": _STEPS * dt, "burn_in": (_STEPS - 8) * dt, "dt": dt}
     method = CAEA(**times, particles=_PARTICLES, clouds=_CLOUDS, scheme=pilot.stepping.scheme)
     term = dataclasses.replace(method._terms(watched, 1)[0], stream=_STREAM)
     clouds = bench.budget.finish(Run(term, pilot.placement, pilot.key)).means[:, :, 0].mean(1)

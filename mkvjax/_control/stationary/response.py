@@ -6,7 +6,7 @@ With R the Laplace transform of that response's rate, the state's growth rates a
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -17,7 +17,7 @@ from .readings import Error, Reading, noise_of
 
 BLOCK = 2
 _BINS, _PIECES, _FREQUENCIES = 40, 4, 400
-_SURELY = 4
+_SURELY, _UNSEEN = 4, 5e-3
 # An eigenvalue with less of an imaginary part may be a real one, with noise.
 _NEARLY_REAL = 0.05
 
@@ -40,11 +40,26 @@ class Crossing(NamedTuple):
 
 
 class Response:
-    """The reading has, for each bin of time, the slopes and then their kinks."""
+    """The reading has, for each bin of time, the slopes and then their kinks.
 
-    def __init__(self, reading: Reading, grid: Grid, outputs: int):
+    A better reading of their `steady` values takes the place of the bins that only add noise.
+    """
+
+    def __init__(self, reading: Reading, grid: Grid, outputs: int, steady: Reading | None):
         self._times = (np.array(grid.edges) - grid.edges[0])[: _BINS + 1] * grid.dt
-        self._steps = reading.mapped(lambda table: table[:, :, :, 0, outputs:, :-1])
+
+        def of_features(reading: Reading) -> Reading:
+            return reading.mapped(lambda table: table[..., 0, outputs:, :-1])
+
+        self._measured = of_features(reading)
+        if steady is not None:
+            gaps = self._measured.fine.sum(1) - of_features(steady).mean
+            differs = np.abs(gaps.mean(0)) > (_SURELY + 1) * noise_of(gaps) + _UNSEEN
+            last = self._times[1:][differs[:_BINS].any((1, 2))].max(initial=self._times[-1] / 16)
+            is_late = np.append(self._times[:-1] > 2 * last, [True, True])[:, None, None, None]
+            pairs = zip(steady, reading, strict=True)
+            reading = Reading(*(np.where(is_late, new[:, :, None], old) for new, old in pairs))
+        self._steps = of_features(reading)
         self.late = reading.mapped(lambda table: table[:, :, -2:, 0].mean(2))
         self.slopes: Float[np.ndarray, "columns places"] = self.late.mean
         self.kinks = np.abs(reading.mean[-2:, 1].mean(0))
@@ -56,7 +71,7 @@ class Response:
     @property
     def unsettled(self) -> float:
         """How much it surely still changes in the second half of the window."""
-        change = np.diff(self._steps.fine.sum(1)[:, -2:], axis=1)[:, 0]
+        change = np.diff(self._measured.fine.sum(1)[:, -2:], axis=1)[:, 0]
         sure = np.abs(change.mean(0)) - (_SURELY + 1) * noise_of(change)
         return float(sure.max() / max(1, np.abs(self.jacobian).max()))
 
@@ -85,7 +100,7 @@ class Response:
         """The mean of this many eigenvalues, those nearest to 1, less 1."""
         values, shares = self._modes(basis, 0j)
         own = np.argsort(np.abs(values - 1))[:count]
-        return Crossing(values[own].real.mean() - 1, self._error(0j, shares[own].mean(0)))
+        return Crossing(np.real(values[own]).mean() - 1, self._error(0j, shares[own].mean(0)))
 
     def oscillating_crossing(self, basis: Basis) -> Crossing | None:
         """The growth rate of the oscillation that is nearest to neutral, over its frequency."""
@@ -95,7 +110,7 @@ class Response:
         is_dip &= frequencies[1:-1] * self._times[-1] > 0.05
         if not is_dip.any():
             return None
-        z = 1j * frequencies[1:-1][is_dip][distances[1:-1][is_dip].argmin()]
+        z: Any = 1j * frequencies[1:-1][is_dip][distances[1:-1][is_dip].argmin()]
         for _ in range(20):
             values, shares = self._modes(basis, z)
             own, nudge = np.abs(values - 1).argmin(), 1e-4 * abs(z)

@@ -104,7 +104,7 @@ class Search:
             if np.linalg.norm(place - state.place) < _NEAR + min(0.05, least / 2):
                 return True
             if count := len(state.neutral):
-                kept = np.sort(eigenvalues[np.argsort(np.abs(eigenvalues - 1))[count:]].real)
+                kept = np.sort(np.real(eigenvalues[np.argsort(np.abs(eigenvalues - 1))[count:]]))
                 room = min(0.05, np.abs(state.eigenvalues[0] - 1).min(initial=1) / 2)
                 if np.abs(kept - state.eigenvalues[0]).max(initial=0) < room and least < room:
                     return True

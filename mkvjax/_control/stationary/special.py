@@ -36,7 +36,7 @@ def kinds_between(a: Node, b: Node) -> list[Kind]:
     turns, steady = a.tangent[-1] * b.tangent[-1] < 0, b.above - a.above
     kinds: list[Kind] = ["fold" if turns and steady % 2 else "branch"] if turns or steady else []
     # A real root that crosses may do so either way.
-    return kinds + ["hopf"] * (abs(b.unstable - a.unstable) > abs(steady))
+    return [*kinds, "hopf"] if abs(b.unstable - a.unstable) > abs(steady) else kinds
 
 
 def between(a: Node, b: Node, share: float) -> tuple[Place, Place]:
@@ -116,7 +116,7 @@ def _bracketed(
     first = changes[np.argmin(np.abs(np.diff(values))[changes])]
     near = [n for n in range(first - 1, first + 3) if 0 <= n < 5 and np.isfinite(values[n])]
     rate = np.polyfit(shares[near], values[near], 1)[0]
-    share = shares[first] - values[first] / (values[first + 1] - values[first]) / 4
+    share = float(shares[first] - values[first] / (values[first + 1] - values[first]) / 4)
     is_continuous = abs(at(share)) < max(_VANISHING, abs(rate) / 16)
     return share, rate if is_continuous and rate else None
 
@@ -139,7 +139,7 @@ def _swing(
 def _tip(a: Node, b: Node) -> Special:
     """A branch that turns back with its stability unchanged has met another, as in a pitchfork."""
     shares = np.linspace(0, 1, 201)
-    share = shares[np.argmax([between(a, b, s)[0][-1] * a.tangent[-1] for s in shares])]
+    share = float(shares[np.argmax([between(a, b, s)[0][-1] * a.tangent[-1] for s in shares])])
     place, heading = between(a, b, share)
     error = max(abs(place[-1] - node.place[-1]) / 2 + node.vagueness for node in (a, b))
     value = a.value + share * (b.value - a.value)

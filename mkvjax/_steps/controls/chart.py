@@ -86,7 +86,7 @@ class Chart:
             return jax.jvp(lambda x: jax.jvp(functions, (x,), (direction,))[1], (x,), (direction,))
 
         values, drifts = jax.jvp(functions, (x,), (drift,))
-        units = np.eye(equation.signature.brownian_motions, dtype=x.dtype)
+        units: Any = np.eye(equation.signature.brownian_motions, dtype=x.dtype)
         if len(units) > _FEW_MOTIONS:
             slopes, bends = jax.vmap(along)(units)
             return values, drifts + bends.sum(0) / 2, slopes

@@ -20,8 +20,8 @@ from mkvjax._steps.field import Columns, Field
 
 from .chart import Chart, Row
 
-# For the coordinates, the features and f.
-_MOST_MONOMIALS, _HIGHEST_DEGREES = (20, 14, 8), (8, 6, 2)
+_MOST_MONOMIALS = (14, 8)  # in the features, and in f
+_HIGHEST_DEGREES = (8, 6, 2)  # in the coordinates, and in those
 _FACTORS, _FACTORS_OF_FEATURES = 5, 9
 _MOST_OPERATIONS, _FEW_OUTPUTS = 8000, 4
 
@@ -39,6 +39,7 @@ class Controls:
     chart: Chart
     weights: Float[Array, "outputs controls"] | None
     has_products: bool = static()
+    most_monomials: int = static(default=20)  # in the coordinates
 
     def __str__(self) -> str:
         arrays = [self.chart.centre, self.chart.slope, self.chart.bound, self.weights]
@@ -121,9 +122,8 @@ class Controls:
     def _monomials(self) -> Int[np.ndarray, "monomials 4"]:
         """Each is a function of the chart and its power, and then another."""
         sizes = self.chart.sizes
-        kinds = zip(
-            np.cumsum([0, *sizes[:2]]), sizes, _MOST_MONOMIALS, _HIGHEST_DEGREES, strict=True
-        )
+        most = self.most_monomials, *_MOST_MONOMIALS
+        kinds = zip(np.cumsum([0, *sizes[:2]]), sizes, most, _HIGHEST_DEGREES, strict=True)
         coordinates, features, outputs = (_monomials_in(*kind) for kind in kinds)
         return np.array(features + coordinates + outputs)
 

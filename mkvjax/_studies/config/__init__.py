@@ -1,5 +1,6 @@
 """From a config file, as people type and save it, to a study that can be run."""
 
+from .branches import branch_study_of
 from .catalog import MODELS
 from .fields import parameters_of
 from .overrides import apply_settings
@@ -12,6 +13,7 @@ __all__ = [
     "MODELS",
     "UserCode",
     "apply_settings",
+    "branch_study_of",
     "locate",
     "parameters_of",
     "read_table",

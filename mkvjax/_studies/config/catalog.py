@@ -38,7 +38,10 @@ def class_named(table: str, name: Any, code: UserCode) -> tuple[str, type]:
             raise TypeError(f"{name} must be a subclass of mkvjax.AbstractModel, got {cls!r:.80}.")
         return name.strip(), cls
     if table == "model" and re.search(r"\.py|:", str(name)):
-        raise ValueError(f'A model of your own is named as "my_models.py:MyModel", got {name!r}.')
+        raise ValueError(
+            f'A model of your own is named as "my_models.py:MyModel", or as '
+            f'"package.module:MyModel" if that package is installed, got {name!r}.'
+        )
     known = MODELS if table == "model" else METHODS
     name = one_of(table, name, known)
     return name, known[name]

@@ -24,6 +24,10 @@ _LISTS = (list, tuple, collections.abc.Sequence)
 _EXPECTED = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
 # "1.000" is one to some readers, and a thousand to others.
 _GROUPED_DIGITS = re.compile(r"\s*[1-9]\d{0,2}(\.\d{3})+\s*")
+_COMMAS = (
+    " A decimal takes a point, as 0.5, and a list brackets, as [1, 2]. To run each of several"
+    " values, give them to `mkvjax sweep` with --set."
+)
 
 
 class Parameter(NamedTuple):
@@ -135,7 +139,8 @@ def _checked(value: Any, kind: Any, name: str) -> Any:
 
 
 def _scalar(value: Any, kind: type, name: str) -> Any:
-    wrong = ValueError(f"{name} must be {_EXPECTED[kind]}, got {value!r:.80}.")
+    advice = _COMMAS * (isinstance(value, str) and "," in value)
+    wrong = ValueError(f"{name} must be {_EXPECTED[kind]}, got {value!r:.80}.{advice}")
     if kind in (int, float) and isinstance(value, bool):
         raise wrong
     if kind is int and isinstance(value, str) and _GROUPED_DIGITS.fullmatch(value):

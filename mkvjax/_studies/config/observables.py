@@ -23,31 +23,38 @@ MOST_BINS = 10_000
 
 
 def mean(x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Each coordinate."""
     return x
 
 
 def second_moment(x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Each coordinate's square."""
     return x**2
 
 
 def fourth_moment(x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Each coordinate's fourth power."""
     return x**4
 
 
 def abs_mean(x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+    """The size of the law's mean, which does not cancel between clouds in opposite phases."""
     return jnp.abs(weighted_sum(law.weights, law.particles))
 
 
 def variance(x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+    """Each coordinate's squared distance from the mean of the particle's own law."""
     return (x - weighted_sum(law.weights, law.particles)) ** 2
 
 
 def covariance(x: Float[Array, " d"], law: Law) -> Float[Array, "d d"]:
+    """`(x - m)(x - m)^T`, where m is the mean of the particle's own law."""
     centred = x - weighted_sum(law.weights, law.particles)
     return centred[:, None] * centred[None, :]
 
 
 def order_parameter(x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
+    """Kuramoto's `|E exp(iY)|`, for each coordinate."""
     parts = (weighted_sum(law.weights, part(law.particles)) for part in (jnp.cos, jnp.sin))
     return jnp.hypot(*parts)
 
@@ -72,7 +79,9 @@ class Density(eqx.Module):
         """Where no range is given, it spans the model's domain, or starts from its wall."""
         if not given or {"low", "high", "periodic"} <= given.keys():
             return cls(**given)
-        _, dim, dtype = checked_start(x0)
+        _, dim, dtype, layout = checked_start(x0)
+        if layout is not None:
+            return cls(**given)
         space, place = space_of(model, dim, dtype), given["coordinate"]
         if space is None or not 0 <= place < dim:
             return cls(**given)
@@ -107,7 +116,7 @@ def proper_names(names: Any, model: type) -> list[str]:
     names = names.split(",") if isinstance(names, str) else names
     if not isinstance(names, list) or not names:
         raise TypeError(f'observables must be a list of names, as ["mean"], got {names!r:.80}.')
-    known = list(dict.fromkeys([*BUILT_IN, "density", *_offered_by(model)]))
+    known = list(dict.fromkeys([*BUILT_IN, "density", *offered_by(model)]))
     found = [n.strip() if is_reference(n) else one_of("observable", n, known) for n in names]
     labels = list(map(_label, found))
     if repeated := [label for label in labels if labels.count(label) > 1]:
@@ -118,7 +127,7 @@ def proper_names(names: Any, model: type) -> list[str]:
 def observables_of(
     names: list[str], model: type, density: Density | None, code: UserCode
 ) -> dict[str, Any]:
-    known = BUILT_IN | {"density": density} | _offered_by(model)
+    known = BUILT_IN | {"density": density} | offered_by(model)
     return {_label(n): code.find(n) if is_reference(n) else known[n] for n in names}
 
 
@@ -127,7 +136,7 @@ def _label(name: str) -> str:
 
 
 @functools.cache
-def _offered_by(model: type) -> dict[str, Callable[..., Any]]:
+def offered_by(model: type) -> dict[str, Callable[..., Any]]:
     """A model's static methods of `x`, such as Kuramoto's `order_parameter`."""
     return {
         name: member.__func__

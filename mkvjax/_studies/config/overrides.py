@@ -1,5 +1,6 @@
 """Changes a config's table by dotted keys, for `--set` and for the points of a sweep."""
 
+import re
 import tomllib
 import warnings
 from collections.abc import Iterable, Mapping
@@ -13,7 +14,9 @@ from .reading import DEEPEST, check_depth
 from .schema import Config, name_in
 from .user_code import is_reference
 
-KEYS = (*Config.model_fields, "sweep")
+KEYS = (*Config.model_fields, "sweep", "branches")
+SWEEPABLE = ("seed", "x0", "precision", "model", "method")
+_COUNTS = ("seed", "method.particles", "method.batch_size")
 _RANGE_KEYS = {"start", "stop", "count"}
 
 
@@ -68,8 +71,13 @@ def flat_axes(sweep: Any, prefix: str = "") -> dict[str, Any]:
     return axes
 
 
-def apply_settings(table: dict[str, Any], settings: Iterable[str]) -> dict[str, Any]:
-    """Applies each KEY=VALUE. Setting a swept key leaves it that one value."""
+def apply_settings(
+    table: dict[str, Any], settings: Iterable[str], sweeps: bool = False
+) -> dict[str, Any]:
+    """Applies each KEY=VALUE. Setting a swept key leaves it that one value.
+
+    If it `sweeps`, KEY=A,B sweeps those values.
+    """
     table = with_known_keys(table, KEYS, "the config")
     axes = flat_axes(table.pop("sweep", {}))
     original, set_keys = table.get("method"), set()
@@ -86,13 +94,46 @@ def apply_settings(table: dict[str, Any], settings: Iterable[str]) -> dict[str, 
                 _swept_as(table, axes, key.strip('"')): values for key, values in given.items()
             }
             continue
-        table = with_value(table, dotted := first + dot + rest, value)
+        dotted = first + dot + rest
+        if sweeps and first in SWEEPABLE and (values := _listed(table, dotted, text)):
+            axes[_swept_as(table, axes, dotted)] = values
+            continue
+        table = with_value(table, dotted, value)
         set_keys.add(spelling(dotted))
         if (swept := _swept_as(table, axes, dotted)) in axes:
             axes[swept] = [value]
     if "method.name" in set_keys and original is not None:
         table["method"] = _without_foreign_keys(table["method"], set_keys)
     return table | {"sweep": axes}
+
+
+def _listed(table: Mapping[str, Any], dotted: str, text: str) -> list[Any] | None:
+    """The values between commas, if there are several."""
+    text, (first, _, rest) = text.strip(), dotted.partition(".")
+    values = _value(f"[{text}]")
+    if len(values) < 2 or _value(text) != text:
+        return None
+    own = table.get(first)
+    words = [value for value in values if isinstance(value, str) and not is_reference(value)]
+    if words and _minds_case(own, rest):
+        warnings.warn(
+            f"{dotted} is set to the text {text!r}. To sweep it, write sweep.{dotted}=[{text}].",
+            stacklevel=1,
+        )
+        return None
+    if any(re.fullmatch(r"[-+]?\d+", word) for word in words):
+        raise ValueError(f"Is the comma in {dotted}={text} a decimal one? Write a point for that.")
+    held = own.get(key_in(own, rest)) if rest and isinstance(own, dict) else own
+    is_flat = not any(isinstance(value, list) for value in values)
+    readings = []
+    if re.fullmatch(r"[-+]?\d+,\d+", text) and spelling(dotted) not in map(spelling, _COUNTS):
+        readings.append(f"for one decimal, write {text.replace(',', '.')}")
+    if isinstance(held, list) and is_flat:
+        readings.append(f"for one list, write [{text}]")
+    if readings:
+        others = "; ".join(readings)
+        warnings.warn(f"{dotted}={text} sweeps {len(values)} values; {others}.", stacklevel=1)
+    return values
 
 
 def _without_foreign_keys(method: dict[str, Any], set_keys: set[str]) -> dict[str, Any]:

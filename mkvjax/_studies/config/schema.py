@@ -7,7 +7,7 @@ import pydantic
 
 from mkvjax._base.errors import one_of, spelling
 from mkvjax._loop.devices import Placement
-from mkvjax._problem.geometry import declared_domain
+from mkvjax._problem.model import declared_domain
 from mkvjax._studies.sweep import Job
 from mkvjax._studies.sweep.study import checked_seed
 from mkvjax.domains._space import is_domain
@@ -33,6 +33,7 @@ class Config(pydantic.BaseModel):
     model: dict[str, Any]
     method: dict[str, Any]
     density: dict[str, Any] | None = None
+    sensitivities: list[str] | None = None
 
     @classmethod
     def resolve(cls, table: dict[str, Any], code: UserCode) -> "Config":
@@ -65,6 +66,7 @@ class Config(pydantic.BaseModel):
             model=model,
             method=_named_table("method", given["method"], code)[1],
             density=density if "density" in observables or given["density"] else None,
+            sensitivities=_parameter_names(given["sensitivities"] or []) or None,
         )
 
     def job(self, code: UserCode) -> Job:
@@ -85,6 +87,7 @@ class Config(pydantic.BaseModel):
                 Placement.of(self.devices, self.split),
                 x64,
                 {"density": density.centres} if "density" in self.observables else {},
+                self.sensitivities or (),
             )
 
 
@@ -135,6 +138,13 @@ def _instance(where: str, table: dict[str, Any], code: UserCode) -> Any:
 def _domain_of(model: dict[str, Any], precision: str, code: UserCode) -> Any:
     with jax.enable_x64(precision == "float64"):
         return declared_domain(_instance("model", model, code))
+
+
+def _parameter_names(names: Any) -> list[str]:
+    names = checked(
+        names.split(",") if isinstance(names, str) else names, list[str], "sensitivities"
+    )
+    return list(dict.fromkeys(name.removeprefix("model.") for name in names))
 
 
 def _devices(value: Any) -> int | Literal["all"] | None:

@@ -11,11 +11,9 @@ from mkvjax._studies.sweep import Study
 from mkvjax._studies.sweep.study import MOST_POINTS, at_point, check_size
 
 from .fields import known_key, resolved
-from .overrides import with_value
+from .overrides import SWEEPABLE, with_value
 from .schema import Config, name_in
 from .user_code import UserCode
-
-_SWEEPABLE = ("seed", "x0", "precision", "model", "method")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,10 +41,13 @@ class Range:
 def study_of(table: dict[str, Any], code: UserCode) -> Study:
     """`table` is as `apply_settings` gives it."""
     base = {key: value for key, value in table.items() if key != "sweep"}
-    axes = {_checked_key(key): _listed(key, values) for key, values in table["sweep"].items()}
+    axes = {_checked_key(key): listed(key, values) for key, values in table["sweep"].items()}
     if len(axes) < len(table["sweep"]):
         raise ValueError(f"[sweep] gives a key twice, among {', '.join(table['sweep'])}.")
     check_size(axes)
+    logarithmic = [
+        key for key, given in zip(axes, table["sweep"].values(), strict=True) if _is_log(key, given)
+    ]
 
     def config_at(parameters: Mapping[str, Any]) -> Config:
         changed = functools.reduce(lambda t, item: with_value(t, *item), parameters.items(), base)
@@ -60,6 +61,8 @@ def study_of(table: dict[str, Any], code: UserCode) -> Study:
         if proper in grid:
             raise ValueError(f"[sweep] gives {proper} twice.")
         grid[proper] = []
+        if key in logarithmic and np.asarray(_entry(config, proper)).dtype.kind == "i":
+            values = list(dict.fromkeys(map(round, values)))
         for value in values:
             with at_point({key: value}):
                 grid[proper].append(_entry(config_at(first | {key: value}), proper))
@@ -69,14 +72,14 @@ def study_of(table: dict[str, Any], code: UserCode) -> Study:
             stored[where] = _without_defaults(stored[where], base.get(where), where)
     base = stored
     config.job(code)  # This loads the rest of the user's files.
-    directory = str(code.directory) if code.sources or code.data else None
+    directory = str(code.directory) if code.is_used else None
     return Study("config", stored, grid, lambda p: config_at(p).job(code), code.sources, directory)
 
 
 def _checked_key(key: str) -> str:
     first, dot, rest = key.partition(".")
     try:
-        first = known_key(first, _SWEEPABLE, "[sweep]")
+        first = known_key(first, SWEEPABLE, "[sweep]")
     except ValueError as error:
         error.add_note('A parameter is named with its table, as "model.sigma" or "method.dt".')
         raise
@@ -85,7 +88,11 @@ def _checked_key(key: str) -> str:
     return first + dot + rest
 
 
-def _listed(key: str, values: Any) -> list[Any]:
+def _is_log(key: str, values: Any) -> bool:
+    return isinstance(values, dict) and resolved(Range, values, f"sweep.{key}")["log"]
+
+
+def listed(key: str, values: Any) -> list[Any]:
     if isinstance(values, dict):
         return Range(**resolved(Range, values, f"sweep.{key}")).values(f"sweep.{key}")
     return values if isinstance(values, list) else [values]

@@ -1,4 +1,4 @@
-"""The objects that a config names as "my_models.py:MyModel", and its files of data."""
+"""The objects that a config names in a file or in a package, and its files of data."""
 
 import importlib.util
 import itertools
@@ -16,11 +16,17 @@ from mkvjax._base.errors import suggestion
 from .particles import ParticleFile
 
 _REFERENCE = re.compile(r"\s*(.+\.py)\s*:\s*([^\W\d][\w.]*)\s*", re.IGNORECASE)
+_IN_A_PACKAGE = re.compile(r"\s*([^\W\d]\w*(?:\.\w+)*)\s*:\s*([^\W\d][\w.]*)\s*")
 _module_numbers = itertools.count()
 
 
 def is_reference(value: Any) -> bool:
-    return isinstance(value, str) and _REFERENCE.fullmatch(value) is not None
+    """As "my_models.py:MyModel", or "package.module:MyModel" if that package is installed."""
+    if not isinstance(value, str) or _REFERENCE.fullmatch(value):
+        return isinstance(value, str)
+    match = _IN_A_PACKAGE.fullmatch(value)
+    package = match and match[1].partition(".")[0]
+    return bool(package and (package in sys.modules or importlib.util.find_spec(package)))
 
 
 class UserCode:
@@ -32,17 +38,21 @@ class UserCode:
         self._modules: dict[str, types.ModuleType] = {}
         self.data: dict[ParticleFile, np.ndarray] = {}
 
+    @property
+    def is_used(self) -> bool:
+        return bool(self.sources or self._modules or self.data)
+
     def particles(self, file: ParticleFile) -> np.ndarray:
         if file not in self.data:
             self.data[file] = file.read(self.directory)
         return self.data[file]
 
     def find(self, reference: str) -> Any:
-        match = _REFERENCE.fullmatch(reference)
+        match = _REFERENCE.fullmatch(reference) or _IN_A_PACKAGE.fullmatch(reference)
         assert match is not None
         file = match[1].replace("\\", "/")
         if file not in self._modules:
-            self._modules[file] = self._run(file)
+            self._modules[file] = self._run(file) if match.re is _REFERENCE else _imported(file)
         found = self._modules[file]
         for name in match[2].split("."):
             if not hasattr(found, name):
@@ -64,6 +74,13 @@ class UserCode:
             sys.path.append(str(path.parent))  # The file may import its neighbours.
         exec(compile(self.sources[file], path, "exec", dont_inherit=True), vars(module))
         return module
+
+
+def _imported(name: str) -> types.ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ValueError(f"{name} cannot be imported: {error}.") from error
 
 
 def _text_of(path: Path) -> str:

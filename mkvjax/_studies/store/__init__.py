@@ -1,12 +1,13 @@
 """What is kept on disk: results, their table, and the checkpoints on the way to them."""
 
+from . import diagrams
 from .checkpoints import Checkpointer
 from .comparison import compare
 from .files import StoreError
-from .folder import Folder
+from .folder import Folder, header_in
 from .loading import load, merge
 from .records import Estimate, Header, Point, Running
-from .results import Results
+from .results import SweepResult
 
 __all__ = [
     "Checkpointer",
@@ -14,10 +15,12 @@ __all__ = [
     "Folder",
     "Header",
     "Point",
-    "Results",
     "Running",
     "StoreError",
+    "SweepResult",
     "compare",
+    "diagrams",
+    "header_in",
     "load",
     "merge",
 ]

@@ -13,10 +13,11 @@ from .checkpoints import Checkpointer
 from .comparison import compare
 from .files import FORMAT_VERSION, DamagedFile, StoreError, read_json, replacing, write_json
 from .records import Header, Point
-from .results import Results
+from .results import SweepResult
 from .table import csv_of, is_cut_short
 
 HEADER, _RECORD, TABLE, _WORK = "study.json", "results.json", "results.csv", "checkpoints"
+DIAGRAM = "diagram.json"
 _TASKS = "task-*-of-*"
 # The tasks of a job array start together, and one of them claims the folder for all.
 _CLAIM_SECONDS = 30
@@ -108,7 +109,7 @@ class Folder:
     def drop_checkpoints(self, number: int) -> None:
         shutil.rmtree(self._work(number), ignore_errors=True)
 
-    def finish(self, results: Results) -> None:
+    def finish(self, results: SweepResult) -> None:
         """Writes the table and the record, unless they are there already."""
         record, table = self.path / _RECORD, self.path / TABLE
         try:
@@ -117,8 +118,7 @@ class Folder:
             stored = None
         except DamagedFile:
             stored = None
-            names = (self.path / f"{_RECORD}.damaged-{n}" for n in itertools.count(1))
-            record.rename(next(name for name in names if not name.exists()))
+            set_aside(record)
         is_new = stored != [point.as_json() for point in results.points]
         version = FORMAT_VERSION if is_new else read_json(record, "results")["format_version"]
         whole = csv_of(results.header, results.points, version)
@@ -145,7 +145,7 @@ class Folder:
     def _points_in(self, path: Path) -> list[Point]:
         if path.name == _RECORD:
             results = read_record(path)
-            self._require_same(results.header)
+            self.require_same(results.header)
             return results.points
         document = read_json(path, "point")
         if document["owner"] not in self._owners:
@@ -180,7 +180,9 @@ class Folder:
 
     def _give_up_if_unused(self) -> None:
         """A run that fails before it has stored anything leaves the folder to its correction."""
-        stored = [*self.path.glob(_TASKS), *self.path.glob(_RECORD), *self.path.glob(TABLE)]
+        stored = [
+            path for name in (_TASKS, _RECORD, DIAGRAM, TABLE) for path in self.path.glob(name)
+        ]
         if not stored and not any(path.is_file() for path in self.path.glob(f"{_WORK}/**/*")):
             shutil.rmtree(self.path / _WORK, ignore_errors=True)
             (self.path / HEADER).unlink(missing_ok=True)
@@ -189,9 +191,9 @@ class Folder:
         """False if it is free to be taken. Raises if it is another's."""
         if self.path.exists() and not self.path.is_dir():
             raise StoreError(f"{self.path} is a file, and results need a folder.")
-        taken = [name for name in (_RECORD, TABLE, _WORK) if (self.path / name).exists()]
+        taken = [name for name in (_RECORD, DIAGRAM, TABLE, _WORK) if (self.path / name).exists()]
         if (stored := header_in(self.path)) is not None:
-            self._require_same(stored)
+            self.require_same(stored)
             with contextlib.suppress(FileNotFoundError, DamagedFile):
                 earlier = read_json(self.path / HEADER, "study").get("earlier", [])
                 self._owners.update({h.identity: h for h in map(Header.model_validate, earlier)})
@@ -201,7 +203,7 @@ class Folder:
             )
         return (self.path / HEADER).exists()
 
-    def _require_same(self, stored: Header) -> None:
+    def require_same(self, stored: Header) -> None:
         if stored.identity in self._owners:
             return
         difference, doubt = compare(stored, self.header, self._as_format_1)
@@ -214,18 +216,22 @@ class Folder:
         self._doubts.update([doubt] if doubt else [])
 
 
-def read_record(path: Path) -> Results:
-    return Results.from_json(read_json(path, "results"))
+def set_aside(damaged: Path) -> None:
+    names = (damaged.with_name(f"{damaged.name}.damaged-{n}") for n in itertools.count(1))
+    damaged.rename(next(name for name in names if not name.exists()))
+
+
+def read_record(path: Path) -> SweepResult:
+    return SweepResult.from_json(read_json(path, "results"))
 
 
 def header_in(path: Path) -> Header | None:
     """From the first file that has it whole."""
     damage = None
     tasks = itertools.chain.from_iterable(task.glob(HEADER) for task in path.glob(_TASKS))
-    for file in itertools.chain([path / HEADER, path / _RECORD], tasks):
+    for file in itertools.chain([path / HEADER, path / _RECORD, path / DIAGRAM], tasks):
         try:
-            kind = "study" if file.name == HEADER else "results"
-            header = Header.model_validate(read_json(file, kind))
+            header = Header.model_validate(read_json(file, file.stem))
         except FileNotFoundError:
             continue
         except DamagedFile as error:

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
+from mkvjax._base.tables import SAMPLING_ONLY, WITH_BIAS, Row, Tabular, in_words, rows_of
+
 from .files import digest
 
 
@@ -48,7 +50,7 @@ class Estimate(_Record):
     running: Running | None = None
 
 
-class Point(_Record):
+class Point(Tabular, _Record):
     """What came of one point. One that `failed` could not be run, and is tried again."""
 
     number: int
@@ -76,6 +78,17 @@ class Point(_Record):
 
     def as_json(self) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)
+
+    def _rows(self) -> list[Row]:
+        return [
+            row | {"observable": name}
+            for name, each in self.estimates.items()
+            for row in rows_of(value=each.value, stderr=each.stderr, rmse=each.rmse)
+        ]
+
+    def _notes_shown(self) -> list[str]:
+        errors = SAMPLING_ONLY if self.converged is None else WITH_BIAS
+        return [f"{in_words(self.parameters | {'status': self.status})}. {errors}"]
 
 
 class Header(_Record):

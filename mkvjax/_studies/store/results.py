@@ -1,18 +1,22 @@
 """The results of a run or a sweep. A run is a sweep of one point."""
 
+import collections
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from mkvjax._base.tables import SAMPLING_ONLY, WITH_BIAS, Row, Tabular, in_words
+
 from .records import Header, Point
-from .table import frame_of
+from .table import frame_of, rows_of
 
 if TYPE_CHECKING:
     import pandas
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Results:
-    """The points of a run or a sweep, in the grid's order.
+class SweepResult(Tabular, Sequence[Point]):
+    """The points of a run or a sweep, as a sequence in the grid's order.
 
     Attributes:
         header: The resolved `config`, the `grid`, the `seed`, the `versions` and the `device`.
@@ -22,6 +26,9 @@ class Results:
 
     header: Header
     points: list[Point]
+
+    def __bool__(self) -> bool:
+        return True  # also without points, which are not all that it holds
 
     @property
     def missing(self) -> list[int]:
@@ -39,14 +46,36 @@ class Results:
         return header | {"points": [point.as_json() for point in self.points]}
 
     @classmethod
-    def from_json(cls, document: dict[str, Any]) -> "Results":
+    def from_json(cls, document: dict[str, Any]) -> "SweepResult":
         header, points = Header.model_validate(document), document.get("points", [document])
         return cls(header, [Point.model_validate(point).stored_under(header) for point in points])
 
-    def __repr__(self) -> str:
-        swept = f" over {', '.join(self.header.grid)}" if self.header.grid else ""
-        troubled = sum(point.status != "ok" or bool(point.warnings) for point in self.points)
-        return (
-            f"<Results: {len(self.points)} of {self.header.size} points{swept}; "
-            f"{troubled} with warnings>"
-        )
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.points[index]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each once, with the points that it is about."""
+        places = collections.defaultdict(list)
+        for point in self.points:
+            for warning in point.warnings:
+                places[warning].append(in_words(point.parameters))
+
+        def where(points: list[str]) -> str:
+            more = f"; and {len(points) - 3} more" if len(points) > 3 else ""
+            return f" (At {'; '.join(points[:3])}{more}.)" if self.header.grid else ""
+
+        return tuple(warning + where(points) for warning, points in places.items())
+
+    def _rows(self) -> list[Row]:
+        shown = [*self.header.grid, "observable", "index", "value", "stderr", "rmse", "converged"]
+        shown += ["status"] * any(point.status != "ok" for point in self.points)
+        return [{c: row[c] for c in shown if c in row} for row in rows_of(self.header, self.points)]
+
+    def _notes_shown(self) -> list[str]:
+        is_adaptive = any(point.converged is not None for point in self.points)
+        errors = WITH_BIAS if is_adaptive else SAMPLING_ONLY
+        return [f"{len(self)} of {self.header.size} points. {errors}"]

@@ -29,7 +29,12 @@ def frame_of(header: Header, points: list[Point]) -> "pandas.DataFrame":
 
 def csv_of(header: Header, points: list[Point], version: int = FORMAT_VERSION) -> bytes:
     rows = list(rows_of(header, points))
-    columns = _columns(header, rows)
+    return csv_from(_columns(header, rows), rows, version)
+
+
+def csv_from(
+    columns: list[str], rows: list[dict[str, Any]], version: int = FORMAT_VERSION
+) -> bytes:
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow([*columns, "format_version"])

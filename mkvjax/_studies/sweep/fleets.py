@@ -38,7 +38,7 @@ def fleets(jobs: Iterable[tuple[int, Job]]) -> Iterator[dict[int, Job]]:
 
 def _room_for(job: Job) -> int:
     placement = job.placement
-    if placement.platform == "cpu" or placement.count > 1:
+    if placement.platform == "cpu" or placement.count > 1 or job.sensitivities:
         return 1
     try:
         terms = job.terms

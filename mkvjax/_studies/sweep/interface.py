@@ -13,6 +13,7 @@ import numpy as np
 
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import suggestion
+from mkvjax._base.parameters import Names
 from mkvjax._base.tables import name_of
 from mkvjax._control.adaptive import Adaptive
 from mkvjax._estimators import AbstractMethod
@@ -20,7 +21,7 @@ from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Observable
 from mkvjax._problem.start import Start
-from mkvjax._studies.store import Results
+from mkvjax._studies.store import SweepResult
 
 from .outcome import settings_of
 from .runner import run_study
@@ -38,12 +39,13 @@ def sweep(
     *,
     x0: Start,
     seed: int = 0,
+    sensitivities: Names = (),
     out: str | os.PathLike[str] | None = None,
     task: tuple[int, int] | None = None,
     devices: Devices = None,
     split: Split = "clouds",
     progress: bool | None = None,
-) -> Results:
+) -> SweepResult:
     """`estimate` at every point of a grid, each with `key=jax.random.key(seed)`.
 
     A point that diverges is recorded with its reason, and the rest go on.
@@ -52,6 +54,8 @@ def sweep(
         model: A model, or a function that makes one from the swept `model.*` keywords.
         grid: Lists of values for "model.NAME", "method.NAME", "x0" and "seed". Their product
             is run. An empty grid is one run.
+        sensitivities: The parameters in which each output's derivative is wanted too, as by
+            `sensitivity`. They are stored under names such as "d mean / d sigma".
         out: A folder for results.csv, results.json and checkpoints. The same call goes on from
             what is there.
         task: `(index, count)`: run only this share of the points. `load(out)` merges the shares.
@@ -69,6 +73,7 @@ def sweep(
         raise TypeError(f"method must be a method, such as mkvjax.CAEA(...), got {method!r}.")
     axes, placement = _axes(grid), Placement.of(devices, split)
     x64 = bool(jax.enable_x64.value)
+    names = [sensitivities] if isinstance(sensitivities, str) else list(sensitivities)
 
     def build(parameters: dict[str, Any]) -> Job:
         changes = {
@@ -83,9 +88,8 @@ def sweep(
         if "x0" in parameters and eqx.is_inexact_array(x0):
             start = np.asarray(start, np.asarray(x0).dtype)  # which sets the precision
         changed = _replaced(method, _within("method", parameters), "method")
-        return Job(
-            made, f, changed, start, checked_seed(parameters.get("seed", seed)), placement, x64
-        )
+        own_seed = checked_seed(parameters.get("seed", seed))
+        return Job(made, f, changed, start, own_seed, placement, x64, sensitivities=names)
 
     first = build({key: values[0] for key, values in axes.items()})
     config = {
@@ -97,7 +101,7 @@ def sweep(
         "method": settings_of(first.method),
         "devices": len(placement.devices) or None,
         "split": "particles" if placement.splits_particles else "clouds",
-    }
+    } | ({"sensitivities": names} if names else {})
     study = Study(
         "python", config, axes, build, builds_by_user=not isinstance(model, AbstractModel)
     )

@@ -15,6 +15,7 @@ from mkvjax._base.monitor import Monitor
 from mkvjax._base.tables import named_leaves
 from mkvjax._control.adaptive import AdaptiveResult
 from mkvjax._control.estimate import solve
+from mkvjax._control.sensitivity import differentiate
 from mkvjax._studies.store import Estimate, Point, Running, StoreError
 from mkvjax._studies.store.records import GOALS
 
@@ -28,9 +29,11 @@ def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monito
     known: dict[str, Any] = {"number": number, "parameters": parameters, "device": job.device}
     try:
         with jax.enable_x64(job.x64):
-            result = solve(
-                job.problem, job.method, jax.random.key(job.seed), job.placement, monitor
+            run = job.method, jax.random.key(job.seed), job.placement, monitor
+            slopes = (
+                differentiate(job.problem, job.sensitivities, *run) if job.sensitivities else None
             )
+            result = solve(job.problem, *run) if slopes is None else slopes.average
     except (DivergenceError, MemoryError, TypeError, ValueError) as error:
         # A sweep goes on without this point; a lone run has nothing to go on with.
         if not parameters or isinstance(error, StoreError):
@@ -43,7 +46,11 @@ def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monito
         order = {str(key): place for place, key in enumerate(job.f)}
         names = sorted(estimates, key=lambda n: order.get(n, order.get(n.partition(".")[0], 0)))
         estimates = {name: estimates[name] for name in names}
-    warnings = list(result.warnings)
+    if slopes is not None:
+        fields = slopes._by_name("value", "stderr", "rmse")
+        for name in fields["value"]:
+            estimates[name] = Estimate.model_validate({f: each[name] for f, each in fields.items()})
+    warnings, cost = list((slopes or result).warnings), (slopes or result).cost
     for name, positions in job.positions.items():
         estimates[name] = estimates[name].model_copy(update={"positions": positions})
         missed = 1 - estimates[name].value.sum() * (positions[1] - positions[0])
@@ -56,7 +63,7 @@ def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monito
         plan = result.plan and settings_of(result.plan)
         known |= {"converged": result.converged, "reason": result.reason, "plan": plan}
         known["asked"] = _goals_of(job.method)
-    return Point(**known, status="ok", estimates=estimates, cost=result.cost, warnings=warnings)
+    return Point(**known, status="ok", estimates=estimates, cost=cost, warnings=warnings)
 
 
 def is_settled(point: Point, method: Any) -> bool:

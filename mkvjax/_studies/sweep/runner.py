@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 
 from mkvjax._base.errors import DivergenceError
 from mkvjax._base.progress import progress_bar
-from mkvjax._studies.store import Folder, Point, Results, StoreError
+from mkvjax._studies.store import Folder, Point, StoreError, SweepResult
 
 from .batch import Batch
 from .fleets import fleets, simulate_together
@@ -27,7 +27,7 @@ def run_study(
     task: tuple[int, int] | None = None,
     progress: bool | None = None,
     checkpoint_every: float = CHECKPOINT_SECONDS,
-) -> Results:
+) -> SweepResult:
     """Where a study spans hosts, only process 0 reads or writes `out`."""
     numbers = study.numbers(task)
     header, spans_hosts = study.header(), study.job(0).placement.spans_hosts
@@ -96,7 +96,9 @@ def run_study(
             for jobs in fleets((number, study.job(number)) for number in waiting):
                 batch.run(next(iter(jobs.values())), functools.partial(work, jobs))
         finished: list[Point] = [points[number] for number in numbers if number in points]
-        results = Results(folder.stored_header() if folder and not waiting else header, finished)
+        results = SweepResult(
+            folder.stored_header() if folder and not waiting else header, finished
+        )
         if folder:
             folder.finish(results)
     return results

@@ -8,7 +8,7 @@ import json
 import math
 import numbers
 import platform
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Sized
 from typing import Any, Literal
 
 import equinox as eqx
@@ -16,6 +16,8 @@ import jax
 import numpy as np
 
 from mkvjax._base.digest import hash_of
+from mkvjax._base.parameters import choose, parameters_of, real_leaves
+from mkvjax._base.tables import in_words
 from mkvjax._control.adaptive import Adaptive
 from mkvjax._control.adaptive.pilot import pilot_equation
 from mkvjax._estimators import AbstractMethod
@@ -50,11 +52,15 @@ class Job:
     placement: Placement
     x64: bool
     positions: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of densities
+    sensitivities: Sequence[str] = ()  # the parameters in which derivatives are wanted
 
     @functools.cached_property
     def problem(self) -> Problem:
         with jax.enable_x64(self.x64):
-            return prepare(self.model, self.f, self.x0)
+            problem = prepare(self.model, self.f, self.x0)
+        if self.sensitivities:
+            choose("sensitivities", self.sensitivities, real_leaves(problem.model))
+        return problem
 
     @functools.cached_property
     def terms(self) -> list[Term]:
@@ -66,7 +72,8 @@ class Job:
 
     @property
     def cost(self) -> int:
-        return cost_of(self.terms)
+        chosen = parameters_of(self.problem.model, self.sensitivities) if self.sensitivities else {}
+        return cost_of(self.terms) * (1 + sum(leaf.size for leaf in chosen.values()))
 
     @property
     def bytes_needed(self) -> int:
@@ -225,10 +232,6 @@ def checked_seed(seed: Any) -> int:
     ):
         raise ValueError(f"seed must be a whole number from 0 to {SEEDS - 1}, got {seed!r}.")
     return int(seed)
-
-
-def in_words(parameters: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key} = {value}" for key, value in parameters.items())
 
 
 @contextlib.contextmanager

@@ -1,0 +1,93 @@
+"""A bifurcation diagram in a folder, with what it takes to go on with it."""
+
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mkvjax._control.stationary import Diagram
+from mkvjax._control.stationary.atlas import Atlas, plain
+from mkvjax._control.stationary.results import BranchPoint, SpecialPoint
+
+from .files import DamagedFile, read_json, replacing, write_json
+from .folder import DIAGRAM, TABLE, Folder, set_aside
+from .records import Header
+from .table import csv_from, is_cut_short
+
+_COLUMNS = ["branch", "parameter", "observable", "index", "value", "rmse", "stable"]
+
+
+class Stored(NamedTuple):
+    header: Header
+    diagram: Diagram
+    atlas: Atlas
+
+
+def record_in(path: Path) -> Path | None:
+    """The record of a diagram, from its folder or from any file there."""
+    record = path / DIAGRAM if path.is_dir() else path.with_name(DIAGRAM)
+    return record if record.is_file() and path.exists() else None
+
+
+def read(record: Path) -> Stored:
+    document = read_json(record, "diagram")
+
+    def arrays(fields: dict[str, Any]) -> dict[str, Any]:
+        return {
+            key: {n: np.array(a) for n, a in value.items()} if isinstance(value, dict) else value
+            for key, value in fields.items()
+        }
+
+    diagram = Diagram(
+        document["parameter"],
+        tuple(tuple(BranchPoint(**arrays(p)) for p in each) for each in document["branches"]),
+        tuple(
+            SpecialPoint(**arrays(p | {"branches": tuple(p["branches"])}))
+            for p in document["special"]
+        ),
+        document["converged"],
+        tuple(document["warnings"]),
+        document["searched"],
+        document["cost"],
+    )
+    return Stored(Header.model_validate(document), diagram, Atlas.from_data(document["progress"]))
+
+
+def header_of(path: Path) -> Header:
+    return read(record_in(path) or path).header
+
+
+def held_in(folder: Folder) -> Stored | None:
+    """A damaged record is named, and set aside."""
+    try:
+        stored = read(folder.path / DIAGRAM)
+    except FileNotFoundError:
+        return None
+    except DamagedFile as error:
+        warnings.warn(f"{error} It is not used.", stacklevel=1)
+        set_aside(folder.path / DIAGRAM)
+        return None
+    folder.require_same(stored.header)
+    return stored
+
+
+def as_json(header: Header, diagram: Diagram) -> dict[str, Any]:
+    points = {
+        "branches": [[point._asdict() for point in branch] for branch in diagram.branches],
+        "special": [point._asdict() for point in diagram.special],
+    }
+    return header.model_dump(exclude_none=True) | plain(vars(diagram) | points)
+
+
+def write(folder: Path, stored: Stored) -> None:
+    content = as_json(stored.header, stored.diagram) | {"progress": stored.atlas.as_data()}
+    write_json(folder / DIAGRAM, "diagram", content)
+    write_table(folder, stored.diagram, keeps_edits=False)
+
+
+def write_table(folder: Path, diagram: Diagram, keeps_edits: bool) -> None:
+    table, whole = folder / TABLE, csv_from(_COLUMNS, diagram._rows())
+    if not (keeps_edits and table.exists()) or is_cut_short(table.read_bytes(), whole):
+        with replacing(table) as file:
+            file.write(whole)

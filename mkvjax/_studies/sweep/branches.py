@@ -1,0 +1,44 @@
+"""Draws a study's bifurcation diagram, from where its folder has got to."""
+
+import contextlib
+import math
+from pathlib import Path
+
+import jax
+
+from mkvjax._base.context import insulated
+from mkvjax._base.progress import progress_bar
+from mkvjax._control.adaptive import Adaptive
+from mkvjax._control.stationary import Diagram
+from mkvjax._control.stationary.atlas import Atlas
+from mkvjax._control.stationary.interface import checked_sweep, draw
+from mkvjax._studies.store import Folder, Header, diagrams
+
+from .study import Study
+
+
+@insulated()
+def run_branches(study: Study, out: Path | None, progress: bool) -> tuple[Header, Diagram]:
+    header, job, atlas = study.header(), study.job(0), Atlas()
+    swept, goals = checked_sweep(job.problem, **study.config["branches"]), job.method
+    assert isinstance(goals, Adaptive)
+
+    def save(diagram: Diagram) -> None:
+        if out is not None:
+            diagrams.write(out, diagrams.Stored(header, diagram, atlas))
+
+    with contextlib.ExitStack() as stack:
+        if out is not None:
+            folder = stack.enter_context(Folder(out, header).held())
+            stored = diagrams.held_in(folder)
+            folder.warn_of_doubts()
+            if stored and (stored.atlas.finished_at or math.inf) <= goals.tol:
+                diagrams.write_table(out, stored.diagram, keeps_edits=True)
+                return stored.header, stored.diagram
+            atlas = stored.atlas if stored else atlas
+            folder.take_over()
+        with jax.enable_x64(job.x64), progress_bar(progress) as monitor:
+            key = jax.random.key(job.seed)
+            diagram = draw(job.problem, swept, goals, key, job.placement, monitor, atlas, save)
+        save(diagram)
+    return header, diagram

@@ -60,3 +60,7 @@ class Tick(NamedTuple):
     def choose(self, new: Any, old: Any) -> Any:
         """The pytree `new` if this step is active, and else `old`."""
         return jax.tree.map(lambda a, b: jnp.where(self.active, a, b), new, old)
+
+    def divided(self, parts: int, offset: Array | int) -> "Tick":
+        """That of one of the shorter steps within this one."""
+        return self._replace(step=parts * self.step + offset, dt=self.dt / parts)

@@ -71,6 +71,10 @@ class Cloud:
         particle = jax.lax.broadcasted_iota(jnp.uint32, shape, 1) + self._first_particle()
         return particle * shape[0] + jax.lax.broadcasted_iota(jnp.uint32, shape, 0)
 
+    def lanes_of(self, steps: int) -> UInt32[Array, "steps k n"]:
+        lanes = self.lanes()
+        return lanes[None] + jax.lax.iota(jnp.uint32, steps)[:, None, None] * lanes.size
+
     def start(self, key: Words) -> CloudState:
         particles = jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle()
         if self.takes_rows:

@@ -41,8 +41,7 @@ class Coupled(AbstractProcess):
     fine_scheme: AbstractScheme | None = None  # once the step is known
 
     def lanes(self) -> UInt32[Array, "2 k n"]:
-        lanes = self.cloud.lanes()
-        return lanes[None] + jax.lax.iota(jnp.uint32, 2)[:, None, None] * lanes.size
+        return self.cloud.lanes_of(2)
 
     def for_step(self, dt: Float[Array, ""]) -> "Coupled":
         cloud, half = self.cloud, self.half and self.half.for_step(dt)
@@ -67,7 +66,7 @@ class Coupled(AbstractProcess):
     ) -> tuple[CoupledState, Observation]:
         def fine_step(carry: tuple[CloudState, Observation], inputs: tuple[Array, Array]):
             increment, offset = inputs
-            cloud, seen = self._fine_cloud.step(carry[0], increment, _fine(tick, offset))
+            cloud, seen = self._fine_cloud.step(carry[0], increment, tick.divided(2, offset))
             return (cloud, [a + b / 2 for a, b in zip(carry[1], seen, strict=True)]), None
 
         (fine, at_fine), _ = jax.lax.scan(
@@ -109,11 +108,11 @@ class Coupled(AbstractProcess):
         return (self.half if self.half and width == self.half.source.width else self.cloud).equation
 
     def given(self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick) -> list[Given]:
-        midway = self._fine_cloud.step(state.fine, noise[0], _fine(tick, 0))[0]
+        midway = self._fine_cloud.step(state.fine, noise[0], tick.divided(2, 0))[0]
         halves = [jax.tree.map(lambda a, side=side: a[side], state.halves) for side in (0, 1)]
         return [
-            self.cloud.given(state.fine, _fine(tick, 0)),
-            self.cloud.given(midway, _fine(tick, 1)),
+            self.cloud.given(state.fine, tick.divided(2, 0)),
+            self.cloud.given(midway, tick.divided(2, 1)),
             self.cloud.given(state.coarse, tick),
             *(self.half.given(half, tick) for half in halves if self.half),
         ]
@@ -133,10 +132,6 @@ class Coupled(AbstractProcess):
         return 3 * self.cloud.cost(first, last) + (
             2 * self.half.cost(first, last) if self.half else 0
         )
-
-
-def _fine(tick: Tick, offset: Array | int) -> Tick:
-    return tick._replace(step=2 * tick.step + offset, dt=tick.dt / 2)
 
 
 def _halve(columns: Float[Array, "m n"]) -> Float[Array, "2 m n/2"]:

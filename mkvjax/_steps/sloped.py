@@ -21,7 +21,7 @@ class Sloped(AbstractCopies):
     label = "Sloped"
     copies = 2
     process: AbstractProcess
-    tangents: dict[int, Array]  # by the place of a leaf
+    tangents: dict[int, Any]  # by the place of a leaf
 
     def _moved(self, function: Any, state: Any = None, slopes: Any = None) -> tuple[Any, Any]:
         def at(moving: dict[int, Array], state: Any) -> Any:

@@ -87,7 +87,7 @@ def test_a_far_start_is_tamed():
         (Linear(beta=1.5), {"tol": 1e-2}, "no invariant measure"),
         (Linear(alpha=0.0, beta=0.0), {"tol": 1e-2}, "no invariant measure"),
         (Linear(), {"tol": 1e-9}, "float32 rounding"),
-        (Linear(), {"tol": 1e-5, "max_cost": 3e8}, "max_cost"),
+        (Dawson(), {"tol": 1e-5, "max_cost": 3e8}, "max_cost"),
         (Linear(), {"tol": 1e-5, "max_seconds": 0.01}, "max_seconds"),
         (Dawson(sigma=0.955978), {"tol": 1e-3, "max_cost": 5e8}, "critical point"),
     ],

@@ -143,7 +143,7 @@ def test_a_jump_a_short_burn_in_and_divergence_are_reported():
         ({"parameters": "sigm"}, ValueError, "Did you mean 'sigma'"),
         ({"parameters": []}, ValueError, "empty"),
         ({"parameters": 0.8}, TypeError, "must name fields"),
-        ({"method": mk.Adaptive(tol=0.1)}, TypeError, "fixed method"),
+        ({"method": "adaptive"}, TypeError, "method"),
     ],
 )
 def test_bad_input(changes, error, message):

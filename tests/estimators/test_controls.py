@@ -13,6 +13,10 @@ from field_cases import FIELD, Features, fixed
 from reference import KEY, assert_within
 
 import mkvjax as mk
+from mkvjax._problem.problem import prepare
+from mkvjax._steps.controls import Controls
+from mkvjax._steps.controls.chart import Chart
+from mkvjax._steps.controls.fitting import fit
 from mkvjax.domains import Periodic, Reflecting
 
 METHOD = mk.CAEA(horizon=60, dt=0.02, particles=128, burn_in=12, controls=True)
@@ -32,7 +36,7 @@ def test_they_take_most_of_the_variance_and_of_the_bias(dtype):
         run(case, dataclasses.replace(METHOD, controls=each), np.ones(1, dtype))
         for each in (False, True)
     )
-    assert controlled.warnings == () and 2 * plain.cost < controlled.cost < 3 * plain.cost
+    assert controlled.warnings == () and 4 * plain.cost < controlled.cost < 5 * plain.cost
     assert controlled.value.dtype == dtype and np.all(controlled.stderr < plain.stderr / 10)
     assert_within(controlled, case.exact, bias=1e-3)
 
@@ -48,7 +52,8 @@ def test_they_take_most_of_the_variance_and_of_the_bias(dtype):
     ids=["wall", "circle", "jump", "kink"],
 )
 def test_they_are_right_at_a_wall_and_for_rough_observables(case):
-    result = run(case)
+    # At a wall the step's bias is of first order, with controls as without.
+    result = run(case, dataclasses.replace(METHOD, dt=0.005) if case is FIELD["wall"] else METHOD)
     assert result.stderr < 5e-4
     assert_within(result, case.exact, bias=2e-3)
 
@@ -84,3 +89,14 @@ def test_what_they_cannot_serve():
         mk.CSAEA(horizon=1, dt=0.1, shrink=True, controls=True)
     with pytest.raises(ValueError, match="baoab"):
         run(FIELD["kinetic-1"], dataclasses.replace(METHOD, scheme="baoab"))
+
+
+def test_a_control_whose_function_drifts_gets_no_weight():
+    """Its mean is the rate of that drift, and so not zero, however well it fits."""
+    equation = prepare(mk.models.Linear(), jnp.sum, [0.0]).equation(8)
+    controls, random = Controls(Chart.blank(equation), None, False), np.random.default_rng(0)
+    observed = random.normal(size=(16, 64, controls.size))
+    values = observed[..., :1] + observed[..., 1:2]
+    assert fit(controls, observed, values).weights[0, :2] == pytest.approx([-1, -1], abs=0.01)
+    observed[..., controls.size // 2] += np.arange(64) / 16
+    assert fit(controls, observed, values + observed[..., 1:2]).weights[0, 0] == 0

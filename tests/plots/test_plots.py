@@ -117,3 +117,11 @@ def test_an_observables_name_is_no_path(tmp_path, name):
     mk.sweep(MODEL, {name: MOMENTS["mean"]}, METHOD, {}, x0=[1.0], out=out)
     succeeds("plot", out, "--observable", name)
     assert [path.parent for path in tmp_path.rglob("*.png")] == [out]
+
+
+def test_points_that_did_not_converge_are_marked(ax):
+    results = results_of(abs, a=[1, 2, 3])
+    results.points[1] = results[1].model_copy(update={"converged": False, "warnings": ["Not."]})
+    mk.plots.sweep(results, ax=ax)
+    assert [list(line.get_xdata()) for line in ax.lines if line.get_marker() == "^"] == [[2]]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["not converged"]

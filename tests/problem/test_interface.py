@@ -161,7 +161,7 @@ def test_memory_does_not_grow_with_the_horizon(memory):
 
 def test_an_unknown_compiler_option_is_left_out(monkeypatch):
     monkeypatch.setattr(compile, "_NO_YNN", ("xla_cpu_no_such_option", ""))
-    assert compile.options_for("cpu", True) == compile.options_for("cpu", False)
+    assert compile.options_for("cpu", True) == (compile._WIDE_VECTORS,)
 
 
 def test_methods_are_constants_that_can_be_passed_through_jit():

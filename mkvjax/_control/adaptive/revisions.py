@@ -51,8 +51,7 @@ def with_longer_burn_in(base: Multilevel) -> Multilevel:
 
 
 def with_more_particles(base: Multilevel, factor: int) -> Multilevel:
-    batch_size = base.batch_size and base.batch_size * factor
-    return dataclasses.replace(base, particles=base.particles * factor, batch_size=batch_size)
+    return dataclasses.replace(base, particles=base.particles * factor)
 
 
 def with_shorter_step(base: Multilevel) -> Multilevel:

@@ -35,7 +35,7 @@ from mkvjax._steps.controls import Controls
 from mkvjax._steps.controls.chart import BOUNDS
 from mkvjax._steps.controls.fitting import fit
 from mkvjax._steps.coupled import Coupled
-from mkvjax._steps.process import AbstractProcess, Single
+from mkvjax._steps.thinned import Thinned
 from mkvjax._steps.varied import Varied
 
 from .frozen import POOL, features_around, features_at, frozen, span_of, with_values
@@ -52,6 +52,7 @@ _WIDE = 1 / 16  # of one between separate runs, at the first step
 # Slopes with more noise than this are compared with such differences.
 _NOISY = 0.01
 _MONOMIALS = 30
+_CHARTED = 0.25  # how far from its place a chart serves
 _HEAT = 3.0
 _MOST_HALVINGS = 6
 _FIRST_STREAM = 128
@@ -87,8 +88,9 @@ class Bench:
         self.outputs, self.size = self.model.outputs.size, len(self.model.held)
         self.scale, self.rounding = np.ones(self.size), 4 * np.finfo(problem.dtype).eps
         self._scattered: dict[str, np.ndarray] = {}
-        self._bound, self._takes_differences, self._tried_at = 0.0, False, _NOISY
-        self._latest: tuple[Any, Any] = None, None
+        self._takes_differences, self._tried_at = False, _NOISY
+        self._chart: tuple[Place, Controls] | None = None  # and where it was made
+        self._copied = functools.cache(self._coupled)
         self._group = 8 if placement.platform == "cpu" and not placement.devices else 64
 
     def prepare(self) -> None:
@@ -100,13 +102,9 @@ class Bench:
             self.scheme in SCHEMES_WITHOUT_CONTROLS or pilot.equation.is_opaque
         )
         values = {"held": self.model.held, "heat": np.asarray(_HEAT, self.problem.dtype)}
-        term = self._term(self._single, Effort(), values, 0)
 
         def hot(effort: Effort) -> np.ndarray:
-            own = dataclasses.replace(
-                term, grid=self._grid(effort), stops=(self._grid(effort).steps,)
-            )
-            return self._points(self._finish(own, keeps_state=True))
+            return self._points(self._finish(self._term(effort, values, 0), keeps_state=True))
 
         # Stronger noise may leave no invariant measure, and then the outliers are of no use.
         points = self.stably(hot, Effort())[0]
@@ -173,21 +171,22 @@ class Bench:
         if self._takes_differences:
             shorter = dataclasses.replace(effort, halvings=effort.halvings + 1)
             long, short = (self._differences(place, each, stream + 2) for each in (effort, shorter))
-            coarse = np.stack([long, 0 * long], 1)[: len(reading.coarse)]
+            # Two steps do not show the order, which is taken to lie between 1 and 2.
+            coarse = np.stack([long, 3 * (short - long)], 1)[: len(reading.coarse)]
             steady = Reading(coarse, np.stack([short, short - long], 1))
         return Response(reading, terms[0].grid, self.outputs, steady)
 
     def _differences(
         self, place: Place, effort: Effort, stream: int, is_central: bool = True
     ) -> Float[np.ndarray, "clouds 2 columns places"]:
-        """The slopes and the kinks. The width's bias falls as the step's does, and counts with it."""
+        """The slopes and the kinks. The width's bias falls with the step's, and counts as it."""
         width = _WIDE / 2 ** (effort.halvings / 2) / (1 if is_central else 2)
         controls, here = self._trained(place, effort, stream)
         clouds = effort.clouds if is_central else FEWEST_CLOUDS
 
         def side(sign: int) -> np.ndarray:
             places = place + sign * width * self._moves
-            terms = (self._term(self._single, effort, self._values(at), stream) for at in places)
+            terms = (self._term(effort, self._values(at), stream) for at in places)
             terms = (dataclasses.replace(term, clouds=clouds) for term in terms)
             return np.stack([self._fitted(term, controls)[1] for term in terms], -1)
 
@@ -215,17 +214,18 @@ class Bench:
         return dataclasses.replace(cloud, controls=alone)
 
     @functools.cached_property
-    def _single(self) -> Single:
-        return Single(self._cloud(_PARTICLES, self._has_controls))
+    def _single(self) -> Thinned:
+        return Thinned(self._cloud(_PARTICLES, self._has_controls))
 
-    @functools.cached_property
-    def _copied(self) -> Coupled:
+    def _coupled(self, is_wide: bool) -> Coupled:
         reals = (2 * len(self._moves) + 1) * self.problem.dim
-        return Coupled(self._cloud(max(16, power_of_two_below(1024 / reals)), False), None)
+        particles = max(16, power_of_two_below(1024 / reals)) << 2 * is_wide
+        return Coupled(self._cloud(particles, False), None)
 
-    def _grid(self, effort: Effort) -> Grid:
-        first, window = (n << (effort.halvings + effort.doublings) for n in (_BURN_IN, _WINDOW))
-        return Grid.cut(self.dt / 2**effort.halvings, first, first + window, 32, 8)
+    def _grid(self, effort: Effort, stride: int = 1) -> Grid:
+        growth, dt = effort.halvings + effort.doublings, stride * self.dt / 2**effort.halvings
+        first, window = (n // stride << growth for n in (_BURN_IN, _WINDOW))
+        return Grid.cut(dt, first, first + window, 32, 8 // stride)
 
     def _binned(self, effort: Effort) -> Grid:
         grid = self._grid(effort)
@@ -234,8 +234,9 @@ class Bench:
     def _stream(self, place: Place, effort: Effort) -> int:
         return _FIRST_STREAM + 8 * (zlib.crc32(place.tobytes() + repr(effort).encode()) >> 8)
 
-    def _term(self, process: AbstractProcess, effort: Effort, values: Any, stream: int) -> Term:
-        grid, process = self._grid(effort), with_values(process, values, {})
+    def _term(self, effort: Effort, values: Any, stream: int) -> Term:
+        grid = self._grid(effort, Thinned.substeps)
+        process = with_values(self._single, values, self._scattered)
         return Term((process,), (grid.steps,), grid, FEWEST_CLOUDS, _PARTICLES, stream)
 
     def _both(
@@ -251,9 +252,11 @@ class Bench:
         ]
 
     def _responding(self, place: Place, effort: Effort, stream: int) -> list[Term]:
-        moves = _WIDTH * self._moves
+        # Where nearby paths part, a wider difference is less noisy.
+        width = _WIDE if self._takes_differences else _WIDTH
+        moves = width * self._moves
         values = self._values(place + np.concatenate([0 * moves[:1], moves, -moves]))
-        half = np.eye(len(moves)) / (2 * _WIDTH)
+        half = np.eye(len(moves)) / (2 * width)
         stencil = np.block([[half, -half], [half, half]])
 
         def varied(term: Term) -> Term:
@@ -261,10 +264,9 @@ class Bench:
             copies = with_values(process, values, {})
             return dataclasses.replace(term, stages=(Varied.of(process, copies, stencil, True),))
 
+        process = self._copied(self._takes_differences)
         return [
-            *map(
-                varied, self._both(self._copied, self._values(place), effort, self._binned, stream)
-            )
+            *map(varied, self._both(process, self._values(place), effort, self._binned, stream))
         ]
 
     def _by_bin(self, samples: Samples) -> Float[np.ndarray, "clouds 2 bins 2 columns places"]:
@@ -278,21 +280,19 @@ class Bench:
         self, place: Place, effort: Effort, stream: int
     ) -> tuple[Controls | None, np.ndarray]:
         """The controls there, and with them the means of the clouds that they were fitted to."""
-        term = self._term(self._single, effort, self._values(place), stream)
+        term = self._term(effort, self._values(place), stream)
         cloud = term.stages[0].cloud
         if cloud.controls is None:
             return self._fitted(term, None)
-        # Newton's method asks for the means and then for the slopes, at one place.
-        if self._latest[0] != (asked := (place.tobytes(), effort, stream)):
-            points = self._points(self._finish(term, keeps_state=True))
-            charts = charted(cloud.controls, cloud.equation, points)
-            # The bound that did best is kept, until enough work hangs on it to choose again.
-            bounds = BOUNDS if effort.clouds > FEWEST_CLOUDS or not self._bound else [self._bound]
-            bounded = (charts.bounded_by(np.asarray(each, self.problem.dtype)) for each in bounds)
-            fits = (self._fitted(term, each) for each in bounded)
-            best: Any = min(fits, key=lambda each: each[1][:, self.outputs :].var(0).sum())
-            self._bound, self._latest = float(best[0].chart.bound), (asked, best)
-        return self._latest[1]
+        if self._chart and np.linalg.norm(place - self._chart[0]) < _CHARTED:
+            return self._fitted(term, self._chart[1])
+        points = self._points(self._finish(term, keeps_state=True))
+        charts = charted(cloud.controls, cloud.equation, points)
+        bounded = (charts.bounded_by(np.asarray(each, self.problem.dtype)) for each in BOUNDS)
+        fits = (self._fitted(term, each) for each in bounded)
+        best: Any = min(fits, key=lambda each: each[1][:, self.outputs :].var(0).sum())
+        self._chart = place, best[0]
+        return best
 
     def _fitted(self, term: Term, controls: Controls | None) -> tuple[Controls | None, np.ndarray]:
         """Those of this chart, with new weights."""

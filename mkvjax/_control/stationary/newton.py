@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from .bench import Bench, Lost, Place
-from .readings import FEWEST_CLOUDS, Effort, Error
+from .readings import FEWEST_CLOUDS, Effort, Error, Reading
 from .response import Basis, Response
 
 Neutral = Float[np.ndarray, "family features"]
@@ -132,9 +132,21 @@ def solve(
         better = effort.improved(error, limit)
         is_out = better.work > most_work or better.doublings > _MOST_DOUBLINGS
         if np.all(error.total <= limit) or is_out:
+            if len(neutral):
+                _check_family(bench, place, neutral, reading, slopes, move)
             return _node(place + move, neutral, tangent, shift, error, response, effort)
         place, effort = place + move * (not is_vague), better
     raise Lost("noise swamps Newton's step, or no state is near.")
+
+
+def _check_family(
+    bench: Bench, place: Place, neutral: Neutral, reading: Reading, slopes: np.ndarray, move: Place
+) -> None:
+    """Newton's method leaves the free directions alone, so the equation must hold there."""
+    own = reading.mapped(lambda table: table[..., bench.outputs :] @ neutral.T)
+    residual = own.mean + neutral @ (slopes[bench.outputs :] @ move - place[:-1] - move[:-1])
+    if np.any(np.abs(residual) > 6 * own.error().total + _NEAR / 3 + np.linalg.norm(move) / 10):
+        raise Lost("a direction that seemed free, as under a symmetry, is not.")
 
 
 def _linearised(
@@ -142,9 +154,11 @@ def _linearised(
 ) -> tuple[Float[np.ndarray, "outputs+places columns"], Place]:
     """From the means and the features' residual to the value and Newton's move; and the tangent."""
     size = len(basis)
-    outputs, free = len(slopes) - size, scipy.linalg.block_diag(basis, 1)
-    system = np.vstack([basis.T @ (slopes[outputs:] - np.eye(size, size + 1)), normal]) @ free
-    inverse: np.ndarray = np.asarray(free) @ np.linalg.pinv(system, rtol=1e-9)
+    outputs, free = len(slopes) - size, np.asarray(scipy.linalg.block_diag(basis, 1))
+    system: np.ndarray = (
+        np.vstack([basis.T @ (slopes[outputs:] - np.eye(size, size + 1)), normal]) @ free
+    )
+    inverse = free @ np.linalg.pinv(system, rtol=1e-9)
     move = np.pad(-inverse[:, :-1] @ basis.T, [(0, 0), (outputs, 0)])
     value = np.eye(outputs, outputs + size) + slopes[:outputs] @ move
     return np.vstack([value, move]), inverse[:, -1] / np.linalg.norm(inverse[:, -1])
@@ -167,7 +181,9 @@ def _widened(
     move, vague = np.abs(shift[outputs:]), error.total[outputs:]
     missed = response.late.error().total @ move
     missed[outputs:] += CURVATURE * np.linalg.norm(move) * (np.linalg.norm(move) + stale)
-    left = np.sqrt(effect**2 @ (missed**2 + (bench.rounding * means) ** 2))
+    # A feature's mean is rounded as its spread is, even where the mean itself is small.
+    rounding = bench.rounding * (np.abs(means) + (np.arange(len(means)) >= outputs))
+    left = np.sqrt(effect**2 @ (missed**2 + rounding**2))
     left[:outputs] += np.sqrt(response.kinks[:outputs] ** 2 @ (move**2 + vague**2))
     return error._replace(sampling=np.hypot(error.sampling, left))
 

@@ -115,7 +115,7 @@ class Search:
         response, effort = settled_response(self._bench, place, self._effort)
         _, sizes, directions = np.linalg.svd(np.eye(len(place) - 1) - response.jacobian)
         noise = np.linalg.norm(response.late.error().total[self._bench.outputs :, :-1], 2)
-        for count in range(int(np.sum(sizes < 0.03 + 2 * noise)), 0, -1):
+        for count in range(int(np.sum(sizes < min(0.02 + noise, 0.12))), 0, -1):
             if all(self._stays_a_state(place, each, count) for each in directions[-count:]):
                 return directions[-count:], effort
         return directions[:0], effort

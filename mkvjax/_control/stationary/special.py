@@ -85,7 +85,7 @@ def locate(bench: Bench, kind: Kind, a: Node, b: Node, tol: float) -> Special | 
         shift = float(np.clip(-found.value / rate, -0.5, 0.5))
         noise, rest = found.error.total / abs(rate), np.hypot(swing / rate, shift / 4)
         doubt = np.hypot(noise, rest)
-        ends = [between(a, b, share + shift + side * doubt)[0][-1] for side in (-1, 0, 1)]
+        ends = [between(a, b, share + shift + side * float(doubt))[0][-1] for side in (-1, 0, 1)]
         error = np.hypot(own, np.abs(np.diff(ends)).max())
         place = place + between(a, b, share + shift)[0] - between(a, b, share)[0]
         special, share = Special(kind, place, value, float(error), directions), share + shift

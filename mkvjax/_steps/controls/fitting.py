@@ -26,7 +26,8 @@ def fit(controls: Controls, observed: Table, values: Table) -> Fit:
     """By least squares. An output whose controls fail on other clouds gets none."""
     xp, dtype = values.__array_namespace__(), values.dtype
     sources, span = controls.sources, min(_SPAN, values.shape[1])
-    is_steady = _is_steady(observed[..., len(sources) :])[sources].all(1)
+    drifts = ~_is_steady(observed[..., len(sources) :])
+    is_steady = ~(drifts[None] & xp.asarray(controls.ties)).any(1)[sources].any(1)
 
     def prepared(table: Any) -> Any:
         table = xp.where(xp.isfinite(table).all((0, 1), keepdims=True), table, 0)

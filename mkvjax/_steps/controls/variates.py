@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from mkvjax._base.digest import hash_of
 from mkvjax._base.node import node, static
@@ -56,6 +56,18 @@ class Controls:
         """The monomials that each control is made of."""
         alone = np.arange(len(self._monomials))
         return np.concatenate([[alone, alone], np.triu_indices(self._factors)], 1).T
+
+    @property
+    def ties(self) -> Bool[np.ndarray, "monomials monomials"]:
+        """Whether one monomial is unfit if another drifts.
+
+        If a coordinate's power does, as an unwrapped phase's square, it has no stationary law at
+        all. Where the features can serve in its place, none of its monomials is kept.
+        """
+        first, _, second, power = self._monomials.T
+        is_pure = (power == 0) & (first < self.chart.sizes[0]) & bool(self.chart.sizes[1])
+        shares = (first[:, None] == first[None]) | (second[:, None] == first[None])
+        return np.eye(len(first), dtype=bool) | (shares & is_pure[None])
 
     def bounded_by(self, bound: Any) -> "Controls":
         return dataclasses.replace(self, chart=dataclasses.replace(self.chart, bound=bound))

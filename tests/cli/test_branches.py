@@ -1,0 +1,113 @@
+"""`mkvjax branches`: its folder, going on after a stop, and its picture."""
+
+import contextlib
+import shutil
+
+import numpy as np
+import pytest
+from command_line import TINY, command, contents, refusal, strict_json, succeeds, written
+
+import mkvjax as mk
+from mkvjax._studies.store import diagrams
+
+MODEL = """
+import mkvjax as mk
+
+class Normal(mk.AbstractModel):
+    "Its mean follows the normal form of a pitchfork at a = 0."
+    a: float = 0.0
+
+    def features(self, y):
+        return y
+
+    def drift(self, x, law):
+        return (1 + self.a) * law.features - law.features**3 - x
+
+    def diffusion(self, x, law):
+        return 0.5
+"""
+CONFIG = """
+x0 = [1.0]
+observables = ["mean"]
+model = { name = "normal.py:Normal" }
+method = { name = "adaptive", tol = 0.01 }
+branches = { parameter = "a", span = [-0.4, 0.5] }
+"""
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("branches")
+    written(folder, MODEL, "normal.py")
+    succeeds("branches", written(folder, CONFIG), "--out", folder / "out")
+    return folder / "config.toml", folder / "out"
+
+
+def test_the_stored_diagram_is_the_pitchfork(finished):
+    diagram = mk.load(finished[1])
+    (point,) = diagram.special
+    assert diagram.converged and point.kind == "branch" and abs(point.parameter) < 4 * point.rmse
+    rows = diagram.table()
+    is_zero = abs(rows.value) < 0.03
+    exact = np.where(is_zero, 0, np.sign(rows.value) * np.sqrt(abs(rows.parameter)))
+    assert all(abs(rows.value - exact) < 4 * rows.rmse) and rows.branch.nunique() == 3
+    decided = rows.stable.notna()
+    assert all((rows.stable == ~is_zero | (rows.parameter < 0))[decided]) and decided.mean() > 0.9
+    assert len((finished[1] / "results.csv").read_text().splitlines()) == 1 + len(rows)
+
+
+def test_a_finished_folder_is_shown_drawn_and_left_alone(finished, tmp_path):
+    file, out = finished
+    before = contents(out)
+    assert succeeds("branches", file, "--out", out).stdout == succeeds("show", out).stdout
+    assert strict_json(succeeds("show", out, "--json").stdout)["format"] == "mkvjax-diagram"
+    assert "branches.span" in refusal(
+        "branches", file, "--out", out, "--set", "branches.span=[0,1]"
+    )
+    assert "another config" in refusal("run", file, "--out", out)
+    assert "diagram" in refusal("merge", out)
+    succeeds("plot", out, "--out", tmp_path / "picture.png")
+    assert contents(out) == before and (tmp_path / "picture.png").stat().st_size > 5000
+    (ax,) = mk.plots.branches(mk.load(out)).axes
+    solid, dashed = ([a for a in ax.lines if a.get_linestyle() == s] for s in ("-", "--"))
+    assert len(solid) == 3 and [abs(a.get_ydata()).max() < 0.03 for a in dashed] == [True]
+    assert "branch point" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.long
+def test_a_stopped_run_keeps_its_points_and_goes_on(finished, tmp_path, monkeypatch):
+    file, whole, write, out = finished[0], mk.load(finished[1]), diagrams.write, tmp_path / "out"
+
+    def interrupting(folder, stored):
+        write(folder, stored)
+        if len(stored.diagram._rows()) >= 25:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(diagrams, "write", interrupting)
+        assert command("branches", file, "--out", out).exit_code == 130
+    part = mk.load(out)
+    assert not part.converged and len(part.table()) == 25
+    succeeds("branches", file, "--out", out)
+    resumed = mk.load(out)
+    assert resumed.converged and resumed.cost < 1.1 * whole.cost
+    np.testing.assert_allclose(resumed.table().value, whole.table().value, atol=1e-3)
+
+
+@pytest.mark.long
+def test_a_damaged_record_is_set_aside_and_rerun_agrees(finished, tmp_path):
+    out = shutil.copytree(finished[1], tmp_path / "out")
+    (out / "diagram.json").write_text("{")
+    assert "damaged" in refusal("show", out)
+    with contextlib.chdir(tmp_path):
+        assert "damaged" in succeeds("branches", finished[0], "--out", out).stderr
+    assert (out / "diagram.json.damaged-1").exists()
+    assert "were reproduced" in succeeds("rerun", out).stderr
+
+
+def test_what_is_refused(tmp_path):
+    assert "[branches]" in refusal("branches", written(tmp_path))
+    file = written(tmp_path, TINY + '[sweep]\n"model.sigam" = [1, 2]')
+    assert "'sigma'" in refusal("branches", file)
+    span = "branches={parameter='sigma',span=[1,2]}"
+    assert "law.kernel" in refusal("branches", "gaussian-aggregation", "--set", span)

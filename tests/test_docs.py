@@ -19,15 +19,23 @@ def name_of(page):
     return page.name
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=name_of)
+def with_marks(page):
+    return pytest.param(page, marks=[pytest.mark.long] * (page.name == "branches.md"))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+@pytest.mark.parametrize(
+    "page", [with_marks(p) for p in PAGES if EXAMPLE.search(p.read_text())], ids=name_of
+)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, module.__name__, module)
     for source in EXAMPLE.findall(page.read_text()):
         exec(compile(source, str(page), "exec"), vars(module))
-    results = [value for value in vars(module).values() if isinstance(value, mk.Result)]
-    assert all(getattr(result, "converged", True) for result in results)
+    kinds = mk.Result, mk.SensitivityResult, mk.StationaryStates, mk.Diagram
+    results = [value for value in vars(module).values() if isinstance(value, kinds)]
+    assert all(getattr(result, "converged", None) is not False for result in results)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

@@ -1,4 +1,4 @@
-"""SweepResult as tables: for pandas, for a terminal and for a notebook."""
+"""Results as tables: for pandas, for a terminal and for a notebook."""
 
 import html
 import math

@@ -43,6 +43,7 @@ def finished(tmp_path_factory):
     return folder / "config.toml", folder / "out"
 
 
+@pytest.mark.long
 def test_the_stored_diagram_is_the_pitchfork(finished):
     diagram = mk.load(finished[1])
     (point,) = diagram.special
@@ -56,6 +57,7 @@ def test_the_stored_diagram_is_the_pitchfork(finished):
     assert len((finished[1] / "results.csv").read_text().splitlines()) == 1 + len(rows)
 
 
+@pytest.mark.long
 def test_a_finished_folder_is_shown_drawn_and_left_alone(finished, tmp_path):
     file, out = finished
     before = contents(out)
@@ -99,9 +101,10 @@ def test_a_damaged_record_is_set_aside_and_rerun_agrees(finished, tmp_path):
     out = shutil.copytree(finished[1], tmp_path / "out")
     (out / "diagram.json").write_text("{")
     assert "damaged" in refusal("show", out)
+    short = "--set", "method.max_cost=6e8"
     with contextlib.chdir(tmp_path):
-        assert "damaged" in succeeds("branches", finished[0], "--out", out).stderr
-    assert (out / "diagram.json.damaged-1").exists()
+        assert "damaged" in succeeds("branches", finished[0], "--out", out, *short).stderr
+    assert (out / "diagram.json.damaged-1").exists() and mk.load(out).branches
     assert "were reproduced" in succeeds("rerun", out).stderr
 
 

@@ -7,6 +7,7 @@ from field_cases import FIELD, VARIANTS, Features, Pairs, fixed, repulsion, spre
 from reference import KEY
 
 import mkvjax as mk
+from mkvjax._control.adaptive import revisions
 from mkvjax._control.adaptive.assessment import measure
 from mkvjax._control.adaptive.control import Control
 from mkvjax._control.adaptive.oscillation import oscillation_in
@@ -124,5 +125,15 @@ def test_levels_are_uncoupled_where_clouds_part():
     result = mk.estimate(case.model, case.f, mk.Adaptive(tol=tol), x0=case.x0, key=KEY)
     assert result.converged and result.plan.coupled is False
     assert np.all(abs(result.value - np.array(case.exact)) < 3 * tol)
+
+
+@pytest.mark.long
+def test_an_uncoupled_plan_gives_its_value_again(monkeypatch):
+    """On a model that contracts: where clouds really part, so do two roundings of one cloud."""
+    monkeypatch.setattr(revisions, "parts_company", lambda hierarchy: hierarchy.is_coupled)
+    monkeypatch.setattr(Control, "_is_far_from_done", lambda self: True)
+    case, tol = FIELD["kinetic-1"], 1e-2
+    result = mk.estimate(case.model, case.f, mk.Adaptive(tol=tol), x0=case.x0, key=KEY)
+    assert result.converged and result.plan.coupled is False
     again = mk.estimate(case.model, case.f, result.plan, x0=case.x0, key=KEY)
     np.testing.assert_allclose(again.value, result.value, atol=1e-5)

@@ -73,8 +73,8 @@ def test_adaptive_polishes_a_state_where_clouds_are_slow():
 def test_slow_mixing_between_wells_shows_in_the_error():
     """By symmetry the one state has the mean 0, but no particle leaves the well it starts in."""
     model = Features(lambda x, m: 8 * (x - x**3) - m / 10, fixed(0.6))
-    states = mk.stationary_states(model, mean, tol=1e-2, x0=[1.0], key=KEY, max_cost=3e9)
-    assert not states.converged and states.warnings
+    states = mk.stationary_states(model, mean, tol=1e-2, x0=[1.0], key=KEY, max_cost=2.5e9)
+    assert not states.converged and "between wells" in states.warnings[-1]
     assert all(abs(state.value) < 4 * state.rmse for state in states)
 
 

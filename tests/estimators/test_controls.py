@@ -53,7 +53,8 @@ def test_they_take_most_of_the_variance_and_of_the_bias(dtype):
 )
 def test_they_are_right_at_a_wall_and_for_rough_observables(case):
     # At a wall the step's bias is of first order, with controls as without.
-    result = run(case, dataclasses.replace(METHOD, dt=0.005) if case is FIELD["wall"] else METHOD)
+    at_a_wall = dataclasses.replace(METHOD, dt=0.005, clouds=64)
+    result = run(case, at_a_wall if case is FIELD["wall"] else METHOD)
     assert result.stderr < 5e-4
     assert_within(result, case.exact, bias=2e-3)
 
@@ -100,3 +101,13 @@ def test_a_control_whose_function_drifts_gets_no_weight():
     assert fit(controls, observed, values).weights[0, :2] == pytest.approx([-1, -1], abs=0.01)
     observed[..., controls.size // 2] += np.arange(64) / 16
     assert fit(controls, observed, values + observed[..., 1:2]).weights[0, 0] == 0
+
+
+def test_a_control_that_is_nearly_a_constant_gets_no_weight():
+    """As for the square of a phase that has diffused far: its growth is lost in its spread."""
+    equation = prepare(mk.models.Linear(), jnp.sum, [0.0]).equation(8)
+    controls = Controls(Chart.blank(equation), None, False)
+    observed = np.random.default_rng(0).normal(size=(16, 64, controls.size))
+    values = observed[..., :1] + observed[..., 1:2] / 8
+    observed[..., 1] += 1000
+    assert fit(controls, observed, values).weights[0, :2] == pytest.approx([-1, 0], abs=0.03)

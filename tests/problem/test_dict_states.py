@@ -82,7 +82,9 @@ def test_parameters_keep_their_names_and_a_start_may_be_random():
     def total(sigma):
         return mk.estimate(Named(sigma), lambda x: x["place"] ** 2, METHOD, x0=named, key=KEY).value
 
-    assert jax.grad(lambda s: total(s)[0])(0.5) == pytest.approx(plain.value["sigma"][0], rel=1e-3)
+    assert jax.grad(lambda s: total(s)[0])(0.5) == pytest.approx(
+        float(plain.value["sigma"][0]), rel=1e-3
+    )
 
 
 class Pair(mk.AbstractModel):

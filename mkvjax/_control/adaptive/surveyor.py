@@ -101,7 +101,7 @@ class Surveyor(AbstractProcess):
             total = jnp.where(squares[0] > 0, squares[0], 1)
             squares = [squares[0] / total, squares[0] / total, squares[2] / total]
         tables = [value, x, self._features(x, tick)]
-        means = [table.mean(1, keepdims=True) for table in tables]
+        means = [mean[:, None] for mean in tick.setting.means(tables)]
         spreads = [(table - mean) ** 2 for table, mean in zip(tables, means, strict=True)]
         lanes = jax.lax.broadcasted_iota(jnp.int32, age.shape, 1)
         pages = range(len(state.history[0]))
@@ -113,7 +113,8 @@ class Surveyor(AbstractProcess):
         # It remembers the last eighth or so of the run.
         usual += (drift - usual) * (8 / (age + 64).astype(x.dtype))
         moves = (cloud.columns - x)[: self._sizes[-2]] ** 2
-        seen = [value, spreads[0], x, spreads[1], *squares, moves, spreads[2]]
+        # Each piece takes an accelerator a launch to sum, so the first two are one.
+        seen = [jnp.concatenate([value, spreads[0]]), x, spreads[1], *squares, moves, spreads[2]]
         return Surveyed(cloud, drift, usual, age + 1, history), seen
 
     def _features(self, x: Float[Array, "d n"], tick: Tick) -> Float[Array, "features n"]:
@@ -142,7 +143,8 @@ class Surveyor(AbstractProcess):
 
     def blank(self) -> Observation:
         lanes, dtype = self.cloud.source.width, self.cloud.equation.dtype
-        return [jnp.zeros((size, lanes), dtype) for size in self._sizes]
+        outputs, _, *rest = self._sizes
+        return [jnp.zeros((size, lanes), dtype) for size in (2 * outputs, *rest)]
 
     def kept(self, state: Surveyed) -> list[np.ndarray]:
         """What `read` needs of the last state."""

@@ -47,7 +47,7 @@ Measured = TypeVar("Measured")
 
 SPAN = 2.0
 _PARTICLES, _BURN_IN, _WINDOW = 128, 128, 256
-_WIDTH = 1 / 256  # of a central difference
+WIDTH = 1 / 256  # of a central difference
 _WIDE = 1 / 16  # of one between separate runs, at the first step
 # Slopes with more noise than this are compared with such differences.
 _NOISY = 0.01
@@ -159,7 +159,7 @@ class Bench:
         slopes = self._by_bin(self._finish(term))[:, :, -2:, 0].sum(1).mean(1)
         if (noise := noise_of(slopes)[self.outputs :].max()) > self._tried_at:
             others = self._differences(place, effort, 0, is_central=False)[:, 0]
-            self._takes_differences = noise_of(others)[self.outputs :].max() < noise / 4
+            self._takes_differences = bool(noise_of(others)[self.outputs :].max() < noise / 4)
             slopes, self._tried_at = others if self._takes_differences else slopes, 2 * noise
         return slopes.mean(0)
 
@@ -253,7 +253,7 @@ class Bench:
 
     def _responding(self, place: Place, effort: Effort, stream: int) -> list[Term]:
         # Where nearby paths part, a wider difference is less noisy.
-        width = _WIDE if self._takes_differences else _WIDTH
+        width = _WIDE if self._takes_differences else WIDTH
         moves = width * self._moves
         values = self._values(place + np.concatenate([0 * moves[:1], moves, -moves]))
         half = np.eye(len(moves)) / (2 * width)

@@ -123,8 +123,9 @@ def solve(
             slopes, measured_at = response.slopes, place
             effect, tangent = _linearised(slopes, basis, normal)
             shift = effect @ (reading.mean - own)
-            error = reading.mapped(lambda table, effect=effect: table @ effect.T).error()
             move = shift[bench.outputs :]
+        effect = _at_one_parameter(effect, slopes[: bench.outputs] @ tangent, tangent)
+        error = reading.mapped(lambda table, effect=effect: table @ effect.T).error()
         stale = float(np.linalg.norm(place - measured_at))
         error = _widened(bench, error, response, effect, shift, reading.mean, stale)
         limit = np.full(len(shift), math.inf) if goal is None else goal.copy()
@@ -162,6 +163,12 @@ def _linearised(
     move = np.pad(-inverse[:, :-1] @ basis.T, [(0, 0), (outputs, 0)])
     value = np.eye(outputs, outputs + size) + slopes[:outputs] @ move
     return np.vstack([value, move]), inverse[:, -1] / np.linalg.norm(inverse[:, -1])
+
+
+def _at_one_parameter(effect: np.ndarray, rates: np.ndarray, tangent: Place) -> np.ndarray:
+    """A value is stated for its parameter, so an error in that counts as one in the value."""
+    rates = rates / math.copysign(max(abs(tangent[-1]), 1e-6), tangent[-1])
+    return effect - np.outer(np.pad(rates, (0, len(tangent))), effect[-1])
 
 
 def _widened(

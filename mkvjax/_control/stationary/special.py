@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from .bench import Bench, Lost, Place
-from .newton import Node, basis_of, goal_of, settled_response, solve
+from .bench import WIDTH, Bench, Lost, Place
+from .newton import CURVATURE, Node, basis_of, goal_of, settled_response, solve
 from .readings import Effort
 from .response import Crossing, Response
 
@@ -81,6 +81,7 @@ def locate(bench: Bench, kind: Kind, a: Node, b: Node, tol: float) -> Special | 
         directions = np.linalg.svd(basis.T @ (np.eye(bench.size) - response.jacobian) @ basis)[2]
         directions = directions[-max(count, 1) :] @ basis.T
         swing = _swing(bench, place, directions[-1], effort, crossing) * vagueness
+        swing += CURVATURE * WIDTH**2  # the bias of a central difference
         # In shares of the way from a to b. The rate is that of a chord, and only roughly known.
         shift = float(np.clip(-found.value / rate, -0.5, 0.5))
         noise, rest = found.error.total / abs(rate), np.hypot(swing / rate, shift / 4)

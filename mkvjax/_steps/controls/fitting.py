@@ -15,6 +15,8 @@ _SPAN = 4
 _MOST_LEFT = 0.5
 # In standard errors, of which 16 clouds give a rough estimate.
 _LARGEST_TREND = 6.0
+# Of a control's mean, in standard deviations of its batches. The step's bias gives far less.
+_LARGEST_OFFSET = 50.0
 
 
 class Fit(NamedTuple):
@@ -26,7 +28,8 @@ def fit(controls: Controls, observed: Table, values: Table) -> Fit:
     """By least squares. An output whose controls fail on other clouds gets none."""
     xp, dtype = values.__array_namespace__(), values.dtype
     sources, span = controls.sources, min(_SPAN, values.shape[1])
-    drifts = ~_is_steady(observed[..., len(sources) :])
+    monomials = observed[..., len(sources) :]
+    drifts = ~_is_steady(monomials, observed[..., : monomials.shape[2]])
     is_steady = ~(drifts[None] & xp.asarray(controls.ties)).any(1)[sources].any(1)
 
     def prepared(table: Any) -> Any:
@@ -58,8 +61,12 @@ def fit(controls: Controls, observed: Table, values: Table) -> Fit:
     return Fit(weights, xp.where(helps, after / xp.where(helps, before, 1), 1))
 
 
-def _is_steady(monomials: Table) -> Bool[Array | np.ndarray, " columns"]:
-    """A control averages to the rate at which its monomial's mean grows, so that must be zero."""
+def _is_steady(monomials: Table, controls: Table) -> Bool[Array | np.ndarray, " columns"]:
+    """A control averages to the rate at which its monomial's mean grows, so that must be zero.
+
+    Growth that is too slow to show in the monomial leaves its control nearly constant.
+    """
     third = max(1, monomials.shape[1] // 3)
     trends = monomials[:, -third:].mean(1) - monomials[:, :third].mean(1)
-    return abs(trends.mean(0)) <= _LARGEST_TREND * trends.std(0) / (len(trends) - 1) ** 0.5
+    is_level = abs(trends.mean(0)) <= _LARGEST_TREND * trends.std(0) / (len(trends) - 1) ** 0.5
+    return is_level & (abs(controls.mean((0, 1))) <= _LARGEST_OFFSET * controls.std((0, 1)))

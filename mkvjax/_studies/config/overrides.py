@@ -156,6 +156,6 @@ def _value(text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        if text[:1] + text[-1:] == "[]":
+        if re.fullmatch(r"\[.*\]", text, re.DOTALL) and not re.search(r"\]\s*,\s*\[", text):
             return [_value(item) for item in text[1:-1].split(",")]
         return text

@@ -6,6 +6,7 @@ A case's first seed includes its compilation.
 """
 
 import argparse
+import pathlib
 import time
 
 import jax
@@ -56,6 +57,8 @@ def diagrams(options):
             return mk.branches(case.model, case.f, **swept, tol=case.tol, x0=case.x0, key=key)
 
         results, seconds = timed(run, options.seeds)
+        if options.out:
+            mk.plots.branches(results[0]).savefig(options.out / f"{name}.png", dpi=90)
         kinds = [kind for kind, _ in case.special]
         right = [r for r in results if [point.kind for point in r.special] == kinds]
         points = [
@@ -101,6 +104,7 @@ def main():
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--cases", nargs="+", default=list(DIAGRAMS), choices=list(DIAGRAMS))
+    parser.add_argument("--out", type=pathlib.Path, help="a folder for the diagrams' pictures")
     options = parser.parse_args()
     for name in options.studies:
         studies[name](options)

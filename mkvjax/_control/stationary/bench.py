@@ -242,8 +242,10 @@ class Bench:
     def _both(
         self, process: Coupled, values: Any, effort: Effort, grid_of: Any, stream: int
     ) -> list[Term]:
-        coarse = with_values(process, values, self._scattered), grid_of(effort), effort.clouds // 2
-        fine = with_values(process, values, {}), grid_of(effort).refined(2), effort.clouds
+        # The value is that of the scattered start, for which the controls were fitted.
+        grid = grid_of(effort)
+        coarse = with_values(process, values, {}), grid, effort.clouds // 2
+        fine = with_values(process, values, self._scattered), grid.refined(2), effort.clouds
         return [
             Term(
                 (process,), (grid.steps,), grid, max(clouds, FEWEST_CLOUDS), _PARTICLES, stream + n

@@ -56,7 +56,7 @@ class Error(NamedTuple):
 class Reading(NamedTuple):
     """For each cloud, a mean and its correction for the step, along the second axis.
 
-    The coarse run's short step is the fine run's long one, and it starts from scattered particles.
+    The coarse run's short step is the fine run's long one, and the two have different starts.
     """
 
     coarse: Float[np.ndarray, "clouds 2 ..."]

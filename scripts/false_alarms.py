@@ -28,8 +28,6 @@ ALARM = re.compile(r"step is too long|Taming|jumps")
 def shipped_calls():
     for name, path in config.shipped_configs().items():
         table = config.apply_settings(config.read_table(path), [])
-        if table.pop("branches", None):
-            continue
         study = config.study_of(table, config.UserCode(path.parent))
         for job in map(study.job, {0, study.size - 1}):
             yield name, mk.estimate, (job.model, job.f, job.method), {"x0": job.x0}

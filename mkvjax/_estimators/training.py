@@ -16,7 +16,7 @@ from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.equation import Equation
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
-from mkvjax._steps.controls.chart import BOUNDS, Chart
+from mkvjax._steps.controls.chart import BOUNDS, Chart, bounds_for
 from mkvjax._steps.controls.fitting import Fit, fit
 from mkvjax._steps.process import Single
 
@@ -59,7 +59,7 @@ def train(terms: Sequence[Term], run: Runner) -> tuple[Controls, Float[Array, " 
         found = fit(controls, samples.controls[:, :, 0], samples.means[:, :, 0])
         return found, (found.left * samples.means[:, :, 0].var((0, 1))).max()
 
-    bounds = np.array(BOUNDS, cloud.equation.dtype)
+    bounds = bounds_for(cloud.equation)
     if is_traced(points):
         bounds = jnp.asarray(bounds)
         fits, variances = jax.lax.map(tried, bounds)

@@ -101,7 +101,7 @@ def test_a_damaged_record_is_set_aside_and_rerun_agrees(finished, tmp_path):
     out = shutil.copytree(finished[1], tmp_path / "out")
     (out / "diagram.json").write_text("{")
     assert "damaged" in refusal("show", out)
-    short = "--set", "method.max_cost=6e8"
+    short = "--set", "method.max_cost=2e9"
     with contextlib.chdir(tmp_path):
         assert "damaged" in succeeds("branches", finished[0], "--out", out, *short).stderr
     assert (out / "diagram.json.damaged-1").exists() and mk.load(out).branches

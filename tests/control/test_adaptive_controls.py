@@ -130,4 +130,4 @@ def test_a_derivative_in_one_number_is_the_same_from_the_host(dtype):
     at, slope = dtype(0.8), jax.grad(value)
     assert slope(at) == pytest.approx(float(jax.jit(slope)(at)), rel=1e-3)
     bend = (slope(dtype(0.81)) - slope(dtype(0.79))) / 0.02
-    assert jax.jacfwd(slope)(at) == pytest.approx(bend, rel=0.02)
+    assert jax.jacfwd(slope)(at) == pytest.approx(float(bend), rel=0.02)

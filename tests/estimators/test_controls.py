@@ -53,7 +53,7 @@ def test_they_take_most_of_the_variance_and_of_the_bias(dtype):
 )
 def test_they_are_right_at_a_wall_and_for_rough_observables(case):
     # At a wall the step's bias is of first order, with controls as without.
-    at_a_wall = dataclasses.replace(METHOD, dt=0.005, clouds=64)
+    at_a_wall = dataclasses.replace(METHOD, dt=0.005)
     result = run(case, at_a_wall if case is FIELD["wall"] else METHOD)
     assert result.stderr < 5e-4
     assert_within(result, case.exact, bias=2e-3)

@@ -32,7 +32,7 @@ from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
-from mkvjax._steps.controls.chart import BOUNDS
+from mkvjax._steps.controls.chart import bounds_for
 from mkvjax._steps.controls.fitting import fit
 from mkvjax._steps.coupled import Coupled
 from mkvjax._steps.thinned import Thinned
@@ -290,7 +290,7 @@ class Bench:
             return self._fitted(term, self._chart[1])
         points = self._points(self._finish(term, keeps_state=True))
         charts = charted(cloud.controls, cloud.equation, points)
-        bounded = (charts.bounded_by(np.asarray(each, self.problem.dtype)) for each in BOUNDS)
+        bounded = (charts.bounded_by(np.asarray(each)) for each in bounds_for(cloud.equation))
         fits = (self._fitted(term, each) for each in bounded)
         best: Any = min(fits, key=lambda each: each[1][:, self.outputs :].var(0).sum())
         self._chart = place, best[0]

@@ -17,6 +17,8 @@ _MOST_ROUNDS, _LONGEST_MOVE = 24, 0.15
 # The first is near enough to a state to stop; within the second, the response need not be renewed.
 _NEAR, _SAME = 3e-3, 0.02
 _UNSETTLED, _MOST_DOUBLINGS = 3e-3, 7
+# With no eigenvalue this near to 1, a second look may settle a stability that noise left open.
+_CLEAR = 0.15
 # A bound on the change of the Jacobian over a unit move.
 CURVATURE = 2.0
 
@@ -135,7 +137,12 @@ def solve(
         if np.all(error.total <= limit) or is_out:
             if len(neutral):
                 _check_family(bench, place, neutral, reading, slopes, move)
-            return _node(place + move, neutral, tangent, shift, error, response, effort)
+            found = place + move, neutral, tangent, shift, error
+            node = _node(*found, response, effort)
+            if node.unstable is None and np.all(np.hypot(*node.eigenvalues - [[1], [0]]) > _CLEAR):
+                closer = dataclasses.replace(light, clouds=4 * FEWEST_CLOUDS)
+                node = _node(*found, settled_response(bench, node.place, closer)[0], effort)
+            return node
         place, effort = place + move * (not is_vague), better
     raise Lost("noise swamps Newton's step, or no state is near.")
 

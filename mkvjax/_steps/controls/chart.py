@@ -21,9 +21,16 @@ _MOST_COORDINATES, _MOST_OF_A_FUNCTION = 10, 4
 # In standard deviations. Nothing exceeds its bound, so no tail can spoil a control's average. The
 # last leaves polynomials nearly as they are, and the first suits a steep potential.
 BOUNDS = (1.5, 2.5, 40.0)
+# A wall's coordinate is squared, so high powers reach much further, and with them the step's bias.
+_WIDEST_AT_A_WALL = 10.0
 _FEW_MOTIONS = 4
 
 Row = Float[Array, " n"]
+
+
+def bounds_for(equation: Equation) -> Float[np.ndarray, " bounds"]:
+    widest = _WIDEST_AT_A_WALL if equation.layout.walled.any() else np.inf
+    return np.minimum(BOUNDS, widest).astype(equation.dtype)
 
 
 @node

@@ -40,7 +40,7 @@ class Range:
 
 def study_of(table: dict[str, Any], code: UserCode) -> Study:
     """`table` is as `apply_settings` gives it."""
-    base = {key: value for key, value in table.items() if key != "sweep"}
+    base = {key: value for key, value in table.items() if key not in ("sweep", "branches")}
     axes = {_checked_key(key): listed(key, values) for key, values in table["sweep"].items()}
     if len(axes) < len(table["sweep"]):
         raise ValueError(f"[sweep] gives a key twice, among {', '.join(table['sweep'])}.")

@@ -136,7 +136,7 @@ def main():
         mk.models.GaussianAggregation(),
         lambda x: x[0] ** 2,
         AGGREGATION_SECOND_MOMENT,
-        (1e-3, 3e-4, 1.5e-4),
+        (1e-3, 1e-4, 3e-5, 1e-5),
     )
     titles = "Linear example, mean", "Gaussian aggregation, second moment"
     draw(dict(zip(titles, (linear, nonlinear), strict=True)), out / "cost.png")

@@ -192,12 +192,13 @@ def _widened(
     The slopes were measured a distance of `stale` away.
     """
     outputs = bench.outputs
-    move, vague = np.abs(shift[outputs:]), error.total[outputs:]
+    move = np.abs(shift[outputs:])
     missed = response.late.error().total @ move
     missed[outputs:] += CURVATURE * np.linalg.norm(move) * (np.linalg.norm(move) + stale)
     # A feature's mean is rounded as its spread is, even where the mean itself is small.
     rounding = bench.rounding * (np.abs(means) + (np.arange(len(means)) >= outputs))
     left = np.sqrt(effect**2 @ (missed**2 + rounding**2))
+    vague = np.hypot(error.total, left)[outputs:]
     left[:outputs] += np.sqrt(response.kinks[:outputs] ** 2 @ (move**2 + vague**2))
     return error._replace(sampling=np.hypot(error.sampling, left))
 

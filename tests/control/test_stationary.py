@@ -130,3 +130,12 @@ def test_tied_features_span_fewer_directions(seed, rank):
     span = span_of(random.normal(size=(64, rank)) @ mixing + 3, 1e-5)
     assert len(span) == rank
     np.testing.assert_allclose(mixing @ span.T @ span, mixing, atol=1e-9)
+
+
+@pytest.mark.long
+def test_rounding_counts_in_the_error_of_an_observable_with_a_kink():
+    """The order parameter has no slope at the incoherent state, where it is all rounding."""
+    model, order = mk.models.Kuramoto(coupling=0.5), mk.models.Kuramoto.order_parameter
+    states = mk.stationary_states(model, order, tol=1e-5, x0=np.ones(1, np.float32), key=KEY)
+    assert_states(states, [0], [True], 1e-5)
+    assert states[0].rmse > np.finfo(np.float32).eps

@@ -7,7 +7,6 @@ Install that commit first, so that its version is the one recorded. It needs POS
 """
 
 import hashlib
-import importlib
 import json
 import pathlib
 import shutil
@@ -40,15 +39,52 @@ clouds = 16
 burn_in = 10
 """
 SWEEP = RUN + '\n[sweep]\n"model.sigma" = [0.5, 1.0, 2.0]\n'
+ADAPTIVE = RUN.partition("[method]")[0] + '[method]\nname = "adaptive"\ntol = 0.01\n'
+LONG = RUN.replace("horizon = 100", "horizon = 2000").replace("particles = 32", "particles = 8")
+DIAGRAM = """\
+x0 = [1.0]
+observables = ["mean"]
+
+[model]
+name = "own.py:Magnet"
+
+[method]
+name = "adaptive"
+tol = 0.02
+
+[branches]
+parameter = "coupling"
+span = [0.6, 1.6]
+"""
+# Runs that are killed on their way: each stores another kind of state.
+HALF_RUNS = {
+    "half-baoab": LONG.replace('"linear"\nbeta = 0.0', '"kinetic-langevin"').replace(
+        "[1.0]", "[1.0, 0.0]"
+    )
+    + 'scheme = "baoab"\n',
+    "half-richardson": LONG.replace("c-aea", "richardson").replace("beta = 0.0", "beta = 0.5")
+    + 'scheme = "leimkuhler-matthews"\n',
+    "half-window": LONG.replace("c-aea", "cs-aea").replace("beta = 0.0", "beta = 0.5")
+    + 'memory = "window"\nmemory_time = 0.1\n',
+    "half-controls": LONG + "controls = true\n",
+}
 CONFIGS = {
     "run": RUN,
     "sweep": SWEEP + '"model.alpha" = [1, 1000]\n',
     "tasks": SWEEP,
     "killed": SWEEP.replace("horizon = 100", "horizon = 4000"),
-    "adaptive": RUN.partition("[method]")[0] + '[method]\nname = "adaptive"\ntol = 0.01\n',
+    "adaptive": ADAPTIVE,
     "own": RUN.replace('"linear"\nbeta = 0.0', '"own.py:Mine"').replace('"mean", ', ""),
+    "slopes": 'sensitivities = ["sigma"]\n' + RUN,
+    "density": RUN.replace('"second_moment"', '"density"') + "\n[density]\nbins = 8\n",
+    "diagram": DIAGRAM,
+    "half-diagram": DIAGRAM,
+    "half-adaptive": ADAPTIVE.replace('"linear"\nbeta = 0.0', '"dawson"').replace("0.01", "0.004"),
+    **HALF_RUNS,
 }
 OWN_CODE = """\
+import jax.numpy as jnp
+
 import mkvjax as mk
 
 
@@ -60,25 +96,20 @@ class Mine(mk.AbstractModel):
 
     def diffusion(self, x, law):
         return self.sigma
+
+
+class Magnet(mk.AbstractModel):
+    coupling: float = 1.0
+
+    def features(self, y):
+        return y
+
+    def drift(self, x, law):
+        return jnp.tanh(self.coupling * law.features) - x
+
+    def diffusion(self, x, law):
+        return 0.5
 """
-
-
-def config_keys():
-    is_flat = (pathlib.Path(mk.__file__).parent / "_config").is_dir()
-    package = "mkvjax._config" if is_flat else "mkvjax._studies.config"
-    catalog, observables, overrides, shipped, starts = (
-        importlib.import_module(f"{package}.{name}")
-        for name in ("catalog", "observables", "overrides", "shipped", "starts")
-    )
-    return {
-        "keys": list(overrides.KEYS),
-        "models": list(catalog.MODELS),
-        "methods": list(catalog.METHODS),
-        "observables": list(observables.BUILT_IN),
-        "density": list(observables.Density.__dataclass_fields__),
-        "distributions": list(starts.DISTRIBUTIONS),
-        "shipped": list(shipped.shipped_configs()),
-    }
 
 
 def store_folders(root):
@@ -89,22 +120,41 @@ def store_folders(root):
     (root / "own.py").write_text(OWN_CODE)
     for name, text in CONFIGS.items():
         (root / f"{name}.toml").write_text(text)
-    jobs = [("run", "run"), ("run", "adaptive"), ("run", "own"), ("sweep", "sweep")]
+
+    def kill(verb, name, is_far_enough):
+        child = start(verb, name, *(["--checkpoint-every", "0"] if verb != "branches" else []))
+        while not is_far_enough(root / name):
+            assert child.poll() is None, name
+            time.sleep(0.001)
+        child.kill()
+        child.wait()
+
+    def checkpoints(folder, point=0):
+        return len(list(folder.glob(f"checkpoints/point-{point}/*.checkpoint")))
+
+    def has_nodes(folder):
+        record = folder / "diagram.json"
+        curves = json.loads(record.read_text())["progress"]["curves"] if record.exists() else []
+        return sum(len(curve["nodes"]) for curve in curves) > 12
+
+    jobs = [("run", name) for name in ("run", "adaptive", "own", "slopes", "density")]
+    jobs += [("sweep", "sweep"), ("branches", "diagram")]
     for job in [*jobs, *(("sweep", "tasks", "--task", f"{task}/2") for task in (0, 1))]:
         assert start(*job).wait() == 0
     promised.python_sweep(root / "python")
 
-    child, work = start("sweep", "killed", "--checkpoint-every", "0"), root / "killed/checkpoints"
-    while not ((work / "point-0.json").exists() and list(work.glob("point-1/*.checkpoint"))):
-        assert child.poll() is None
-        time.sleep(0.001)
-    child.kill()
-    child.wait()
+    kill("sweep", "killed", lambda folder: checkpoints(folder, 1) and any(folder.glob("*/*0.json")))
+    kill("branches", "half-diagram", has_nodes)
+    kill("run", "half-adaptive", lambda folder: checkpoints(folder) > 4)
+    for name in HALF_RUNS:
+        # The clouds that fit the controls come first.
+        kill("run", name, lambda folder: checkpoints(folder) > 2 * ("controls" in folder.name))
     for path in [*root.rglob(".lock"), *root.rglob("*.partial")]:
         path.unlink()
     shutil.rmtree(root / "__pycache__", ignore_errors=True)
-    for path in root.glob("own/*.json"):
-        without_the_path(path)
+    for path in root.rglob("*.json"):
+        if json.loads(path.read_text()).get("directory"):
+            without_the_path(path)
 
 
 def without_the_path(path):
@@ -123,9 +173,9 @@ def write(path, tables):
 def main():
     root = pathlib.Path(sys.argv[1])
     (root / "folders").mkdir(parents=True)
-    for name, table in promised.interface(app, config_keys()).items():
+    for name, table in promised.interface(app).items():
         write(root / f"{name}.json", table)
-    names = [*promised.METHODS, *mk.models.__all__, "simulate", "sensitivity", "rbg key"]
+    names = [*promised.METHODS, *promised.RUNS, *mk.models.__all__, *promised.OTHERS]
     write(root / "values.json", {name: promised.values_of(name) for name in names})
     store_folders(root / "folders")
 

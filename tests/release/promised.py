@@ -1,19 +1,22 @@
 """What a release is held to. scripts/freeze_release.py records it, and the tests compare."""
 
+import importlib
 import inspect
+import math
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import typer.main
 
 import mkvjax as mk
 
 
-def interface(app, config_keys):
+def interface(app):
     """Every public name with its parameters and members, the command's flags, the config's keys."""
-    owners = {"mk": mk, "mk.models": mk.models, "mk.plots": mk.plots}
+    owners = {"mk": mk, "mk.models": mk.models, "mk.plots": mk.plots, "mk.domains": mk.domains}
     names = {
         f"{prefix}.{name}": _described(getattr(owner, name))
         for prefix, owner in owners.items()
@@ -28,7 +31,23 @@ def interface(app, config_keys):
         }
         for name, command in {"": group, **group.commands}.items()
     }
-    return {"names": names, "commands": commands, "config": config_keys}
+    return {"names": names, "commands": commands, "config": _config_keys()}
+
+
+def _config_keys():
+    catalog, observables, overrides, shipped, starts = (
+        importlib.import_module(f"mkvjax._studies.config.{name}")
+        for name in ("catalog", "observables", "overrides", "shipped", "starts")
+    )
+    return {
+        "keys": list(overrides.KEYS),
+        "models": list(catalog.MODELS),
+        "methods": list(catalog.METHODS),
+        "observables": list(observables.BUILT_IN),
+        "density": list(observables.Density.__dataclass_fields__),
+        "distributions": list(starts.DISTRIBUTIONS),
+        "shipped": list(shipped.shipped_configs()),
+    }
 
 
 def _described(thing):
@@ -43,7 +62,7 @@ def _described(thing):
         for place, (name, each) in enumerate(inspect.signature(thing).parameters.items())
     }
     # Only the library builds a result or a law, so their constructors are no promise.
-    if thing is mk.Law or thing.__name__.endswith("Result"):
+    if thing in (mk.Law, mk.Diagram, mk.StationaryStates) or thing.__name__.endswith("Result"):
         parameters = {}
     members = (
         {*dir(thing), *getattr(thing, "__dataclass_fields__", ())} if inspect.isclass(thing) else ()
@@ -93,15 +112,114 @@ METHODS = {
     "richardson": mk.Richardson(**TIMED),
     "multilevel": mk.Multilevel(**TIMED | {"clouds": (3, 2), "particles": 2}, extrapolate=True),
 }
+
+
+class Confined(Everything):
+    space: object = None
+
+    def domain(self):
+        return self.space
+
+
+class Swinging(mk.AbstractModel):
+    """A position, its velocity, and a third coordinate that is neither."""
+
+    space: object = None
+
+    def domain(self):
+        return self.space
+
+    def features(self, y):
+        return y[0]
+
+    def drift(self, x, law):
+        return jnp.stack([2 * x[1], law.features / 2 - x[0] ** 3 - 3 * x[1], x[0] - x[2]])
+
+    def diffusion(self, x, law):
+        return jnp.array([0.0, 1.0, 0.5], x.dtype)
+
+
+class Named(mk.AbstractModel):
+    """A dict for a state, and Stratonovich's noise."""
+
+    def features(self, y):
+        return y["a"]
+
+    def drift(self, x, law):
+        return {"a": law.features / 3 - x["a"], "b": x["a"] - x["b"]}
+
+    def diffusion(self, x, law):
+        return mk.Stratonovich({"a": jnp.cos(x["a"]), "b": 0.3 * x["b"]})
+
+
+_RING, _WALLS = mk.domains.Periodic(-1.0, 1.0), mk.domains.Reflecting(0.0, 1.5)
+_FLOOR = [mk.domains.Reflecting(0.0, math.inf), mk.domains.Free(size=2)]
+_PLANE, _SPACE = [0.6, 0.8], [0.3, -1.0, 0.5]
+_FITTED = TIMED | {"horizon": 12.0, "controls": True}
+_BY_SCHEME = {
+    "euler": (Everything(), _PLANE),
+    "tamed-euler": (Everything(), _PLANE),
+    "leimkuhler-matthews": (Everything(), _PLANE),
+    "baoab": (Swinging(), _SPACE),
+    "exponential": (Everything(), _PLANE),
+    "runge-kutta": (Everything(), _PLANE),
+    "lognormal": (mk.models.Feller(), [0.1]),
+}
+_BY_DOMAIN = {"periodic": _RING, "reflecting": _WALLS, "sphere": mk.domains.Sphere()}
+# A model, a start and a method. Richardson takes a scheme at two steps, and on coupled noise.
+RUNS = {
+    **{
+        f"richardson, {scheme}": (*problem, mk.Richardson(**TIMED, scheme=scheme))
+        for scheme, problem in _BY_SCHEME.items()
+    },
+    **{
+        name: (Confined(space=space), _PLANE, mk.CAEA(**TIMED))
+        for name, space in (_BY_DOMAIN | {"ring and walls": [_RING, _WALLS]}).items()
+    },
+    "mca, baoab": (Swinging(), _SPACE, mk.MCA(**SHAPE, scheme="baoab")),
+    "bounces, baoab": (Swinging(_FLOOR), _SPACE, mk.CAEA(**TIMED, scheme="baoab")),
+    "bounces, euler": (Swinging(_FLOOR), _SPACE, mk.CAEA(**TIMED)),
+    "dict, stratonovich": (Named(), {"a": 0.5, "b": [1.0, 2.0]}, mk.CAEA(**TIMED)),
+    "rows": (Everything(), np.linspace(-1, 1, 20).reshape(10, 2), mk.CAEA(**TIMED)),
+    "uncoupled, tapered": (
+        mk.models.Dawson(),
+        [1.0],
+        mk.Multilevel(**TIMED | {"clouds": (3, 2)}, coupled=False, taper="hann", extrapolate=True),
+    ),
+    "controls": (mk.models.Dawson(), [1.0], mk.CAEA(**_FITTED)),
+    "controls, walls": (mk.models.Feller(), [1.0], mk.CAEA(**_FITTED, scheme="lognormal")),
+    "controls, kernel": (mk.models.GaussianAggregation(), [1.0], mk.Richardson(**_FITTED)),
+}
+OTHERS = ["simulate", "sensitivity", "calibrate", "rbg key"]
 _ARGUMENTS = {
     "ALDI": (_bowl,),
     "Stein": (_bowl,),
     "TwoLayerNetwork": (np.array([[-1.0], [0.5]]), np.array([0.3, -0.2])),
 }
+_STARTS = {"Feller": [1.0], "MaierSaupe": [0, 0.6, 0.8], "Vicsek": [0.2, 0.5, 1.0]}
+
+
+def _squares(x):
+    return jnp.concatenate([leaf.ravel() ** 2 for leaf in jax.tree.leaves(x)])
+
+
+def _numbers(found):
+    return {"value": found.value.tolist(), "stderr": found.stderr.tolist(), "cost": found.cost}
+
+
+def rounding_of(name):
+    """Controls are fitted by least squares, which magnifies it."""
+    if name.startswith("controls"):
+        return 1e-7
+    return 1e-11 if name in METHODS or name in RUNS else 2e-5
 
 
 def values_of(name):
-    """The numbers of a method of `METHODS`, of a ready model, or of another entry point."""
+    """The numbers of an entry of `METHODS`, `RUNS` or `OTHERS`, or of a ready model."""
+    if name in RUNS:
+        model, x0, method = RUNS[name]
+        with jax.enable_x64(True):
+            return _numbers(mk.estimate(model, _squares, method, x0=x0, key=jax.random.key(11)))
     is_wide = name in METHODS
     dim = 3 if name == "TwoLayerNetwork" else 2
 
@@ -115,11 +233,16 @@ def values_of(name):
         if name == "sensitivity":
             found = mk.sensitivity(mk.models.Dawson(), jnp.square, caea, parameters="sigma", **run)
             return {"value": found.value["sigma"].tolist(), "cost": found.cost}
+        if name == "calibrate":
+            fit = {"parameters": "sigma", "targets": 0.5, "optimiser": optax.sgd(0.1), "steps": 4}
+            found = mk.calibrate(mk.models.Dawson(), jnp.square, caea, **fit, **run)
+            return {"value": found.history.parameters["sigma"].tolist(), "cost": found.cost}
         if name == "rbg key":
             name, run = "Dawson", run | {"key": jax.random.key(11, impl="rbg")}
+        run["x0"] = _STARTS.get(name, x0)
         model = Everything() if is_wide else getattr(mk.models, name)(*_ARGUMENTS.get(name, ()))
         found = mk.estimate(model, jnp.square, METHODS.get(name, caea), **run)
-    return {"value": found.value.tolist(), "stderr": found.stderr.tolist(), "cost": found.cost}
+    return _numbers(found)
 
 
 def python_sweep(out, power=2):

@@ -5,18 +5,18 @@ import typing
 
 if typing.TYPE_CHECKING:
     from . import domains, models, plots
+    from ._adaptive import Adaptive, AdaptiveResult
+    from ._api.calibrate import CalibrationResult, calibrate
+    from ._api.estimate import estimate
+    from ._api.sensitivity import SensitivityResult, sensitivity
+    from ._api.simulate import simulate
     from ._averages.result import Result
     from ._base.errors import DivergenceError
-    from ._control.adaptive import Adaptive, AdaptiveResult
-    from ._control.calibrate import CalibrationResult, calibrate
-    from ._control.estimate import estimate
-    from ._control.sensitivity import SensitivityResult, sensitivity
-    from ._control.simulate import simulate
-    from ._control.stationary import Diagram, StationaryStates, branches, stationary_states
     from ._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
     from ._estimators.paper import paper_choice
     from ._problem.law import Law
     from ._problem.model import AbstractModel, Stratonovich
+    from ._states import Diagram, StationaryStates, branches, stationary_states
     from ._studies.store import SweepResult, load
     from ._studies.sweep import sweep
 
@@ -65,12 +65,12 @@ _HOMES = {
     "._averages.result": "Result",
     "._estimators": "AEA CAEA CSAEA EA ESAEA MCA Multilevel Richardson",
     "._estimators.paper": "paper_choice",
-    "._control.adaptive": "Adaptive AdaptiveResult",
-    "._control.calibrate": "CalibrationResult calibrate",
-    "._control.estimate": "estimate",
-    "._control.sensitivity": "SensitivityResult sensitivity",
-    "._control.simulate": "simulate",
-    "._control.stationary": "Diagram StationaryStates branches stationary_states",
+    "._adaptive": "Adaptive AdaptiveResult",
+    "._api.calibrate": "CalibrationResult calibrate",
+    "._api.estimate": "estimate",
+    "._api.sensitivity": "SensitivityResult sensitivity",
+    "._api.simulate": "simulate",
+    "._states": "Diagram StationaryStates branches stationary_states",
     "._studies.store": "SweepResult load",
     "._studies.sweep": "sweep",
 }

@@ -9,8 +9,8 @@ import mkvjax
 
 PACKAGE = pathlib.Path(mkvjax.__file__).parent
 STAGES = [
-    *("_base", "domains", "_problem", "_laws", "_steps", "_loop", "_averages", "_estimators"),
-    *("_control", "models", "_studies", "plots", "_cli"),
+    *("_base", "_trace", "domains", "_problem", "_laws", "_steps", "_loop", "_averages"),
+    *("_estimators", "_adaptive", "_states", "_api", "models", "_studies", "plots", "_cli"),
 ]
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -14,7 +14,7 @@ import jax
 import typer
 
 from mkvjax._base.errors import DivergenceError, one_of
-from mkvjax._control.stationary import Diagram
+from mkvjax._states import Diagram
 from mkvjax._studies import config, store
 from mkvjax._studies.store.files import sealed
 from mkvjax._studies.sweep import CHECKPOINT_SECONDS, Study, run_branches, run_study

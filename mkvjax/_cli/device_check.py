@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mkvjax._api.estimate import estimate
 from mkvjax._averages.result import Result
 from mkvjax._base.threefry import threefry
-from mkvjax._control.estimate import estimate
 from mkvjax._estimators import CAEA
 from mkvjax._laws.pairs import pair_mean
 from mkvjax._loop.devices import Placement

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from mkvjax._base.tables import SAMPLING_ONLY, WITH_BIAS, in_words, rounded
-from mkvjax._control.stationary import Diagram
+from mkvjax._states import Diagram
 from mkvjax._studies.store import Point, SweepResult
 
 from .failures import say

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mkvjax import plots
-from mkvjax._control.stationary import Diagram
+from mkvjax._states import Diagram
 from mkvjax._studies.store import SweepResult, load
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mkvjax._control.stationary import Diagram
+from mkvjax._states import Diagram
 from mkvjax._studies.store import SweepResult
 
 _ROUNDINGS = 64

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from mkvjax._control.estimate import estimate
+from mkvjax._api.estimate import estimate
 from mkvjax._estimators import CAEA
 from mkvjax._loop.capacity import bytes_available
 from mkvjax._problem.law import Law

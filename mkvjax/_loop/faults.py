@@ -10,12 +10,12 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool
 
 from mkvjax._base.compile import call
-from mkvjax._base.jaxprs import CALLS, interpret, run_equation
-from mkvjax._base.program import Program
 from mkvjax._problem.equation import Equation, views_of
 from mkvjax._problem.law import Law
 from mkvjax._steps.cloud import Given
 from mkvjax._steps.process import AbstractProcess
+from mkvjax._trace.jaxprs import CALLS, interpret, run_equation
+from mkvjax._trace.program import Program
 
 _POLES_AT_ONE = ("log1p", "atanh")
 

@@ -15,8 +15,8 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Setting, Tick
+from mkvjax._problem.discontinuities import jumps_in, may_jump, potential_jumps
 from mkvjax._problem.equation import Equation
-from mkvjax._problem.jumps import jumps_in, may_jump, potential_jumps
 from mkvjax._steps.cloud import Cloud, CloudState
 
 from .devices import Placement

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import rows_of, times
-from mkvjax._base.program import Program
+from mkvjax._trace.program import Program
 from mkvjax.domains import Free
 from mkvjax.domains._space import Space
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mkvjax._base.compile import evaluated
-from mkvjax._base.program import Program
+from mkvjax._trace.program import Program
 from mkvjax.domains._space import Space, is_domain
 
 from .model import AbstractModel, declared_domain

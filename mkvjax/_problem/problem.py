@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from mkvjax._base.compile import evaluated
 from mkvjax._base.leaves import as_parameters, is_traced
-from mkvjax._base.program import Program
+from mkvjax._trace.program import Program
 from mkvjax.domains._space import is_domain
 
 from .coefficients import Coefficients

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from mkvjax._base.leaves import is_traced
-from mkvjax._base.program import Program
 from mkvjax._base.threefry import derive
+from mkvjax._trace.program import Program
 
 from .state import Draw, Layout
 from .tracing import traced

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mkvjax._base.digest import hash_of
-from mkvjax._base.program import Program, Trace
-
-from .indices import check_indices
+from mkvjax._trace.digest import hash_of
+from mkvjax._trace.indices import check_indices
+from mkvjax._trace.program import Program, Trace
 
 # A draw from a few values can come out the same again, so one more trace would not do.
 _REPEATS = 5

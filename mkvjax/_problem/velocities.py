@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from mkvjax._base.compile import evaluated
 from mkvjax._base.leaves import is_traced
-from mkvjax._base.program import Program
+from mkvjax._trace.program import Program
 
 # A position and its velocity.
 Pairs = tuple[tuple[int, int], ...]

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from mkvjax._base.node import node
-from mkvjax._base.sines import sine_and_cosine
 from mkvjax._base.threefry import threefry
+from mkvjax._trace.sines import sine_and_cosine
 
 
 class AbstractIncrements(abc.ABC):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mkvjax._base.digest import hash_of
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import EXACT
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
+from mkvjax._trace.digest import hash_of
 
 from .cloud import CloudState, Given, Observation
 from .process import AbstractCopies, AbstractProcess, new_leaves

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mkvjax._base.leaves import is_traced
-from mkvjax._base.sines import of_any_angle
+from mkvjax._trace.sines import of_any_angle
 
 from ._base import AbstractBox, Point, as_bound
 

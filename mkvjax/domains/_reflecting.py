@@ -5,7 +5,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mkvjax._base.sines import of_any_angle
+from mkvjax._trace.sines import of_any_angle
 
 from ._base import AbstractBox, Point, as_bound
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mkvjax._base.numerics import safe_sqrt
-from mkvjax._base.sines import sine_and_cosine
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
+from mkvjax._trace.sines import sine_and_cosine
 
 
 class Kuramoto(AbstractModel):

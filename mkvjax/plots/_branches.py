@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from mkvjax._control.stationary import Diagram
-from mkvjax._control.stationary.results import BranchPoint, SpecialPoint
+from mkvjax._states import Diagram
+from mkvjax._states.results import BranchPoint, SpecialPoint
 
 from ._common import NINETY_FIVE_PERCENT, canvas, chosen, literal
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from field_cases import FIELD, VARIANTS, Features, fixed
+from cases.field import FIELD, VARIANTS, Features, fixed
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import KEY, assert_within, cloud_key, model_of, normals

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from cases import CASES, Case
-from field_cases import FIELD, Features, fixed
+from cases.field import FIELD, Features, fixed
 from reference import KEY, assert_within
 
 import mkvjax as mk

@@ -13,8 +13,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from reference import KEY, assert_within, model_of
 
 import mkvjax as mk
+from mkvjax._api.estimate import solve
 from mkvjax._base.monitor import Monitor
-from mkvjax._control.estimate import solve
 from mkvjax._loop import driver
 from mkvjax._loop.devices import Placement
 from mkvjax._problem.problem import prepare

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from exact_linear import mean_and_variance
+from cases.exact_linear import mean_and_variance
 from reference import KEY, assert_within
 
 import mkvjax as mk

@@ -10,8 +10,8 @@ from cases import CASES, moments
 from reference import KEY, Mixed
 
 import mkvjax as mk
+from mkvjax._adaptive import budget, pace
 from mkvjax._base.compile import Executable
-from mkvjax._control.adaptive import budget, pace
 from mkvjax._loop import capacity, driver
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run

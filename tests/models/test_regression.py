@@ -13,7 +13,8 @@ NUMBERS = [[1.5, 1200.25], [-2, 30], [0.25, 4.5]]
 
 @pytest.fixture
 def script(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.syspath_prepend(ROOT / "scripts" / "examples")
+    monkeypatch.syspath_prepend(ROOT / "scripts" / "benchmarks")
     return importlib.import_module
 
 
@@ -96,7 +97,7 @@ def test_a_bad_file_is_refused_with_its_cause(script, saved, content, message):
 @pytest.mark.skipif(not POSTERIORDB.is_dir(), reason="../shared/posteriordb is absent")
 @pytest.mark.parametrize("name", ["kidiq", "kilpisjarvi_mod"])
 def test_aldi_matches_posteriordb_in_float32(script, name):
-    bench = script("bench_posteriors")
+    bench = script("posteriors")
     found = bench.aldi(bench.load(POSTERIORDB, name, np.float32), 300, jax.random.key(0))
     reference = bench.POSTERIORS[name]
     assert np.all(abs(found.means - reference.means) < 0.05 * np.array(reference.sds))

@@ -12,9 +12,9 @@ import pytest
 from reference import KEY
 
 import mkvjax as mk
+from mkvjax._api.estimate import solve
 from mkvjax._base import compile
 from mkvjax._base.monitor import Monitor
-from mkvjax._control.estimate import solve
 from mkvjax._loop import driver
 from mkvjax._loop.devices import Placement
 from mkvjax._problem.problem import prepare

@@ -15,7 +15,7 @@ from reference import KEY, model_of
 
 import mkvjax as mk
 from mkvjax._base import compile
-from mkvjax._base.program import Trace
+from mkvjax._trace.program import Trace
 
 STEP = mk.MCA(horizon=0.125, dt=0.125, particles=2, clouds=2)
 PULL = 1.0

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from field_cases import FIELD, VARIANTS, Features, fixed
+from cases.field import FIELD, VARIANTS, Features, fixed
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import KEY, assert_within, model_of
 
 import mkvjax as mk
-from mkvjax._base.sines import of_any_angle
 from mkvjax._laws.tick import ALONE_ON_A_CPU, Tick
 from mkvjax._problem.problem import prepare
+from mkvjax._trace.sines import of_any_angle
 from mkvjax.domains import Free, Reflecting, Sphere
 
 STEPS = 2.0 ** -np.arange(4, 8)

@@ -12,7 +12,7 @@ from command_line import contents, sweep
 from reference import model_of
 
 import mkvjax as mk
-from mkvjax._control.adaptive.budget import Budget
+from mkvjax._adaptive.budget import Budget
 from mkvjax._loop.driver import Run
 from mkvjax._studies.sweep import study
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
-from mkvjax._base.jaxprs import interpret, run_equation
 from mkvjax._base.numerics import safe_sqrt
+from mkvjax._trace.jaxprs import interpret, run_equation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
-from mkvjax._base.jaxprs import shape_of, sizes_in
 from mkvjax._base.numerics import guarded_sqrt
-from mkvjax._base.split import by_element, splits_wholly
+from mkvjax._trace.jaxprs import shape_of, sizes_in
+from mkvjax._trace.split import by_element, splits_wholly
 
 from . import columns, fused
 from .kernel import Kernel

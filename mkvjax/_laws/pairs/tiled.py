@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mkvjax._base.jaxprs import sizes_in
 from mkvjax._base.numerics import ceil_div, weighted_sum
+from mkvjax._trace.jaxprs import sizes_in
 
 from .kernel import Kernel
 

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import times
-from mkvjax._problem.degree import degree_of
+from mkvjax._problem.discontinuities import is_smooth, may_jump
 from mkvjax._problem.equation import Equation
-from mkvjax._problem.jumps import is_smooth, may_jump
 from mkvjax._problem.velocities import marked
+from mkvjax._trace.degree import degree_of
 
 _MOST_COORDINATES, _MOST_OF_A_FUNCTION = 10, 4
 # In standard deviations. Nothing exceeds its bound, so no tail can spoil a control's average. The

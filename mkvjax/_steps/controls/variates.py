@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mkvjax._base.digest import hash_of
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import EXACT
-from mkvjax._base.split import by_rows
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._steps.field import Columns, Field
+from mkvjax._trace.digest import hash_of
+from mkvjax._trace.split import by_rows
 
 from .chart import Chart, Row
 

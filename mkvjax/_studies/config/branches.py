@@ -5,9 +5,9 @@ import numbers
 import warnings
 from typing import Any
 
+from mkvjax._adaptive import Adaptive
 from mkvjax._base.errors import spelling
-from mkvjax._control.adaptive import Adaptive
-from mkvjax._control.stationary.interface import MOST_SECONDS
+from mkvjax._states.interface import MOST_SECONDS
 from mkvjax._studies.sweep import Study
 
 from .fields import resolved

@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 from mkvjax import models
+from mkvjax._adaptive import Adaptive
 from mkvjax._base.errors import one_of
-from mkvjax._control.adaptive import Adaptive
 from mkvjax._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
 from mkvjax._problem.model import AbstractModel
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mkvjax._control.stationary import Diagram
-from mkvjax._control.stationary.atlas import Atlas, plain
-from mkvjax._control.stationary.results import BranchPoint, SpecialPoint
+from mkvjax._states import Diagram
+from mkvjax._states.atlas import Atlas, plain
+from mkvjax._states.results import BranchPoint, SpecialPoint
 
 from .files import DamagedFile, read_json, replacing, write_json
 from .folder import DIAGRAM, TABLE, Folder, set_aside

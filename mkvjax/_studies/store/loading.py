@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from mkvjax._control.stationary import Diagram
+from mkvjax._states import Diagram
 
 from . import diagrams
 from .comparison import compare

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import jax
 
+from mkvjax._adaptive import Adaptive
 from mkvjax._base.context import insulated
 from mkvjax._base.progress import progress_bar
-from mkvjax._control.adaptive import Adaptive
-from mkvjax._control.stationary import Diagram
-from mkvjax._control.stationary.atlas import Atlas
-from mkvjax._control.stationary.interface import checked_sweep, draw
+from mkvjax._states import Diagram
+from mkvjax._states.atlas import Atlas
+from mkvjax._states.interface import checked_sweep, draw
 from mkvjax._studies.store import Folder, Header, diagrams
 
 from .study import Study

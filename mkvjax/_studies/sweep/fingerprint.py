@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mkvjax._base.compile import call
-from mkvjax._base.jaxprs import equations_in
 from mkvjax._problem.coefficients import as_inexact
 from mkvjax._problem.equation import Equation, views_of
 from mkvjax._problem.law import Law
 from mkvjax._problem.problem import Problem, observed
+from mkvjax._trace.jaxprs import equations_in
 
 _PROBE_SPREADS = (0, 0.03, 0.1, 0.3, 0.5, 1, 1, 1, 1, 2, 3, 10)
 _MOST_PROBED_REALS = 2**22

@@ -11,11 +11,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from mkvjax._adaptive import Adaptive
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import suggestion
 from mkvjax._base.parameters import Names
 from mkvjax._base.tables import name_of
-from mkvjax._control.adaptive import Adaptive
 from mkvjax._estimators import AbstractMethod
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel

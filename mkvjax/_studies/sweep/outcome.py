@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from mkvjax._adaptive import AdaptiveResult
+from mkvjax._api.estimate import solve
+from mkvjax._api.sensitivity import differentiate
 from mkvjax._averages.result import Result
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import DivergenceError
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.tables import named_leaves
-from mkvjax._control.adaptive import AdaptiveResult
-from mkvjax._control.estimate import solve
-from mkvjax._control.sensitivity import differentiate
 from mkvjax._studies.store import Estimate, Point, Running, StoreError
 from mkvjax._studies.store.records import GOALS
 

@@ -15,11 +15,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mkvjax._base.digest import hash_of
+from mkvjax._adaptive import Adaptive
+from mkvjax._adaptive.pilot import pilot_equation
 from mkvjax._base.parameters import choose, parameters_of, real_leaves
 from mkvjax._base.tables import in_words
-from mkvjax._control.adaptive import Adaptive
-from mkvjax._control.adaptive.pilot import pilot_equation
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import terms_of
 from mkvjax._estimators.training import cost_of
@@ -32,6 +31,7 @@ from mkvjax._problem.problem import Observable, Problem, prepare
 from mkvjax._problem.start import Start
 from mkvjax._studies.store import Header
 from mkvjax._studies.store.files import digest
+from mkvjax._trace.digest import hash_of
 
 from .fingerprint import calls_back, fingerprint, fingerprint_of_format_1, probes
 

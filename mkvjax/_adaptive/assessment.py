@@ -1,0 +1,194 @@
+"""Estimates the error of a hierarchy, and the clouds that would bring it within a tolerance."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from mkvjax._averages.errorbars import standard_error
+from mkvjax._averages.summary import cloud_values, variance_of
+from mkvjax._problem.discontinuities import may_jump
+from mkvjax._steps.coupled import PARTICLE_CORRECTION, STEP_CORRECTION
+
+from .hierarchy import Hierarchy
+
+PerOutput = Float[np.ndarray, " outputs"]
+
+# A bias needs two corrections: one to see it, one to see how fast it falls.
+FEWEST_LEVELS = 3
+_SLOWEST_DECAY = 0.85
+# Of the tolerance: a bias above the first is not worth outweighing with more clouds.
+_LARGEST_BIAS, _WORTHWHILE_BIAS = 0.7, 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Assessment:
+    extrapolate: bool
+    value: PerOutput
+    sampling: PerOutput
+    step: PerOutput
+    particles: PerOutput
+    others: PerOutput  # the biases that more levels would not shrink
+    # Each level's share of the variance of the value and of the bias estimate, for one cloud.
+    value_variances: Float[np.ndarray, "levels outputs"]
+    bias_variances: Float[np.ndarray, "levels outputs"]
+    clouds: Float[np.ndarray, " levels"]
+    efforts: Float[np.ndarray, " levels"]
+    # The standard errors by which a bias must stand out, for another level to be worth its cost.
+    caution: float
+
+    @property
+    def bias(self) -> PerOutput:
+        return self.step + self.particles + self.others
+
+    @property
+    def doubt(self) -> PerOutput:
+        """The standard error of the bias estimate."""
+        return np.sqrt((self.bias_variances / self.clouds[:, None]).sum(0))
+
+    @property
+    def rmse(self) -> PerOutput:
+        return np.sqrt(self.sampling**2 + self.bias**2 + self.doubt**2)
+
+    def needs_level(self, tol: float) -> bool:
+        surely = self.step + self.particles - self.caution * self.doubt
+        sure = surely > _WORTHWHILE_BIAS * (tol - self.others)
+        final = (self.bias > _LARGEST_BIAS * tol) & (self.doubt < tol / 8)
+        return bool(np.any(sure | final))
+
+    def wanted_clouds(self, tol: float) -> Float[np.ndarray, " levels"]:
+        """The cheapest counts for which the error is within `tol` (Giles' allocation)."""
+        credible = np.sqrt(np.maximum(self.bias**2 - ((self.caution - 1) * self.doubt) ** 2, 0))
+        room = tol**2 - np.minimum(credible, _LARGEST_BIAS * tol) ** 2
+        # The doubt counts twice: once itself, and once as noise in the estimated bias.
+        variances = self.value_variances + 2 * self.bias_variances
+        efforts = self.efforts[:, None]
+        scale = np.sqrt(variances * efforts).sum(0) / room
+        return (np.sqrt(variances / efforts) * scale).max(1)
+
+    def effort_left(self, tol: float) -> float:
+        return float(np.maximum(self.wanted_clouds(tol) - self.clouds, 0) @ self.efforts)
+
+
+def assess(hierarchy: Hierarchy, others: PerOutput, tol: float) -> Assessment:
+    """With or without extrapolation, whichever is nearer to the tolerance."""
+
+    def distance(option: Assessment) -> tuple[bool, bool, float]:
+        worst = float(option.rmse.max())
+        short = option.needs_level(tol)
+        return worst > tol, short, worst if short or worst <= tol else option.effort_left(tol)
+
+    options = [False, True] if len(hierarchy.samples) >= FEWEST_LEVELS else [False]
+    return min((assess_as(hierarchy, others, option) for option in options), key=distance)
+
+
+def measure(
+    hierarchy: Hierarchy, level: int, coefficients: tuple[float, ...] | None = None
+) -> tuple[PerOutput, PerOutput]:
+    """The mean and the standard error of a combination of one level's parts."""
+    samples = hierarchy.samples[level]
+    term = hierarchy.term(level, len(samples.means))
+    term = dataclasses.replace(term, coefficients=coefficients or term.coefficients)
+    mean, error = cloud_values(term, samples).mean(0), standard_error(variance_of(term, samples))
+    return np.asarray(mean), np.asarray(error)
+
+
+def assess_as(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Assessment:
+    levels = range(len(hierarchy.samples))
+    means, errors = np.array([measure(hierarchy, level) for level in levels]).transpose(1, 0, 2)
+    weights = np.full((len(levels), 1), float(hierarchy.is_coupled))
+    weights[-1] = 1 + extrapolate
+    if extrapolate and not hierarchy.is_coupled:
+        weights[-2] = -1
+    bias_variances = np.zeros_like(errors)
+    biases = [np.full_like(others, math.inf)] * 2
+    if len(levels) >= FEWEST_LEVELS and hierarchy.is_coupled:
+        parts = [
+            _remainder(hierarchy, p, extrapolate) for p in (STEP_CORRECTION, PARTICLE_CORRECTION)
+        ]
+        biases = [bias for bias, _ in parts]
+        if extrapolate:
+            biases[0] = np.maximum(biases[0], _left_by_a_changing_order(hierarchy))
+        bias_variances[-2:] = sum(variances for _, variances in parts)
+    elif len(levels) >= FEWEST_LEVELS:
+        # The middle level's noise moves the two gaps in opposite ways, so it counts twice.
+        gaps = np.diff(means[-3:], axis=0), 2 * np.hypot(errors[-3:-1], errors[-2:])
+        bias, (lower, upper) = bias_beyond(*gaps, extrapolate)
+        biases = [bias, np.zeros_like(bias)]  # Independent levels cannot tell the two apart.
+        bias_variances[-3:] = (np.array([lower, lower + upper, upper]) * errors[-3:]) ** 2
+    clouds = np.array(hierarchy.clouds, float)
+    return Assessment(
+        extrapolate=extrapolate,
+        value=(weights * means).sum(0),
+        sampling=np.sqrt(((weights * errors) ** 2).sum(0)),
+        step=biases[0],
+        particles=biases[1],
+        others=others,
+        value_variances=(weights * errors) ** 2 * clouds[:, None],
+        bias_variances=bias_variances * clouds[:, None],
+        clouds=clouds,
+        efforts=np.array([hierarchy.effort(level) for level in levels], float),
+        caution=2 if hierarchy.is_coupled else 4,
+    )
+
+
+def step_correction(hierarchy: Hierarchy, level: int) -> tuple[PerOutput, PerOutput]:
+    return measure(hierarchy, level, tuple(float(part == STEP_CORRECTION) for part in range(3)))
+
+
+def _left_by_a_changing_order(hierarchy: Hierarchy) -> PerOutput:
+    """Corrections may halve once by chance, while their ratio is on its way elsewhere.
+
+    A third one shows that. Without it, extrapolation is half trusted where orders are known to
+    set in late: at a wall whose noise fades, and for an observable that jumps.
+    """
+    known = [step_correction(hierarchy, level) for level in range(1, len(hierarchy.samples))]
+    known = [hierarchy.coarser, *known] if hierarchy.coarser else known
+    means, errors = np.swapaxes(known[-3:], 0, 1)
+    sure = np.maximum(np.abs(means[-1]) - 2 * errors[-1], 0)
+    if len(known) < 3:
+        is_rough = may_jump(hierarchy.term(0).stages[0].cloud.equation.programs["f"])
+        return sure / 4 * (is_rough or hierarchy.base.scheme == "lognormal")
+    before, now = np.nan_to_num(means[1:] / means[:-1])
+    noise = 2 * np.nan_to_num(np.linalg.norm(errors / means, axis=0), nan=np.inf) * np.abs(now)
+    change = np.sign(now - before) * np.fmax(np.abs(now - before) - noise, 0)
+    ratio = np.clip(now + change, 0, _SLOWEST_DECAY)
+    return sure * np.abs(ratio / (1 - ratio) - 1) * (change != 0)
+
+
+def _remainder(
+    hierarchy: Hierarchy, part: int, extrapolate: bool
+) -> tuple[PerOutput, Float[np.ndarray, "2 outputs"]]:
+    """The bias left above the top level, and the variances that the top two levels give it."""
+    only = tuple(float(index == part) for index in range(3))
+    top = len(hierarchy.samples) - 1
+    corrections, errors = np.swapaxes([measure(hierarchy, n, only) for n in (top - 1, top)], 0, 1)
+    bias, slopes = bias_beyond(corrections, errors, extrapolate)
+    return bias, (slopes * errors) ** 2
+
+
+def bias_beyond(
+    corrections: Float[np.ndarray, "2 outputs"],
+    errors: Float[np.ndarray, "2 outputs"],
+    extrapolate: bool,
+) -> tuple[PerOutput, Float[np.ndarray, "2 outputs"]]:
+    """The bias that the last two corrections leave, and the sizes of its slopes in them.
+
+    Corrections that fall by a factor r leave `last + c (2 last - previous)`, where
+    `c = r / (1 - r)`. A mix of first and second order leaves the same with c = 1/3.
+    Extrapolation removes the first term.
+    """
+    (previous, last), (previous_error, last_error) = corrections, errors
+    # A decay slower than first order counts only as far as the noise cannot explain it.
+    ratio = (np.abs(last) - last_error) / np.maximum(np.abs(previous) + previous_error, 1e-300)
+    ratio = np.clip(ratio, 1 / 3, _SLOWEST_DECAY)
+    factor = ratio / (1 - ratio)
+    excess = 2 * last - previous
+    if extrapolate:
+        bias, slopes = factor * np.abs(excess), (factor, 2 * factor)
+    else:
+        factor = np.where(ratio > 1 / 2, factor, 1 / 3)
+        bias = np.maximum(np.abs(last + factor * excess), np.abs(last) / 2)
+        slopes = (factor, 1 + 2 * factor)
+    return bias, np.array(slopes)

@@ -1,0 +1,93 @@
+"""The entry point."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from mkvjax._adaptive import Adaptive, AdaptiveResult
+from mkvjax._adaptive.attempt import Attempt
+from mkvjax._adaptive.control import Control
+from mkvjax._averages.result import Result
+from mkvjax._base.context import entry_point
+from mkvjax._base.monitor import Monitor
+from mkvjax._base.progress import progress_bar
+from mkvjax._base.threefry import Words, words_of
+from mkvjax._estimators import AbstractMethod
+from mkvjax._estimators.fixed import estimate_terms, terms_of
+from mkvjax._loop.devices import Devices, Placement, Split
+from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.problem import Observable, Problem, prepare
+from mkvjax._problem.start import Start
+from mkvjax._states.polish import Polished, polisher
+
+
+@entry_point
+def estimate(
+    model: AbstractModel,
+    f: Observable,
+    method: AbstractMethod | Adaptive,
+    *,
+    x0: Start,
+    key: PRNGKeyArray,
+    devices: Devices = None,
+    split: Split = "clouds",
+    progress: bool | None = None,
+) -> Result:
+    """The average of `f` under the model's invariant measure.
+
+    With a fixed method this works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jvp`.
+
+    Args:
+        model: The equation.
+        f: `f(x)` of one particle, or `f(x, law)`, giving any pytree of arrays; or a pytree of
+            such functions.
+        method: `Adaptive(tol=...)`, or a fixed method such as `CAEA`.
+        x0: A point, of shape `(d,)` or a dict of arrays; a function `key -> point`; or particles,
+            of shape `(n, d)`. The run has its precision.
+        key: The source of all randomness.
+        devices: How many devices to use, "all", or a list of them.
+        split: What the devices share out: "clouds", or the "particles" of each cloud.
+        progress: Whether to show a bar. By default `Adaptive` shows one on a terminal. A
+            transformed run shows none.
+
+    Raises:
+        DivergenceError: If a fixed method diverges. Under a transformation the result's
+            `diverged` is true instead, and its value is NaN.
+        MemoryError: At once, if the run cannot fit.
+
+    Example:
+        >>> import jax, mkvjax as mk
+        >>> model = mk.models.Linear(alpha=1.0, beta=0.5, sigma=1.0)
+        >>> method = mk.CAEA(horizon=60, dt=0.01, particles=256, clouds=16, burn_in=10)
+        >>> key = jax.random.key(0)
+        >>> result = mk.estimate(model, lambda x: x[0] ** 2, method, x0=[1.0], key=key)
+        >>> print(f"{result.value:.1f}")
+        0.5
+    """
+    problem, placement = prepare(model, f, x0), Placement.of(devices, split)
+    with progress_bar(progress if isinstance(method, Adaptive) else bool(progress)) as monitor:
+        return solve(problem, method, key, placement, monitor)
+
+
+def solve(
+    problem: Problem,
+    method: AbstractMethod | Adaptive,
+    key: PRNGKeyArray,
+    placement: Placement,
+    monitor: Monitor,
+) -> Result:
+    if isinstance(method, Adaptive):
+        return _adaptively(problem, method, words_of(key), placement, monitor)
+    return estimate_terms(terms_of(problem, method, placement), placement, words_of(key), monitor)
+
+
+def _adaptively(
+    problem: Problem, method: Adaptive, key: Words, placement: Placement, monitor: Monitor
+) -> AdaptiveResult:
+    attempt = Attempt.on(problem, method, key, placement, monitor)
+    attempt.pilot.on_slow_clouds = polisher(attempt)
+    with np.errstate(all="ignore"):
+        try:
+            attempt.make(lambda hierarchy, reference: Control(hierarchy, reference, method.tol))
+        except Polished as polished:
+            return polished.result
+        return attempt.result()

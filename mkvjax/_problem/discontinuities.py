@@ -1,0 +1,149 @@
+"""Finds jumps in a traced function, which neither its derivative nor its gradient flow sees.
+
+Most functions hold no operation that could jump, and cost nothing here. Many that do are
+continuous all the same, as a ReLU is, so those are searched: along segments, by zooming in on the
+piece whose increment stands out. Across a jump the increment does not shrink with the piece.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mkvjax._trace.jaxprs import equations_in
+from mkvjax._trace.program import Program
+
+from .equation import Equation, views_of
+
+# Tests of equality are left out: they hold on a set that no particle spends time in.
+_MAY_JUMP = "argmax argmin atan2 ceil floor ge gt le lt rem round sign top_k"
+_PIECES, _ZOOMS = 8, 6
+_MOST_SEGMENTS, _MOST_VALUES = 256, 2**20
+# Segments between particles are stretched, to reach the tails that a longer run would visit.
+_STRETCH = 3.0
+_LEAST_JUMP = 1e-3  # of the function's rise over a piece of a whole segment
+
+
+def may_jump(program: Program) -> bool:
+    for equation in equations_in(program.code.jaxpr):
+        name, given = equation.primitive.name, [*equation.invars, *equation.outvars]
+        is_real = [jnp.issubdtype(getattr(v.aval, "dtype", int), jnp.floating) for v in given]
+        truncates = name in ("convert_element_type", "sort") and not is_real[-1]
+        if (truncates or name in _MAY_JUMP.split()) and is_real[0]:
+            return True
+    return False
+
+
+def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[str, Array]:
+    """For each output of the functions that may jump, whether it does near these particles."""
+    size = positions.shape[1]
+    # Even a single cloud gives two laws that differ.
+    groups = positions[:, : size // 2 * 2 or 1].reshape(-1, max(1, size // 2), equation.dim)
+
+    def arguments(name: str, group: Array, place: Array, other: Array) -> tuple[Any, ...]:
+        x = groups[group, place]
+        if name in ("features", "kernel"):
+            return (x, groups[group, other])[: 1 + (name == "kernel")]
+        return x, *views_of(equation.law_of(groups[group, :1024], x))[:2]
+
+    # What is not periodic jumps where a coordinate wraps around.
+    wraps = equation.layout.periodic.any()
+    found = {"a velocity, at a wall,": jnp.ones(1, bool)} if equation.bounces else {}
+    for name in ("features", "kernel", "drift", "diffusion", "f"):
+        if name in equation.programs and (may_jump(program := equation.programs[name]) or wraps):
+            count = _segments_for(program, equation)
+            sizes = np.array([len(groups), groups.shape[1], groups.shape[1]])[:, None, None]
+            picks = np.random.default_rng(0).integers(0, sizes, (3, 2, count), np.int32)
+            ends = jax.vmap(jax.vmap(lambda *pick, name=name: arguments(name, *pick)))(*picks)
+            law = equation.law_of(positions.reshape(-1, equation.dim)[:1024], positions[0, 0])
+            atoms = () if name in ("features", "kernel") else views_of(law)[2:]
+
+            def function(point: Any, name: str = name, atoms: Any = atoms) -> Array:
+                places = 1 + (name == "kernel")
+                point = [*map(equation.space.fold, point[:places]), *point[places:]]
+                values = equation.programs[name](*point, *atoms)
+                if name == "f":
+                    return jnp.concatenate(
+                        equation.signature.outputs.pieces(values, equation.dtype)
+                    )
+                flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(values)])
+                return flat.real + flat.imag
+
+            found[name] = _jumps(function, ends, _STRETCH)
+    return found
+
+
+def jump_warnings(found: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(
+        f"{name} jumps near the particles. A pathwise derivative leaves out the jump's part, and "
+        "is wrong: smooth the jump, or use mkvjax.sensitivity with Adaptive."
+        for name, flags in found.items()
+        if np.any(flags)
+    )
+
+
+def potential_jumps(
+    equation: Equation, first: Float[Array, "n d"], last: Float[Array, "n d"]
+) -> Bool[Array, ""]:
+    """Whether it jumps among the particles `last`, or on their way there from `first`."""
+    program = equation.programs[equation.potential or ""]
+    count = _segments_for(program, equation)
+    picks = np.random.default_rng(0).integers(0, len(last), (2, count), np.int32)
+    others = jnp.where((np.arange(count) % 2 == 0)[:, None], first[picks[0]], last[picks[0]])
+    ends = jnp.stack([others, last[picks[1]]])
+    return _jumps(lambda x: program(equation.space.fold(x)).astype(x.dtype)[None], ends, 1.0)[0]
+
+
+def is_smooth(
+    function: Callable[[Float[Array, " d"]], Float[Array, " outputs"]], points: Float[Array, "n d"]
+) -> Bool[Array, " outputs"]:
+    """Whether each output has neither a jump nor a kink among these points."""
+    random = np.random.default_rng(0)
+    direction = random.uniform(1, 2, points.shape[1]).astype(points.dtype)
+    ends = points[random.integers(0, len(points), (2, _MOST_SEGMENTS), np.int32)]
+    found = _jumps(lambda x: jnp.concatenate(jax.jvp(function, (x,), (direction,))), ends, _STRETCH)
+    return ~found.reshape(2, -1).any(0)
+
+
+def _segments_for(program: Program, equation: Equation) -> int:
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.code.results))
+    return int(np.clip(_MOST_VALUES // (_PIECES * (size + equation.dim)), 8, _MOST_SEGMENTS))
+
+
+def _jumps(
+    function: Callable[[Any], Float[Array, " outputs"]], ends: Any, stretch: float
+) -> Bool[Array, " outputs"]:
+    """The leaves of `ends` have the axes (2, segments, ...)."""
+    dtype = jax.tree.leaves(ends)[0].dtype
+    count = jax.tree.leaves(ends)[0].shape[1]
+
+    def along(ends: Any, place: Array) -> Array:
+        share = 0.5 + stretch * (place - 0.5)
+        return function(jax.tree.map(lambda a: a[0] + share.astype(a.dtype) * (a[1] - a[0]), ends))
+
+    def zoom(low: Float[Array, " segments"], width: Array) -> tuple[Array, tuple[Array, ...]]:
+        places = low[:, None] + width * jnp.arange(_PIECES + 1, dtype=dtype)[None]
+        values = jax.vmap(jax.vmap(along, (None, 0)), (1, 0))(ends, places)
+        rises = jnp.nan_to_num(jnp.diff(values, axis=1), nan=0, posinf=0, neginf=0)
+        # Less what a parabola explains.
+        flat = rises - jnp.median(jnp.diff(rises, axis=1), axis=1, keepdims=True) * ramp
+        odd = jnp.abs(flat - jnp.median(flat, axis=1, keepdims=True))
+        largest = jnp.abs(rises).max(1, keepdims=True)
+        # Every other segment looks at one output alone, whose jump the others could hide.
+        segment, output = np.ogrid[:count, : values.shape[2]]
+        heeds = (segment % 2 == 0) | (segment // 2 % output.size == output)
+        odd = jnp.where(heeds[:, None], odd / jnp.where(largest > 0, largest, 1), 0)
+        piece = jnp.argmax(odd.max(2), axis=1)
+        height = jnp.nan_to_num(jnp.abs(values), nan=0, posinf=0).max(1)
+        return low + width * piece.astype(dtype), (largest[:, 0], height)
+
+    ramp = jnp.arange(_PIECES, dtype=dtype)[None, :, None]
+    widths = jnp.asarray(float(_PIECES) ** -np.arange(1, _ZOOMS + 1), dtype)
+    _, (rises, heights) = jax.lax.scan(zoom, jnp.zeros(count, dtype), widths)
+    usual = jnp.maximum(rises[0], jnp.sort(rises[0], axis=0)[None, -count // 8])
+    floor = _LEAST_JUMP * usual + 256 * float(np.finfo(dtype).eps) * heights[-1]
+    return ((rises[-1] > rises[-3] / 2) & (rises[-1] > floor)).any(0)

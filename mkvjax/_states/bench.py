@@ -1,0 +1,325 @@
+"""Measures the frozen process: its means, and how they respond to a step in what is held.
+
+A place is the held features, in units of their spread, and then the parameter, for which the span
+is 2 long. Without a parameter that last coordinate does nothing.
+"""
+
+import dataclasses
+import functools
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from mkvjax._adaptive.budget import Budget
+from mkvjax._adaptive.pilot import Pilot
+from mkvjax._averages.errorbars import time_mean
+from mkvjax._base.compile import evaluated
+from mkvjax._base.monitor import Monitor
+from mkvjax._base.numerics import power_of_two_below
+from mkvjax._base.threefry import Words
+from mkvjax._estimators import CAEA
+from mkvjax._estimators.base import SCHEMES_WITHOUT_CONTROLS
+from mkvjax._estimators.training import charted, with_controls
+from mkvjax._laws import Present
+from mkvjax._loop.devices import Placement
+from mkvjax._loop.driver import Run
+from mkvjax._loop.grid import Grid
+from mkvjax._loop.scan import NEVER
+from mkvjax._loop.term import Samples, Term
+from mkvjax._problem.problem import Problem
+from mkvjax._steps.cloud import Cloud
+from mkvjax._steps.controls import Controls
+from mkvjax._steps.controls.chart import bounds_for
+from mkvjax._steps.controls.fitting import fit
+from mkvjax._steps.coupled import Coupled
+from mkvjax._steps.thinned import Thinned
+from mkvjax._steps.varied import Varied
+
+from .frozen import POOL, features_around, features_at, frozen, span_of, with_values
+from .readings import FEWEST_CLOUDS, Effort, Reading, noise_of
+from .response import BLOCK, Response, response_edges
+
+Place = Float[np.ndarray, " features+1"]
+Measured = TypeVar("Measured")
+
+SPAN = 2.0
+_PARTICLES, _BURN_IN, _WINDOW = 128, 128, 256
+WIDTH = 1 / 256  # of a central difference
+_WIDE = 1 / 16  # of one between separate runs, at the first step
+# Slopes with more noise than this are compared with such differences.
+_NOISY = 0.01
+_MONOMIALS = 30
+_CHARTED = 0.25  # how far from its place a chart serves
+_HEAT = 3.0
+_MOST_HALVINGS = 6
+_FIRST_STREAM = 128
+
+
+class Lost(Exception):
+    """No state can be had here, for the reason given."""
+
+
+class _Diverged(Lost):
+    pass
+
+
+class Counting(Monitor):
+    """Passes on work and labels, but no checkpoint: these runs are too short and many for that."""
+
+    def __init__(self, monitor: Monitor):
+        self.advance, self.begin = monitor.advance, monitor.begin
+
+
+class Bench:
+    def __init__(
+        self,
+        problem: Problem,
+        swept: tuple[str, float, float] | None,
+        key: Words,
+        placement: Placement,
+        budget: Budget,
+    ):
+        self.problem, self.swept, self.budget = frozen(problem), swept, budget
+        self._key, self._placement = key, placement
+        self.model: Any = self.problem.model
+        self.outputs, self.size = self.model.outputs.size, len(self.model.held)
+        self.scale, self.rounding = np.ones(self.size), 4 * np.finfo(problem.dtype).eps
+        self._scattered: dict[str, np.ndarray] = {}
+        self._takes_differences, self._tried_at = False, _NOISY
+        self._chart: tuple[Place, Controls] | None = None  # and where it was made
+        self._copied = functools.cache(self._coupled)
+        self._group = 8 if placement.platform == "cpu" and not placement.devices else 64
+
+    def prepare(self) -> None:
+        """Finds a scheme and a step, and with a hot run where the particles can be."""
+        pilot = Pilot(self.problem, 1.0, self._key, self._placement, self.budget)
+        moves = ~pilot.find_step().is_frozen
+        self.dt, self.scheme = pilot.stepping.dt / 2, pilot.stepping.scheme
+        self._has_controls = not (
+            self.scheme in SCHEMES_WITHOUT_CONTROLS or pilot.equation.is_opaque
+        )
+        values = {"held": self.model.held, "heat": np.asarray(_HEAT, self.problem.dtype)}
+
+        def hot(effort: Effort) -> np.ndarray:
+            return self._points(self._finish(self._term(effort, values, 0), keeps_state=True))
+
+        # Stronger noise may leave no invariant measure, and then the outliers are of no use.
+        points = self.stably(hot, Effort())[0]
+        reach = np.abs((points - np.median(points, 0)) / (points.std(0) + 1e-30)).max(1)
+        pool = np.resize(points[reach <= np.quantile(reach, 0.98)], (POOL, self.problem.dim))
+        self._scattered = {"pool": pool, "takes": moves.astype(pool.dtype)}
+        program = pilot.equation.programs["features"]
+        samples = np.asarray(evaluated(features_at, program, pool), float)
+        size, spread = np.abs(samples).max(0), samples.std(0)
+        self.scale = np.where(
+            spread > 256 * self.rounding * size, spread, np.where(size > 0, size, 1)
+        )
+        self.samples = samples / self.scale
+        anywhere = np.asarray(evaluated(features_around, pilot.equation, pool), float)
+        moves = np.pad(span_of(anywhere / self.scale, 64 * self.rounding), [(0, 0), (0, 1)])
+        # Features that are tied to each other, as a symmetric matrix's are, move only together.
+        self._moves = np.vstack([moves, np.eye(self.size + 1)[self.size + (not self.swept) :]])
+
+    def stably(
+        self, measure: Callable[[Effort], Measured], effort: Effort
+    ) -> tuple[Measured, Effort]:
+        """With shorter steps, if it diverges."""
+        for _ in range(_MOST_HALVINGS):
+            try:
+                return measure(effort), effort
+            except _Diverged:
+                effort = dataclasses.replace(effort, halvings=effort.halvings + 1)
+        return measure(effort), effort
+
+    def parameter_at(self, place: Place) -> float:
+        _, low, high = self.swept or ("", 0, 0)
+        return float(low + (high - low) * place[-1] / SPAN)
+
+    def rough_means(self, place: Place, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
+        """With the bias of the first step, and the same noise at every place; and their errors."""
+        clouds = self._trained(place, effort, 0)[1]
+        return clouds.mean(0), noise_of(clouds)
+
+    def means(self, place: Place, effort: Effort) -> Reading:
+        """Of f's outputs, and then of the features in their units."""
+        stream = self._stream(place, effort)
+        controls = self._trained(place, effort, stream)[0]
+        process = Coupled(dataclasses.replace(self._single.cloud, controls=controls), None)
+        terms = self._both(process, self._values(place), effort, self._grid, stream + 1)
+        return Reading(*(self._in_units(self._finish(t).means[:, :, :2].mean(1)) for t in terms))
+
+    def rough_slopes(self, place: Place, effort: Effort) -> Float[np.ndarray, "columns places"]:
+        """Along nearby paths; or, once that has proved noisier, between controlled runs."""
+        if self._takes_differences:
+            return self._differences(place, effort, 0, is_central=False)[:, 0].mean(0)
+        term = dataclasses.replace(self._responding(place, effort, 0)[0], clouds=self._group)
+        slopes = self._by_bin(self._finish(term))[:, :, -2:, 0].sum(1).mean(1)
+        if (noise := noise_of(slopes)[self.outputs :].max()) > self._tried_at:
+            others = self._differences(place, effort, 0, is_central=False)[:, 0]
+            self._takes_differences = bool(noise_of(others)[self.outputs :].max() < noise / 4)
+            slopes, self._tried_at = others if self._takes_differences else slopes, 2 * noise
+        return slopes.mean(0)
+
+    def response(self, place: Place, effort: Effort, noise_at: Place | None = None) -> Response:
+        stream = self._stream(place if noise_at is None else noise_at, effort) + 3
+        terms = self._responding(place, effort, stream)
+        reading = Reading(*(self._by_bin(self._finish(term)) for term in terms))
+        steady = None
+        if self._takes_differences:
+            shorter = dataclasses.replace(effort, halvings=effort.halvings + 1)
+            long, short = (self._differences(place, each, stream + 2) for each in (effort, shorter))
+            # Two steps do not show the order, which is taken to lie between 1 and 2.
+            coarse = np.stack([long, 3 * (short - long)], 1)[: len(reading.coarse)]
+            steady = Reading(coarse, np.stack([short, short - long], 1))
+        return Response(reading, terms[0].grid, self.outputs, steady)
+
+    def _differences(
+        self, place: Place, effort: Effort, stream: int, is_central: bool = True
+    ) -> Float[np.ndarray, "clouds 2 columns places"]:
+        """The slopes and the kinks. The width's bias falls with the step's, and counts as it."""
+        width = _WIDE / 2 ** (effort.halvings / 2) / (1 if is_central else 2)
+        controls, here = self._trained(place, effort, stream)
+        clouds = effort.clouds if is_central else FEWEST_CLOUDS
+
+        def side(sign: int) -> np.ndarray:
+            places = place + sign * width * self._moves
+            terms = (self._term(effort, self._values(at), stream) for at in places)
+            terms = (dataclasses.replace(term, clouds=clouds) for term in terms)
+            return np.stack([self._fitted(term, controls)[1] for term in terms], -1)
+
+        here = np.resize(here, (clouds, here.shape[1]))[..., None]
+        ahead = side(1)
+        behind = side(-1) if is_central else 2 * here - ahead
+        return np.stack([ahead - behind, ahead + behind - 2 * here], 1) / (2 * width) @ self._moves
+
+    def _values(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        values = {"held": places[..., :-1] * self.scale}
+        if self.swept:
+            name, low, high = self.swept
+            values[f"model.{name}"] = low + (high - low) * places[..., -1] / SPAN
+        return {name: np.asarray(value, self.problem.dtype) for name, value in values.items()}
+
+    def _in_units(self, table: Any) -> np.ndarray:
+        return table / np.concatenate([np.ones(self.outputs), self.scale])
+
+    def _cloud(self, particles: int, controls: bool) -> Cloud:
+        method = CAEA(horizon=1, dt=1, particles=particles, scheme=self.scheme, controls=controls)
+        cloud = method._cloud(self.problem, Present(particles))
+        alone = cloud.controls and dataclasses.replace(
+            cloud.controls, has_products=False, most_monomials=_MONOMIALS
+        )
+        return dataclasses.replace(cloud, controls=alone)
+
+    @functools.cached_property
+    def _single(self) -> Thinned:
+        return Thinned(self._cloud(_PARTICLES, self._has_controls))
+
+    def _coupled(self, is_wide: bool) -> Coupled:
+        reals = (2 * len(self._moves) + 1) * self.problem.dim
+        particles = max(16, power_of_two_below(1024 / reals)) << 2 * is_wide
+        return Coupled(self._cloud(particles, False), None)
+
+    def _grid(self, effort: Effort, stride: int = 1) -> Grid:
+        growth, dt = effort.halvings + effort.doublings, stride * self.dt / 2**effort.halvings
+        first, window = (n // stride << growth for n in (_BURN_IN, _WINDOW))
+        return Grid.cut(dt, first, first + window, 32, 8 // stride)
+
+    def _binned(self, effort: Effort) -> Grid:
+        grid = self._grid(effort)
+        return Grid(grid.dt, response_edges(grid.edges[0], grid.steps), BLOCK)
+
+    def _stream(self, place: Place, effort: Effort) -> int:
+        return _FIRST_STREAM + 8 * (zlib.crc32(place.tobytes() + repr(effort).encode()) >> 8)
+
+    def _term(self, effort: Effort, values: Any, stream: int) -> Term:
+        grid = self._grid(effort, Thinned.substeps)
+        process = with_values(self._single, values, self._scattered)
+        return Term((process,), (grid.steps,), grid, FEWEST_CLOUDS, _PARTICLES, stream)
+
+    def _both(
+        self, process: Coupled, values: Any, effort: Effort, grid_of: Any, stream: int
+    ) -> list[Term]:
+        # The value is that of the scattered start, for which the controls were fitted.
+        grid = grid_of(effort)
+        coarse = with_values(process, values, {}), grid, effort.clouds // 2
+        fine = with_values(process, values, self._scattered), grid.refined(2), effort.clouds
+        return [
+            Term(
+                (process,), (grid.steps,), grid, max(clouds, FEWEST_CLOUDS), _PARTICLES, stream + n
+            )
+            for n, (process, grid, clouds) in enumerate([coarse, fine])
+        ]
+
+    def _responding(self, place: Place, effort: Effort, stream: int) -> list[Term]:
+        # Where nearby paths part, a wider difference is less noisy.
+        width = _WIDE if self._takes_differences else WIDTH
+        moves = width * self._moves
+        values = self._values(place + np.concatenate([0 * moves[:1], moves, -moves]))
+        half = np.eye(len(moves)) / (2 * width)
+        stencil = np.block([[half, -half], [half, half]])
+
+        def varied(term: Term) -> Term:
+            (process,) = term.stages
+            copies = with_values(process, values, {})
+            return dataclasses.replace(term, stages=(Varied.of(process, copies, stencil, True),))
+
+        process = self._copied(self._takes_differences)
+        return [
+            *map(varied, self._both(process, self._values(place), effort, self._binned, stream))
+        ]
+
+    def _by_bin(self, samples: Samples) -> Float[np.ndarray, "clouds 2 bins 2 columns places"]:
+        """The slopes, and then half of the difference between the slopes on either side."""
+        clouds, bins, _, _ = samples.means.shape
+        table = samples.means[:, :, :2].reshape(clouds, bins, 2, -1, self.outputs + self.size)
+        table = self._in_units(table[:, :, :, 1:]).reshape(clouds, bins, 2, 2, -1, table.shape[-1])
+        return table.transpose(0, 2, 1, 3, 5, 4) @ self._moves
+
+    def _trained(
+        self, place: Place, effort: Effort, stream: int
+    ) -> tuple[Controls | None, np.ndarray]:
+        """The controls there, and with them the means of the clouds that they were fitted to."""
+        term = self._term(effort, self._values(place), stream)
+        cloud = term.stages[0].cloud
+        if cloud.controls is None:
+            return self._fitted(term, None)
+        if self._chart and np.linalg.norm(place - self._chart[0]) < _CHARTED:
+            return self._fitted(term, self._chart[1])
+        points = self._points(self._finish(term, keeps_state=True))
+        charts = charted(cloud.controls, cloud.equation, points)
+        bounded = (charts.bounded_by(np.asarray(each)) for each in bounds_for(cloud.equation))
+        fits = (self._fitted(term, each) for each in bounded)
+        best: Any = min(fits, key=lambda each: each[1][:, self.outputs :].var(0).sum())
+        self._chart = place, best[0]
+        return best
+
+    def _fitted(self, term: Term, controls: Controls | None) -> tuple[Controls | None, np.ndarray]:
+        """Those of this chart, with new weights."""
+        controls = controls and dataclasses.replace(controls, weights=None)
+        samples: Any = self._finish(with_controls(term, controls))
+        means = samples.means[:, :, 0]
+        if controls is not None:
+            observed = samples.controls[:, :, 0]
+            weights: Any = np.asarray(fit(controls, observed, means).weights)
+            means = means + observed[:, :, : weights.shape[1]] @ weights.T
+            controls = dataclasses.replace(controls, weights=weights.astype(self.problem.dtype))
+        return controls, self._in_units(np.asarray(time_mean(means, term.grid.edges)))
+
+    def _points(self, samples: Samples) -> Any:
+        return np.asarray(samples.state.x)[:FEWEST_CLOUDS].reshape(-1, self.problem.dim)
+
+    def _finish(self, term: Term, keeps_state: bool = False) -> Samples:
+        if term.cost > self.budget.cost_left:
+            raise self.budget.spent(of_work=True)
+        self.budget.check_time()
+        run = Run(term, self._placement, self._key, 0, self._group)
+        samples = run.finish(Counting(self.budget), None if keeps_state else 0)
+        if samples.fault and samples.fault.is_certain:
+            raise Lost(samples.fault.text)
+        if samples.failed.min() < NEVER or not np.isfinite(samples.means).all():
+            cause = samples.fault and samples.fault.text
+            raise _Diverged(cause or "with the features held, the particles diverge at any step.")
+        return samples

@@ -1,0 +1,1 @@
+"""All handling of jaxprs: tracing, reading and rewriting them."""

@@ -1,0 +1,125 @@
+"""A Python function, traced: what it computes now, whatever it reads from outside.
+
+Two programs compile alike if their `code` is equal, and compute the same if their `arrays` are too.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr
+from jax.interpreters import partial_eval
+from jaxtyping import Array, PyTree
+
+from mkvjax._base.node import node, static
+from mkvjax._base.parameters import dotted
+
+from .digest import Digest, digest_of, hash_of
+from .jaxprs import equations_in
+from .sines import evaluate
+
+
+@dataclasses.dataclass(frozen=True)
+class Code:
+    """The jaxpr takes the closed-over constants, the named arrays, and the leaves that it reads."""
+
+    digest: Digest
+    names: tuple[str, ...]
+    reads: tuple[tuple[bool, ...], ...]  # for each argument, each of its leaves
+    structure: Any
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    results: PyTree[jax.ShapeDtypeStruct] = dataclasses.field(compare=False, repr=False)
+
+
+@node
+class Program:
+    constants: list[Array]
+    parameters: list[Array]
+    code: Code = static()
+
+    def __call__(self, *arguments: PyTree[Array]) -> PyTree[Array]:
+        """An argument of which nothing is read may be anything."""
+        leaves = [
+            leaf
+            for argument, reads in zip(arguments, self.code.reads, strict=True)
+            if any(reads)
+            for leaf, is_read in zip(jax.tree.leaves(argument), reads, strict=True)
+            if is_read
+        ]
+        results = evaluate(self.code.jaxpr, self.constants, *self.parameters, *leaves)
+        return jax.tree.unflatten(self.code.structure, map(jnp.asarray, results))
+
+    def reads(self, argument: int) -> bool:
+        return any(self.code.reads[argument])
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it calls back or has no forward derivative, and so must not be probed."""
+        names = " ".join(equation.primitive.name for equation in equations_in(self.code.jaxpr))
+        return bool(self.code.jaxpr.effects) or "callback" in names or "custom_vjp" in names
+
+    def with_parameters(self, values: Mapping[str, Array]) -> "Program":
+        pairs = zip(self.code.names, self.parameters, strict=True)
+        return dataclasses.replace(self, parameters=[values.get(*pair) for pair in pairs])
+
+    @property
+    def fingerprint(self) -> str:
+        """The same in every process with the same JAX. It cannot see into a callback."""
+        code = self.code
+        values = hash_of([*self.constants, *self.parameters])
+        return f"{code.digest.text} {code.reads} {code.structure} {values}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    """All that a call did, also what its results do not need."""
+
+    closed: Any
+    results: PyTree[jax.ShapeDtypeStruct]
+    parameters: list[tuple[str, Any]]
+    argument_sizes: list[int]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], owner: Any, *like: Any) -> "Trace":
+        """Traces `function(owner, *arguments)`. The arrays in `owner` stay parameters."""
+        paths, structure = jax.tree.flatten_with_path(owner)
+        found = {n: (dotted(p), leaf) for n, (p, leaf) in enumerate(paths) if eqx.is_array(leaf)}
+
+        # A new function each time, or JAX would answer from its cache.
+        def joined(arrays: list[Array], *arguments: Any) -> Any:
+            traced = dict(zip(found, arrays, strict=True))
+            leaves = [traced.get(place, leaf) for place, (_, leaf) in enumerate(paths)]
+            return function(jax.tree.unflatten(structure, leaves), *arguments)
+
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for _, a in found.values()]
+        closed, results = jax.make_jaxpr(joined, return_shape=True)(shapes, *like)
+        return cls(
+            closed, results, [*found.values()], [len(jax.tree.leaves(each)) for each in like]
+        )
+
+    def program(self) -> Program:
+        whole = self.closed.jaxpr
+        jaxpr, used = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars))
+        flags = iter(used)
+        kept = [named for named in self.parameters if next(flags)]
+        reads = tuple(tuple(next(flags) for _ in range(size)) for size in self.argument_sizes)
+        names, structure = tuple(name for name, _ in kept), jax.tree.structure(self.results)
+        code = Code(digest_of(jaxpr), names, reads, structure, jaxpr, self.results)
+        return Program(
+            [_detached(each) for each in self.closed.consts], [_detached(a) for _, a in kept], code
+        )
+
+
+def _detached(array: Any) -> Any:
+    """A copy that the user can neither change nor tie to a device."""
+    if isinstance(array, jax.core.Tracer) or not hasattr(array, "__array__"):
+        return array
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        data = jax.random.key_data(array)
+        return jax.random.wrap_key_data(_detached(data), impl=jax.random.key_impl(array))
+    return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))

@@ -1,5 +1,18 @@
 """Chooses a method's parameters from a tolerance."""
 
-from .interface import Adaptive, AdaptiveResult
+from .assessment import bias_beyond
+from .attempt import check_is_plain
+from .budget import Budget, GiveUp
+from .diagnosis import find_step
+from .interface import Adaptive, AdaptiveResult, Solved
 
-__all__ = ["Adaptive", "AdaptiveResult"]
+__all__ = [
+    "Adaptive",
+    "AdaptiveResult",
+    "Budget",
+    "GiveUp",
+    "Solved",
+    "bias_beyond",
+    "check_is_plain",
+    "find_step",
+]

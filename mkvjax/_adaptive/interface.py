@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from mkvjax._averages.result import Result
 from mkvjax._base.errors import positive_number
@@ -41,6 +42,16 @@ class Errors(NamedTuple):
     step: PyTree[Array]
     start: PyTree[Array]
     rounding: PyTree[Array]
+
+
+class Solved(NamedTuple):
+    """The outputs in a stationary state that was solved for, and the parts of their error."""
+
+    value: Float[np.ndarray, " outputs"]
+    rmse: Float[np.ndarray, " outputs"]
+    sampling: Float[np.ndarray, " outputs"]
+    step: Float[np.ndarray, " outputs"]
+    start: Float[np.ndarray, " outputs"]
 
 
 class AdaptiveResult(Result):

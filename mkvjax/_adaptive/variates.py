@@ -6,8 +6,8 @@ import dataclasses
 import numpy as np
 
 from mkvjax._estimators import Multilevel
-from mkvjax._estimators.base import SCHEMES_WITHOUT_CONTROLS
 from mkvjax._estimators.training import cost_of
+from mkvjax._steps.schemes import SCHEMES
 
 from .assessment import FEWEST_LEVELS, assess_as
 from .hierarchy import Hierarchy, effort_of
@@ -35,7 +35,7 @@ def without_controls(base: Multilevel) -> Multilevel:
 def may_serve(plain: Hierarchy, reference: Reference) -> bool:
     """The generator says nothing of a law that oscillates, or of a particle's own parameters."""
     base, equation = plain.base, plain.term(0).stages[0].cloud.equation
-    if base.scheme in SCHEMES_WITHOUT_CONTROLS or base.taper or equation.is_opaque:
+    if not SCHEMES[base.scheme].takes_controls or base.taper or equation.is_opaque:
         return False
     return reference.is_random and not reference.lasting_variance.any()
 

@@ -6,6 +6,7 @@ from jaxtyping import PRNGKeyArray
 from mkvjax._adaptive import Adaptive, AdaptiveResult
 from mkvjax._adaptive.attempt import Attempt
 from mkvjax._adaptive.control import Control
+from mkvjax._adaptive.polished import Polished, polisher
 from mkvjax._averages.result import Result
 from mkvjax._base.context import entry_point
 from mkvjax._base.monitor import Monitor
@@ -17,7 +18,7 @@ from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Observable, Problem, prepare
 from mkvjax._problem.start import Start
-from mkvjax._states.polish import Polished, polisher
+from mkvjax._states.polish import state_approached
 
 
 @entry_point
@@ -84,7 +85,7 @@ def _adaptively(
     problem: Problem, method: Adaptive, key: Words, placement: Placement, monitor: Monitor
 ) -> AdaptiveResult:
     attempt = Attempt.on(problem, method, key, placement, monitor)
-    attempt.pilot.on_slow_clouds = polisher(attempt)
+    attempt.pilot.on_slow_clouds = polisher(attempt, state_approached)
     with np.errstate(all="ignore"):
         try:
             attempt.make(lambda hierarchy, reference: Control(hierarchy, reference, method.tol))

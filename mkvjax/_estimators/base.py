@@ -29,7 +29,6 @@ Class = TypeVar("Class", bound=type)
 
 # With fewer, the term of order 1/N that a product leaves out is no small one.
 _PARTICLES_FOR_PRODUCTS = 16
-SCHEMES_WITHOUT_CONTROLS = ("baoab", "exponential")
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -100,6 +99,8 @@ class AbstractMethod(abc.ABC):
 
     def _cloud(self, problem: Problem, source: AbstractLawSource) -> Cloud:
         equation = problem.equation(source.atoms)
+        if refusal := SCHEMES[self.scheme].refusal(equation):
+            raise ValueError(refusal)
         scheme, increments = SCHEMES[self.scheme].suited_to(equation), INCREMENTS[self.increments]
         # Larger clouds repeat the rows, so that their halves are the clouds of the level below.
         takes_rows = problem.rows == self.particles and source.particles >= self.particles
@@ -144,7 +145,7 @@ class AbstractTimeAverage(AbstractMethod):
         cloud = super()._cloud(problem, source)
         if not self.controls:
             return cloud
-        if self.scheme in SCHEMES_WITHOUT_CONTROLS:
+        if not cloud.scheme.takes_controls:
             raise ValueError(
                 f"controls cannot serve the {self.scheme} scheme: at its long steps the generator "
                 "does not average to zero."

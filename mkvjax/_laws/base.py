@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from mkvjax._base.numerics import ceil_div
 from mkvjax._problem.equation import Equation
-from mkvjax._problem.law import Law
+from mkvjax._problem.law import Views
 
 from .tick import Tick
 
@@ -48,8 +48,8 @@ class AbstractLawSource(abc.ABC):
     @abc.abstractmethod
     def update(
         self, equation: Equation, state: Any, x: Float[Array, "n d"], tick: Tick
-    ) -> tuple[Any, Law]:
-        """The new state, and the law, whose kernel view has a row for each lane."""
+    ) -> tuple[Any, Views]:
+        """The new state, and the views of the law. That of the kernel has a row for each lane."""
 
     @abc.abstractmethod
     def cost(self, first: int, last: int, pairs: bool) -> int:

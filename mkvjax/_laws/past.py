@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import ceil_div, weighted_sum
 from mkvjax._problem.equation import Equation
-from mkvjax._problem.law import Law
+from mkvjax._problem.law import Views
 
 from .base import AbstractLawSource
 from .memories import AbstractMemory, written
@@ -75,7 +75,7 @@ class Past(AbstractLawSource):
         state: Remembered,
         x: Float[Array, "n d"],
         tick: Tick,
-    ) -> tuple[Remembered, Law]:
+    ) -> tuple[Remembered, Views]:
         shares = self.shares(tick.step, x.dtype)
         running, features = [], None
         if equation.signature.reads_features:
@@ -98,7 +98,7 @@ class Past(AbstractLawSource):
             filled = jnp.minimum(tick.step + 1, len(path)) * self.width
             kernel = pair_mean(equation.programs["kernel"], x, atoms, weights, filled, tick.setting)
         remembered = Remembered(running, None if state.path is None else path)
-        return remembered, Law(features, kernel, atoms, weights)
+        return remembered, dict(features=features, kernel=kernel, particles=atoms, weights=weights)
 
     def _features(self, equation: Equation, x: Float[Array, "n d"], setting: Setting) -> Any:
         """One row for the cloud; or one for each particle, if the dead are to be forgotten."""

@@ -10,7 +10,7 @@ from mkvjax._base.node import node, static
 from mkvjax._base.numerics import weighted_sum
 from mkvjax._base.threefry import threefry
 from mkvjax._problem.equation import Equation
-from mkvjax._problem.law import Law
+from mkvjax._problem.law import Views
 
 from .base import AbstractLawSource
 from .pairs import batch_mean, pair_mean
@@ -50,7 +50,7 @@ class Present(AbstractLawSource):
 
     def update(
         self, equation: Equation, state: Any, x: Float[Array, "n d"], tick: Tick
-    ) -> tuple[Any, Law]:
+    ) -> tuple[Any, Views]:
         features = kernel = None
         cloud = x
         if self.shards > 1 and equation.signature.reads_atoms:
@@ -65,7 +65,7 @@ class Present(AbstractLawSource):
         elif equation.signature.reads_kernel:
             kernel = pair_mean(equation.programs["kernel"], x, cloud, setting=tick.setting)
         weights = jnp.full(len(cloud), 1 / len(cloud), x.dtype)
-        return state, Law(features, kernel, cloud, weights)
+        return state, dict(features=features, kernel=kernel, particles=cloud, weights=weights)
 
     def _means(self, each: PyTree[Array], tick: Tick, dtype: Any) -> PyTree[Array]:
         shares = self.shares(tick.step, dtype)

@@ -10,8 +10,8 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool
 
 from mkvjax._base.compile import call
-from mkvjax._problem.equation import Equation, views_of
-from mkvjax._problem.law import Law
+from mkvjax._problem.equation import Equation
+from mkvjax._problem.law import Law, Views
 from mkvjax._steps.cloud import Given
 from mkvjax._steps.process import AbstractProcess
 from mkvjax._trace.jaxprs import CALLS, interpret, run_equation
@@ -23,6 +23,14 @@ _POLES_AT_ONE = ("log1p", "atanh")
 class Fault(NamedTuple):
     text: str
     is_certain: bool  # whether it would arise with any step
+
+
+class Call(NamedTuple):
+    points: tuple[Any, ...]
+    views: Views
+
+    def of(self, program: Program) -> Any:
+        return program(*self.points, **self.views)
 
 
 def is_far(positions: np.ndarray) -> bool:
@@ -44,33 +52,30 @@ def fault_in(process: AbstractProcess, clouds: Sequence[Given], at_start: bool) 
     return None
 
 
-def _failing(name: str, program: Program, x: Any, law: Law) -> Iterator[tuple[Any, ...]]:
-    """The arguments at the first particle for which `program` is not finite, if there is one."""
-    features, kernel, particles, weights = views_of(law)
+def _failing(name: str, program: Program, x: Any, law: Law) -> Iterator[Call]:
+    """The call at the first particle for which `program` is not finite, if there is one."""
 
     def row(place: int) -> Any:
-        return jax.tree.map(lambda each: each[place], kernel)
+        return jax.tree.map(lambda each: each[place], law._kernel)
 
     if name == "kernel":
         place = next((n for n in range(len(x)) if not _is_finite(row(n))), None)
         if place is not None:
-            finite = call(_each_is_finite, program, (None, 0), x[place], particles)
-            yield from [(x[place], particles[other]) for other in np.flatnonzero(~finite)[:1]]
-    elif name in ("drift", "diffusion"):
-        finite = call(_each_is_finite, program, (0, None, 0, None, None), x, *views_of(law))
-        for place in np.flatnonzero(~finite)[:1]:
-            yield x[place], features, row(place), particles, weights
+            pairs = list(np.broadcast_arrays(x[place], law.particles))
+            for other in np.flatnonzero(~call(_each_is_finite, program, pairs, Law()))[:1]:
+                yield Call((x[place], law.particles[other]), {})
     else:
-        finite = call(_each_is_finite, program, (0,), x)
-        yield from [(x[place],) for place in np.flatnonzero(~finite)[:1]]
+        for place in np.flatnonzero(~call(_each_is_finite, program, [x], law))[:1]:
+            views = law._with(kernel=row(place))._views if program.code.keywords else {}
+            yield Call((x[place],), views)
 
 
-def _each_is_finite(program: Program, axes: Any, *arguments: Any) -> Bool[Array, " n"]:
-    def one(*arguments: Any) -> Array:
-        leaves = jax.tree.leaves(program(*arguments))
+def _each_is_finite(program: Program, points: list[Array], law: Law) -> Bool[Array, " n"]:
+    def one(points: list[Array], kernel: Any) -> Array:
+        leaves = jax.tree.leaves(program(*points, **law._with(kernel=kernel)._views))
         return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
 
-    return jax.vmap(one, axes)(*arguments)
+    return jax.vmap(one)(points, law._kernel)
 
 
 def _is_finite(tree: Any) -> bool:
@@ -82,7 +87,7 @@ def _reals_in(tree: Any) -> list[np.ndarray]:
     return [np.asarray(a) for a in leaves if jnp.issubdtype(jax.typeof(a).dtype, np.inexact)]
 
 
-def _overflows(program: Program, arguments: tuple[Any, ...]) -> bool:
+def _overflows(program: Program, arguments: Call) -> bool:
     """Whether some operation makes an infinity, other than at a pole."""
     found = []
 
@@ -96,19 +101,19 @@ def _overflows(program: Program, arguments: tuple[Any, ...]) -> bool:
             found.append(name in ("exp", "mul") or not (at_zero or name in _POLES_AT_ONE))
         return results
 
-    closed = jax.make_jaxpr(lambda: program(*arguments))()
+    closed = jax.make_jaxpr(lambda: arguments.of(program))()
     interpret(closed.jaxpr, closed.consts, [], apply, lambda value: value)
     return any(found)
 
 
 def _described(
-    name: str, program: Program, arguments: tuple[Any, ...], equation: Equation, at_start: bool
+    name: str, program: Program, arguments: Call, equation: Equation, at_start: bool
 ) -> Fault:
-    values = np.concatenate([each.ravel() for each in _reals_in(program(*arguments))])
+    values = np.concatenate([each.ravel() for each in _reals_in(arguments.of(program))])
     value = values[~np.isfinite(values)][0]
-    x, y = (np.array2string(arguments[n], threshold=12) for n in (0, int(name == "kernel")))
+    x, y = (np.array2string(arguments.points[n], threshold=12) for n in (0, int(name == "kernel")))
     what = f"{name} returned {'NaN' if np.isnan(value) else value} at x = {x}"
-    if name == "kernel" and np.array_equal(*arguments):
+    if name == "kernel" and np.array_equal(*arguments.points):
         return Fault(
             f"{what} and y = x. Every particle meets itself: leave that term out, with jnp.where "
             "both before and after the singular operation.",

@@ -25,7 +25,7 @@ def as_inexact(tree: PyTree[Any], dtype: Any) -> PyTree[Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Coefficients:
-    """Functions of the model and a point, which take the law as its four fields.
+    """Functions of the model, a point and the law.
 
     Stratonovich noise that reads the kernel varies with x through it too. The kernel's view is
     then `sloped`: a pair of the mean and its Jacobian.
@@ -33,8 +33,9 @@ class Coefficients:
 
     sloped: bool = False
 
-    def law(self, features: Any, kernel: Any, particles: Any, weights: Any) -> Law:
-        return Law(features, kernel[0] if self.sloped else kernel, particles, weights)
+    def seen(self, law: Law) -> Law:
+        """As the user's functions are given it."""
+        return law._with(kernel=law.kernel[0]) if self.sloped else law
 
     def features(self, model: Any, y: Float[Array, " d"]) -> PyTree[Array]:
         return as_inexact(model.features(y), y.dtype)
@@ -51,26 +52,26 @@ class Coefficients:
         # A distance has no slope where a particle meets itself.
         return at(x), jax.tree.map(lambda a: jnp.where((x == y).all(), 0, a), jax.jacfwd(at)(x))
 
-    def noise(self, model: AbstractModel, x: Array, *views: Any) -> Array | Stratonovich:
+    def noise(self, model: AbstractModel, x: Array, law: Law) -> Array | Stratonovich:
         """As the model gives it."""
-        value = model.diffusion(x, self.law(*views))
+        value = model.diffusion(x, self.seen(law))
         if isinstance(value, Stratonovich):
             return Stratonovich(_real("diffusion", value.value, x))
         return _real("diffusion", value, x)
 
-    def diffusion(self, model: AbstractModel, x: Array, *views: Any) -> Array:
-        return jax.tree.leaves(self.noise(model, x, *views))[0]
+    def diffusion(self, model: AbstractModel, x: Array, law: Law) -> Array:
+        return jax.tree.leaves(self.noise(model, x, law))[0]
 
-    def drift(self, model: AbstractModel, x: Array, *views: Any) -> Array:
+    def drift(self, model: AbstractModel, x: Array, law: Law) -> Array:
         """As the model gives it."""
-        return _real("drift", model.drift(x, self.law(*views)), x)
+        return _real("drift", model.drift(x, self.seen(law)), x)
 
-    def ito_drift(self, model: AbstractModel, x: Array, *views: Any) -> Array:
+    def ito_drift(self, model: AbstractModel, x: Array, law: Law) -> Array:
         """With half of each Brownian motion's field, differentiated along itself.
 
         On a curved domain it is the tangent part, since folding a step supplies the rest.
         """
-        space, noise = space_of(model, len(x), x.dtype), self.noise(model, x, *views)
+        space, noise = space_of(model, len(x), x.dtype), self.noise(model, x, law)
         varies, scale = isinstance(noise, Stratonovich), jnp.asarray(jax.tree.leaves(noise)[0])
 
         def tangent(y: Array, vector: Array) -> Array:
@@ -78,31 +79,31 @@ class Coefficients:
 
         def bend(unit: Float[Array, " k"]) -> Float[Array, " d"]:
             def field(y: Array) -> Array:
-                there = self.diffusion(model, y, *self._shifted(views, y - x)) if varies else scale
+                there = self.diffusion(model, y, self._shifted(law, y - x)) if varies else scale
                 return tangent(y, times(there, unit))
 
             direction = tangent(x, times(scale, unit))
             # A root's slope is infinite just where it vanishes.
             return jnp.where((direction != 0).any(), jax.jvp(field, (x,), (direction,))[1], 0)
 
-        drift = self.drift(model, x, *views)
+        drift = self.drift(model, x, law)
         if varies or scale.ndim:  # Else it is isotropic, and bends no way along the domain.
             units = jnp.eye(scale.shape[-1] if scale.ndim else len(x), dtype=x.dtype)
             few = len(units) <= _FEW_MOTIONS
             drift += (sum(map(bend, units)) if few else jax.vmap(bend)(units).sum(0)) / 2
         return tangent(x, drift)
 
-    def _shifted(self, views: tuple[Any, ...], shift: Float[Array, " d"]) -> tuple[Any, ...]:
+    def _shifted(self, law: Law, shift: Float[Array, " d"]) -> Law:
         if not self.sloped:
-            return views
-        features, (means, slopes), *atoms = views
+            return law
+        means, slopes = law.kernel
 
         def moved(mean: Array, slope: Array) -> Array:
             return mean + jnp.sum(
                 slope * jnp.broadcast_to(shift, slope.shape).astype(slope.dtype), -1
             )
 
-        return features, (jax.tree.map(moved, means, slopes), slopes), *atoms
+        return law._with(kernel=(jax.tree.map(moved, means, slopes), slopes))
 
 
 def _real(name: str, value: Any, x: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from mkvjax._trace.jaxprs import equations_in
 from mkvjax._trace.program import Program
 
-from .equation import Equation, views_of
+from .equation import Equation
 
 # Tests of equality are left out: they hold on a set that no particle spends time in.
 _MAY_JUMP = "argmax argmin atan2 ceil floor ge gt le lt rem round sign top_k"
@@ -47,8 +47,9 @@ def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[
     def arguments(name: str, group: Array, place: Array, other: Array) -> tuple[Any, ...]:
         x = groups[group, place]
         if name in ("features", "kernel"):
-            return (x, groups[group, other])[: 1 + (name == "kernel")]
-        return x, *views_of(equation.law_of(groups[group, :1024], x))[:2]
+            return (x, groups[group, other])[: 1 + (name == "kernel")], {}
+        law = equation.law_of(groups[group, :1024], x)
+        return (x,), {"features": law._features, "kernel": law._kernel}
 
     # What is not periodic jumps where a coordinate wraps around.
     wraps = equation.layout.periodic.any()
@@ -60,12 +61,11 @@ def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[
             picks = np.random.default_rng(0).integers(0, sizes, (3, 2, count), np.int32)
             ends = jax.vmap(jax.vmap(lambda *pick, name=name: arguments(name, *pick)))(*picks)
             law = equation.law_of(positions.reshape(-1, equation.dim)[:1024], positions[0, 0])
-            atoms = () if name in ("features", "kernel") else views_of(law)[2:]
 
-            def function(point: Any, name: str = name, atoms: Any = atoms) -> Array:
-                places = 1 + (name == "kernel")
-                point = [*map(equation.space.fold, point[:places]), *point[places:]]
-                values = equation.programs[name](*point, *atoms)
+            def function(point: Any, name: str = name, law: Any = law) -> Array:
+                places, means = point
+                places = map(equation.space.fold, places)
+                values = equation.programs[name](*places, **law._views | means)
                 if name == "f":
                     return jnp.concatenate(
                         equation.signature.outputs.pieces(values, equation.dtype)

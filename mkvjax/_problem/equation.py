@@ -16,7 +16,7 @@ from mkvjax._trace.program import Program
 from mkvjax.domains import Free
 from mkvjax.domains._space import Space
 
-from .law import Law
+from .law import Law, Views
 from .outputs import Outputs
 from .start import fixed_draws
 from .velocities import Pairs, marked, velocities_in
@@ -44,7 +44,7 @@ class Signature:
 class Equation:
     """`programs` has the functions by the user's names for them, and only views that are read.
 
-    Those of x and the law take the law as its four fields.
+    Those of x and the law take the law's views as keywords.
     """
 
     programs: dict[str, Program]
@@ -73,13 +73,10 @@ class Equation:
 
     @functools.cached_property
     def velocities(self) -> Pairs:
-        x, *measure = (
-            jax.ShapeDtypeStruct(shape, self.dtype)
-            for shape in [(self.dim,), (self.atoms, self.dim), (self.atoms,)]
+        x = jax.ShapeDtypeStruct((self.dim,), self.dtype)
+        return velocities_in(
+            self.programs["drift"], x, shapes_of_views(self.programs, self.atoms, x)
         )
-        views = (self.programs.get(name) for name in ("features", "kernel"))
-        means = [view and view.code.results for view in views]
-        return velocities_in(self.programs["drift"], (x, *means, *measure))
 
     def moved(
         self, x: Float[Array, " d"], law: Law, step: Float[Array, " d"]
@@ -107,13 +104,13 @@ class Equation:
         return jax.vmap(self.space.fold)(fixed_draws(self.programs["x0"], count))
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
-        drift = self.programs["drift"](x, *views_of(law))
+        drift = self.programs["drift"](x, **law._views)
         if self.potential is None:
             return drift
         return jnp.where(jnp.isfinite(self.programs[self.potential](x)), drift, jnp.nan)
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, "..."]:
-        return self.programs["diffusion"](x, *views_of(law))
+        return self.programs["diffusion"](x, **law._views)
 
     def kick(
         self, x: Float[Array, " d"], law: Law, increment: Float[Array, " k"], dt: Float[Array, ""]
@@ -122,7 +119,7 @@ class Equation:
         return times(self.diffusion(x, law) * jnp.sqrt(dt), increment)
 
     def observe(self, x: Float[Array, " d"], law: Law) -> PyTree[Array]:
-        return self.programs["f"](x, *views_of(law))
+        return self.programs["f"](x, **law._views)
 
     def linearised(
         self, points: Float[Array, "n d"], x: Float[Array, " d"]
@@ -143,12 +140,16 @@ class Equation:
         if self.signature.reads_kernel:
             kernel = jax.vmap(self.programs["kernel"], (None, 0))(x, points)
         features, kernel = jax.tree.map(lambda each: each.mean(0), (features, kernel))
+        atoms = jnp.resize(points, (self.atoms, self.dim))
         weights = jnp.full(self.atoms, 1 / self.atoms, self.dtype)
-        return Law(features, kernel, jnp.resize(points, (self.atoms, self.dim)), weights)
+        return Law._of(features=features, kernel=kernel, particles=atoms, weights=weights)
 
 
-def views_of(law: Law) -> tuple[Any, Any, Any, Any]:
-    return law._features, law._kernel, law._particles, law._weights
+def shapes_of_views(programs: Mapping[str, Program], atoms: int, x: jax.ShapeDtypeStruct) -> Views:
+    """Those of the law that a particle like x is given."""
+    means = {name: programs[name].code.results for name in programs.keys() & {"features", "kernel"}}
+    particles, weights = (jax.ShapeDtypeStruct(s, x.dtype) for s in [(atoms, *x.shape), (atoms,)])
+    return Law._of(**means, particles=particles, weights=weights)._views
 
 
 def with_model_parameters(tree: Any, values: Mapping[str, Array]) -> Any:

@@ -1,7 +1,13 @@
 """The law, as one particle sees it."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
+
+# What a law is made of, by the names of its properties. Programs take them as keywords.
+Views = Mapping[str, Any]
 
 
 class Law(eqx.Module):
@@ -10,10 +16,22 @@ class Law(eqx.Module):
     Only the views that a model or an observable reads are computed.
     """
 
-    _features: PyTree[Array] | None
-    _kernel: PyTree[Array] | None
-    _particles: Float[Array, "n d"] | None
-    _weights: Float[Array, " n"] | None
+    _features: PyTree[Array] | None = None
+    _kernel: PyTree[Array] | None = None
+    _particles: Float[Array, "n d"] | None = None
+    _weights: Float[Array, " n"] | None = None
+
+    @classmethod
+    def _of(cls, **views: Any) -> "Law":
+        return cls(**{f"_{name}": view for name, view in views.items()})
+
+    @property
+    def _views(self) -> dict[str, Any]:
+        """In the order of the fields, on which stored fingerprints depend."""
+        return {name[1:]: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def _with(self, **views: Any) -> "Law":
+        return Law._of(**self._views | views)
 
     @property
     def features(self) -> PyTree[Array]:

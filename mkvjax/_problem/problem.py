@@ -16,7 +16,7 @@ from mkvjax._trace.program import Program
 from mkvjax.domains._space import is_domain
 
 from .coefficients import Coefficients
-from .equation import Equation, Signature
+from .equation import Equation, Signature, shapes_of_views
 from .geometry import IGNORED, check_inside, space_of
 from .law import Law
 from .model import AbstractModel, Stratonovich, declared_domain
@@ -90,27 +90,31 @@ class Problem:
 
     def _traced(self, atoms: int) -> Equation:
         dim, dtype, model, views = self.dim, self.dtype, self.model, dict(self._views)
-        x, *measure = (jax.ShapeDtypeStruct(s, dtype) for s in [(dim,), (atoms, dim), (atoms,)])
-        means = [views[n].code.results if n in views else None for n in ("features", "kernel")]
-        like, form = [x, *means, *measure], Coefficients()
-        programs = {"drift": traced("drift", form.drift, model, *like)}
-        programs["diffusion"] = noise = traced("diffusion", form.noise, model, *like)
+        x, form = jax.ShapeDtypeStruct((dim,), dtype), Coefficients()
+
+        def of_the_law(name: str, function: Callable[..., Any], owner: Any) -> Program:
+            def by_name(owner: Any, x: Array, **views: Any) -> Any:
+                return function(owner, x, Law._of(**views))
+
+            return traced(name, by_name, owner, x, **shapes_of_views(views, atoms, x))
+
+        programs = {"drift": of_the_law("drift", form.drift, model)}
+        programs["diffusion"] = noise = of_the_law("diffusion", form.noise, model)
         is_stratonovich = isinstance(noise.code.results, Stratonovich)
-        if is_stratonovich and noise.reads(2):
+        if is_stratonovich and noise.reads("kernel"):
             form = Coefficients(sloped=True)
             views["kernel"] = traced("kernel", form.kernel, model, x, x)
-            like[2] = views["kernel"].code.results
         if is_stratonovich:
-            programs["diffusion"] = traced("diffusion", form.diffusion, model, *like)
-        programs["f"] = traced("f", functools.partial(_observed, form), self.observable, *like)
-        signature = _signature_of(programs, means[0], dim)
+            programs["diffusion"] = of_the_law("diffusion", form.diffusion, model)
+        programs["f"] = of_the_law("f", functools.partial(_observed, form), self.observable)
+        signature = _signature_of(programs, views.get("features"), dim)
         read = {"features": signature.reads_features, "kernel": signature.reads_kernel}
         programs |= {name: view for name, view in views.items() if read[name]} | self._fixed
         if potential := model._potential_name():
             programs[potential] = traced(potential, lambda m, x: m._potential(x), model, x)
         space = programs["domain"].code.results if "domain" in programs else None
         if is_stratonovich or (space and space.curved.any()):
-            programs["drift"] = traced("drift", form.ito_drift, model, *like)
+            programs["drift"] = of_the_law("drift", form.ito_drift, model)
         notes = () if space or declared_domain(model) is None else (IGNORED,)
         equation = Equation(programs, signature, potential, atoms, dim, dtype, (), notes)
         if not (space and space.walled.any()):
@@ -148,11 +152,11 @@ class _VectorObservable(OnVectors):
         return observed(self._inner, self._layout.arranged(x), self._layout.law(law))
 
 
-def _observed(form: Coefficients, observable: Observable, x: Array, *views: Any) -> Any:
-    return observed(observable, x, form.law(*views))
+def _observed(form: Coefficients, observable: Observable, x: Array, law: Law) -> Any:
+    return observed(observable, x, form.seen(law))
 
 
-def _signature_of(programs: dict[str, Program], features: Any, dim: int) -> Signature:
+def _signature_of(programs: dict[str, Program], features: Program | None, dim: int) -> Signature:
     drift, noise, outputs = (programs[name].code.results for name in ("drift", "diffusion", "f"))
     if drift.shape != (dim,):
         raise ValueError(
@@ -165,14 +169,15 @@ def _signature_of(programs: dict[str, Program], features: Any, dim: int) -> Sign
         )
     if not any(leaf.size for leaf in jax.tree.leaves(outputs)):
         raise ValueError("f returned no numbers to average.")
-    _, *views = (any(each.reads(place) for each in programs.values()) for place in range(5))
+    read = {view for program in programs.values() for view in program.keywords_read}
+    means = features and features.code.results
     return Signature(
-        reads_features=views[0],
-        reads_kernel=views[1],
-        reads_particles=any(views[2:]),
-        feature_size=sum(leaf.size for leaf in jax.tree.leaves(features)),
+        reads_features="features" in read,
+        reads_kernel="kernel" in read,
+        reads_particles=bool(read & {"particles", "weights"}),
+        feature_size=sum(leaf.size for leaf in jax.tree.leaves(means)),
         brownian_motions=noise.shape[1] if len(noise.shape) == 2 else dim,
-        constant_noise=not any(map(programs["diffusion"].reads, range(5))),
+        constant_noise=not (programs["diffusion"].reads(0) or programs["diffusion"].keywords_read),
         outputs=Outputs.like(outputs),
     )
 

@@ -54,8 +54,7 @@ class Layout(Outputs):
         return xp.concatenate([xp.broadcast_to(xp.asarray(a, dtype), s).ravel() for a, s in pairs])
 
     def law(self, law: Law) -> Law:
-        particles = None if law._particles is None else self.arranged(law._particles)
-        return Law(law._features, law._kernel, particles, law._weights)
+        return law if law._particles is None else law._with(particles=self.arranged(law._particles))
 
     def domain(self, domain: Any) -> Any:
         """From one domain for all entries, or from a dict for some of them."""

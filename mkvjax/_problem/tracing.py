@@ -19,10 +19,12 @@ _SAMPLED_ELEMENTS = 256
 _checked: collections.deque[tuple[str, str]] = collections.deque(maxlen=1024)
 
 
-def traced(name: str, function: Callable[..., Any], owner: Any, *like: Any) -> Program:
+def traced(
+    name: str, function: Callable[..., Any], owner: Any, *like: Any, **named: Any
+) -> Program:
     """Every call traces, as only that shows what a function reads. A new program is checked."""
     try:
-        trace = Trace.of(function, owner, *like)
+        trace = Trace.of(function, owner, *like, **named)
     except jax.errors.ConcretizationTypeError as error:
         raise TypeError(
             f"{name} uses a parameter or a position as a Python value, as in "
@@ -31,7 +33,7 @@ def traced(name: str, function: Callable[..., Any], owner: Any, *like: Any) -> P
         ) from error
     program = trace.program()
     if (mark := _mark_of(program)) not in _checked:
-        if _draws(mark, lambda: Trace.of(function, owner, *like).program()):
+        if _draws(mark, lambda: Trace.of(function, owner, *like, **named).program()):
             raise ValueError(
                 f"{name} computes something else each time it is called, as with np.random or "
                 "random. It is traced once, so one draw would serve all particles and steps. For "

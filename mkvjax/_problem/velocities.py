@@ -14,6 +14,8 @@ from mkvjax._base.compile import evaluated
 from mkvjax._base.leaves import is_traced
 from mkvjax._trace.program import Program
 
+from .law import Views
+
 # A position and its velocity.
 Pairs = tuple[tuple[int, int], ...]
 
@@ -22,9 +24,9 @@ _TRIALS = 4
 _FACTOR = -2.0
 
 
-def velocities_in(drift: Program, like: tuple[Any, ...]) -> Pairs:
-    """`like` has the shapes of the drift's arguments."""
-    dim, random = like[0].shape[0], np.random.default_rng(0)
+def velocities_in(drift: Program, point: jax.ShapeDtypeStruct, views: Views) -> Pairs:
+    """`point` and `views` have the shapes of the drift's arguments."""
+    dim, random = point.shape[0], np.random.default_rng(0)
     if dim == 1 or drift.is_opaque:
         return ()
 
@@ -40,8 +42,8 @@ def velocities_in(drift: Program, like: tuple[Any, ...]) -> Pairs:
         [stand_in(each, True) for each in drift.parameters],
         drift.code,
     )
-    read = [each if place == 0 or drift.reads(place) else None for place, each in enumerate(like)]
-    x, *law = jax.tree.map(lambda each: made_up(each, _TRIALS), read)
+    read = {name: views[name] for name in drift.keywords_read}
+    x, law = jax.tree.map(lambda each: made_up(each, _TRIALS), (point, read))
     base, other_law, scaled = evaluated(_probed, drift, x, law)
     # Each is indexed by the coordinate that is varied, and then by the drift's.
     depends = (scaled != base[:, None]).any(0)
@@ -63,12 +65,12 @@ def marked(places: list[int], dim: int) -> np.ndarray:
     return np.isin(np.arange(dim), places)
 
 
-def _probed(drift: Program, x: Float[Array, "trials d"], law: list[Any]) -> tuple[Array, ...]:
-    def trial(x: Float[Array, " d"], law: list[Any], other: list[Any]) -> tuple[Array, ...]:
+def _probed(drift: Program, x: Float[Array, "trials d"], law: Views) -> tuple[Array, ...]:
+    def trial(x: Float[Array, " d"], law: Views, other: Views) -> tuple[Array, ...]:
         # All in one array, so that equal arguments round alike.
         scales = jnp.where(jnp.eye(len(x) + 1, len(x), dtype=bool), _FACTOR, 1).astype(x.dtype)
         laws = jax.tree.map(lambda *both: jnp.stack(both), law, other)
-        under = jax.vmap(lambda scale, law: drift(scale * x, *law), (0, None))
+        under = jax.vmap(lambda scale, law: drift(scale * x, **law), (0, None))
         each = jax.vmap(under, (None, 0), axis_size=2)(scales, laws)
         return each[0, -1], each[1, -1], each[0, :-1]
 

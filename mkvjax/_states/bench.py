@@ -13,15 +13,13 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from mkvjax._adaptive.budget import Budget
-from mkvjax._adaptive.pilot import Pilot
+from mkvjax._adaptive import Budget, find_step
 from mkvjax._averages.errorbars import time_mean
 from mkvjax._base.compile import evaluated
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.numerics import power_of_two_below
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import CAEA
-from mkvjax._estimators.base import SCHEMES_WITHOUT_CONTROLS
 from mkvjax._estimators.training import charted, with_controls
 from mkvjax._laws import Present
 from mkvjax._loop.devices import Placement
@@ -35,6 +33,7 @@ from mkvjax._steps.controls import Controls
 from mkvjax._steps.controls.chart import bounds_for
 from mkvjax._steps.controls.fitting import fit
 from mkvjax._steps.coupled import Coupled
+from mkvjax._steps.schemes import SCHEMES
 from mkvjax._steps.thinned import Thinned
 from mkvjax._steps.varied import Varied
 
@@ -95,12 +94,10 @@ class Bench:
 
     def prepare(self) -> None:
         """Finds a scheme and a step, and with a hot run where the particles can be."""
-        pilot = Pilot(self.problem, 1.0, self._key, self._placement, self.budget)
-        moves = ~pilot.find_step().is_frozen
-        self.dt, self.scheme = pilot.stepping.dt / 2, pilot.stepping.scheme
-        self._has_controls = not (
-            self.scheme in SCHEMES_WITHOUT_CONTROLS or pilot.equation.is_opaque
-        )
+        pilot = find_step(self.problem, self._key, self._placement, self.budget)
+        moves = ~pilot.is_frozen
+        self.dt, self.scheme = pilot.dt / 2, pilot.scheme
+        self._has_controls = SCHEMES[self.scheme].takes_controls and not pilot.equation.is_opaque
         values = {"held": self.model.held, "heat": np.asarray(_HEAT, self.problem.dtype)}
 
         def hot(effort: Effort) -> np.ndarray:

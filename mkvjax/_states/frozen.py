@@ -35,7 +35,7 @@ class Frozen(AbstractModel):
 
     @property
     def _law(self) -> Law:
-        return Law(self.layout.tree(self.held), None, None, None)
+        return Law._of(features=self.layout.tree(self.held))
 
     def domain(self) -> Any:
         return declared_domain(self.model)

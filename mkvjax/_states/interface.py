@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mkvjax._adaptive import Adaptive
-from mkvjax._adaptive.attempt import check_is_plain
-from mkvjax._adaptive.budget import Budget, GiveUp
+from mkvjax._adaptive import Adaptive, Budget, GiveUp, check_is_plain
 from mkvjax._base.context import entry_point
 from mkvjax._base.errors import real_number
 from mkvjax._base.monitor import Monitor

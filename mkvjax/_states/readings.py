@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mkvjax._adaptive.assessment import bias_beyond
+from mkvjax._adaptive import bias_beyond
 from mkvjax._averages.errorbars import across_clouds, standard_error
 
 FEWEST_CLOUDS = 16

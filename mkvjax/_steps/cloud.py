@@ -112,8 +112,10 @@ class Cloud:
         """The next state; and at this one, each particle's observation and drift."""
         shares = self.source.shares(tick.step, self.equation.dtype)
         moves = tick.active if shares is None else tick.active & (shares > 0)
-        remembered, law = self._law(state.law, state.columns, tick)
-        field = Field(self.equation, tick, moves, lambda x: self._law(state.law, x, tick)[1])
+        remembered, law = self._law_for_a_step(state.law, state.columns, tick)
+        field = Field(
+            self.equation, tick, moves, lambda x: self._law_for_a_step(state.law, x, tick)[1]
+        )
         columns, carried, drift = self.scheme.step(field, state.columns, law, state.scheme, noise)
         kept = moves[None] if moves.ndim else moves
         carried = jax.tree.map(lambda new, old: jnp.where(kept, new, old), carried, state.scheme)
@@ -121,20 +123,27 @@ class Cloud:
         return new_state, self._observe(field, state.columns, law, shares), drift
 
     def _law(self, remembered: Any, x: Float[Array, "d n"], tick: Tick) -> tuple[Any, Law]:
-        remembered, law = self.source.update(self.equation, remembered, x.T, tick)
-        features, kernel = jax.tree.map(
-            lambda view: checkpoint_name(view, COSTLY), (law._features, law._kernel)
-        )
+        """The one place where a step's law is put together."""
+        remembered, views = self.source.update(self.equation, remembered, x.T, tick)
+        return remembered, Law._of(**views)
+
+    def _law_for_a_step(
+        self, remembered: Any, x: Float[Array, "d n"], tick: Tick
+    ) -> tuple[Any, Law]:
+        remembered, law = self._law(remembered, x, tick)
+        means = {"features": law._features, "kernel": law._kernel}
+        law = law._with(**jax.tree.map(lambda mean: checkpoint_name(mean, COSTLY), means))
+        if self.signature.reads_particles:
+            return remembered, law
         # Unread atoms would only keep small functions from being split by coordinate.
-        atoms = (law._particles, law._weights) if self.signature.reads_particles else (None, None)
-        return remembered, Law(features, kernel, *atoms)
+        return remembered, law._with(particles=None, weights=None)
 
     def _observe(
         self, field: Field, x: Float[Array, "d n"], law: Law, shares: Float[Array, " n"] | None
     ) -> Observation:
         if self.observes_one:
             kernel = jax.tree.map(lambda a: a[:1], law._kernel)
-            x, law = x[:, :1], Law(law._features, kernel, law._particles, law._weights)
+            x, law = x[:, :1], law._with(kernel=kernel)
             shares = (self._first_particle() == 0).astype(x.dtype)[None]
 
         def held(*arrays: Any) -> Any:
@@ -172,8 +181,7 @@ class Cloud:
         return jnp.concatenate([piece.sum(1) for piece in observation])[None] / self.source.width
 
     def given(self, state: CloudState, tick: Tick) -> Given:
-        law = self.source.update(self.equation, state.law, state.x, tick)[1]
-        return Given(state.x, law)
+        return Given(state.x, self._law(state.law, state.columns, tick)[1])
 
     @property
     def size(self) -> int:
@@ -187,6 +195,6 @@ class Cloud:
     def cost(self, first: int, last: int) -> int:
         pairs, evaluations = self.signature.reads_kernel, self.scheme.stages
         if pairs and evaluations > 1:  # No stage is then where the noise or f reads the kernel.
-            noise, f = (self.equation.programs[name].reads(2) for name in ("diffusion", "f"))
+            noise, f = (self.equation.programs[name].reads("kernel") for name in ("diffusion", "f"))
             evaluations += noise + (noise or f or self.controls is not None)
         return evaluations * self.source.cost(first, last, pairs)

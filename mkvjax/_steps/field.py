@@ -46,6 +46,6 @@ def _by_particle(function: Callable[..., Any], x: Columns, law: Law) -> tuple[An
     """Each particle has its own row of the kernel's view."""
 
     def one(x: Float[Array, " d"], kernel: Any, *rest: Any) -> Any:
-        return function(x, Law(law._features, kernel, law._particles, law._weights), *rest)
+        return function(x, law._with(kernel=kernel), *rest)
 
     return one, x, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), law._kernel)

@@ -31,6 +31,7 @@ class Code:
     digest: Digest
     names: tuple[str, ...]
     reads: tuple[tuple[bool, ...], ...]  # for each argument, each of its leaves
+    keywords: tuple[str, ...]  # of the last arguments
     structure: Any
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     results: PyTree[jax.ShapeDtypeStruct] = dataclasses.field(compare=False, repr=False)
@@ -42,8 +43,9 @@ class Program:
     parameters: list[Array]
     code: Code = static()
 
-    def __call__(self, *arguments: PyTree[Array]) -> PyTree[Array]:
-        """An argument of which nothing is read may be anything."""
+    def __call__(self, *arguments: PyTree[Array], **named: PyTree[Array]) -> PyTree[Array]:
+        """An argument of which nothing is read may be anything, or if it is named, be left out."""
+        arguments += tuple(map(named.get, self.code.keywords))
         leaves = [
             leaf
             for argument, reads in zip(arguments, self.code.reads, strict=True)
@@ -54,8 +56,16 @@ class Program:
         results = evaluate(self.code.jaxpr, self.constants, *self.parameters, *leaves)
         return jax.tree.unflatten(self.code.structure, map(jnp.asarray, results))
 
-    def reads(self, argument: int) -> bool:
-        return any(self.code.reads[argument])
+    def reads(self, argument: int | str) -> bool:
+        """Whether the results depend on an argument, given by its place or its keyword."""
+        if isinstance(argument, int):
+            return any(self.code.reads[argument])
+        return argument in self.keywords_read
+
+    @property
+    def keywords_read(self) -> set[str]:
+        from_the_end = zip(reversed(self.code.keywords), reversed(self.code.reads), strict=False)
+        return {keyword for keyword, reads in from_the_end if any(reads)}
 
     @property
     def is_opaque(self) -> bool:
@@ -83,10 +93,11 @@ class Trace:
     results: PyTree[jax.ShapeDtypeStruct]
     parameters: list[tuple[str, Any]]
     argument_sizes: list[int]
+    keywords: tuple[str, ...]
 
     @classmethod
-    def of(cls, function: Callable[..., Any], owner: Any, *like: Any) -> "Trace":
-        """Traces `function(owner, *arguments)`. The arrays in `owner` stay parameters."""
+    def of(cls, function: Callable[..., Any], owner: Any, *like: Any, **named: Any) -> "Trace":
+        """Traces `function(owner, *like, **named)`. The arrays in `owner` stay parameters."""
         paths, structure = jax.tree.flatten_with_path(owner)
         found = {n: (dotted(p), leaf) for n, (p, leaf) in enumerate(paths) if eqx.is_array(leaf)}
 
@@ -94,13 +105,15 @@ class Trace:
         def joined(arrays: list[Array], *arguments: Any) -> Any:
             traced = dict(zip(found, arrays, strict=True))
             leaves = [traced.get(place, leaf) for place, (_, leaf) in enumerate(paths)]
-            return function(jax.tree.unflatten(structure, leaves), *arguments)
+            by_name = dict(zip(named, arguments[len(like) :], strict=True))
+            owner = jax.tree.unflatten(structure, leaves)
+            return function(owner, *arguments[: len(like)], **by_name)
 
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for _, a in found.values()]
-        closed, results = jax.make_jaxpr(joined, return_shape=True)(shapes, *like)
-        return cls(
-            closed, results, [*found.values()], [len(jax.tree.leaves(each)) for each in like]
-        )
+        arguments = *like, *named.values()
+        closed, results = jax.make_jaxpr(joined, return_shape=True)(shapes, *arguments)
+        sizes = [len(jax.tree.leaves(each)) for each in arguments]
+        return cls(closed, results, [*found.values()], sizes, tuple(named))
 
     def program(self) -> Program:
         whole = self.closed.jaxpr
@@ -109,7 +122,7 @@ class Trace:
         kept = [named for named in self.parameters if next(flags)]
         reads = tuple(tuple(next(flags) for _ in range(size)) for size in self.argument_sizes)
         names, structure = tuple(name for name, _ in kept), jax.tree.structure(self.results)
-        code = Code(digest_of(jaxpr), names, reads, structure, jaxpr, self.results)
+        code = Code(digest_of(jaxpr), names, reads, self.keywords, structure, jaxpr, self.results)
         return Program(
             [_detached(each) for each in self.closed.consts], [_detached(a) for _, a in kept], code
         )

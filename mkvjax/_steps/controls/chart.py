@@ -50,7 +50,7 @@ class Chart:
         def size(name: str, total: int) -> int:
             """None if the coordinates' powers make it, or if it need not be level at a wall."""
             program = equation.programs.get(name)
-            if program is None or layout.walled.any() or any(map(any, program.code.reads[1:])):
+            if program is None or layout.walled.any() or program.keywords_read:
                 return 0
             is_made = degree_of(program) <= (2 if count <= 5 else 1) + 2 * (count <= 2)
             is_rough = program.is_opaque or (name == "f" and may_jump(program))
@@ -136,7 +136,7 @@ class Chart:
         for name, size in zip(("features", "f"), self.sizes[1:], strict=True):
             if size:
                 program = equation.programs[name]
-                leaves = jax.tree.leaves(program(x, *[None] * (len(program.code.reads) - 1)))
+                leaves = jax.tree.leaves(program(x))
                 flat = [jnp.asarray(leaf.real, x.dtype).ravel() for leaf in leaves]
                 found.append(jnp.concatenate(flat * 2)[:size])
         return jnp.concatenate(found)

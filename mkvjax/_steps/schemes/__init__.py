@@ -1,7 +1,9 @@
 """Time-stepping schemes, by the names that methods take."""
 
+from mkvjax._problem.equation import Equation
+
 from .baoab import BAOAB
-from .base import AbstractScheme
+from .base import AbstractScheme, Purpose
 from .euler import Euler
 from .exponential import Exponential
 from .leimkuhler_matthews import LeimkuhlerMatthews
@@ -18,3 +20,10 @@ SCHEMES: dict[str, AbstractScheme] = {
     "runge-kutta": RungeKutta(),
     "lognormal": Lognormal(),
 }
+
+
+def scheme_for(purpose: Purpose, equation: Equation) -> str | None:
+    """Of the schemes with this purpose that serve the equation, that of the highest order."""
+    made_for_it = [name for name, scheme in SCHEMES.items() if scheme.purpose is purpose]
+    serving = [name for name in made_for_it if SCHEMES[name].refusal(equation) is None]
+    return max(serving, key=lambda name: SCHEMES[name].order, default=None)

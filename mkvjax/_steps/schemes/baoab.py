@@ -12,7 +12,7 @@ from mkvjax._problem.law import Law
 from mkvjax._problem.velocities import Pairs, marked
 from mkvjax._steps.field import Columns, Field
 
-from .base import AbstractScheme
+from .base import AbstractScheme, Purpose
 
 
 @node
@@ -26,16 +26,22 @@ class BAOAB(AbstractScheme):
     are neither a position nor a velocity take Euler's step.
     """
 
+    purpose = Purpose.KINETIC
+    order = 2
+    takes_controls = False
     pairs: Pairs = static(default=())
     weights: tuple[Float[Array, "pairs 1"], ...] = dataclasses.field(default=(), repr=False)
 
+    def refusal(self, equation: Equation) -> str | None:
+        if self.suited_to(equation).pairs:
+            return None
+        return (
+            "The baoab scheme is for a kinetic model, but no coordinate's drift is here a "
+            "multiple of another, unconfined coordinate, as in dQ = V dt. Use scheme='euler'."
+        )
+
     def suited_to(self, equation: Equation) -> Self:
         pairs = tuple(pair for pair in equation.velocities if equation.layout.free[pair[1]])
-        if not pairs:
-            raise ValueError(
-                "The baoab scheme is for a kinetic model, but no coordinate's drift is here a "
-                "multiple of another, unconfined coordinate, as in dQ = V dt. Use scheme='euler'."
-            )
         return dataclasses.replace(self, pairs=pairs)
 
     def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:
@@ -46,12 +52,15 @@ class BAOAB(AbstractScheme):
         return dataclasses.replace(self, weights=(friction, *_weights(friction * dt)))
 
     def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Columns:
-        return no_move
+        """A velocity's row has the guessed half kick. Its position's row has the share of the next
+        kick that is not due, which is the half that would have ended a step before the first."""
+        is_position = marked([position for position, _ in self.pairs], len(no_move))
+        return jnp.where(is_position[:, None], 0.5, no_move)
 
     def step(
         self, field: Field, x: Columns, law: Law, carried: Columns, noise: Float[Array, "k n"]
     ) -> tuple[Columns, Columns, Columns]:
-        dt, share = field.tick.dt, jnp.where(field.tick.step == 0, 0.5, 1).astype(x.dtype)
+        dt = field.tick.dt
         drift, kick = field.drift(x, law), field.kick(x, law, noise, dt)
         positions, velocities = map(list, zip(*self.pairs, strict=True))
         others = np.setdiff1d(np.arange(len(x)), positions + velocities).tolist()
@@ -66,7 +75,7 @@ class BAOAB(AbstractScheme):
 
         friction, damping, noise_scale, pace = self.weights
         velocity, guessed, pull, shove = (rows_of(a, velocities) for a in (x, carried, drift, kick))
-        force = pull + friction * velocity
+        force, share = pull + friction * velocity, 1 - rows_of(carried, positions)
         before = velocity - guessed + share * pace * dt * force
         after = before + damping * before + noise_scale * shove
         flight = field.each(speeds, x, law) * pace * (before + after) * (dt / 2)

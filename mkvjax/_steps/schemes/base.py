@@ -1,4 +1,5 @@
 import abc
+import enum
 from typing import Any, ClassVar, Self
 
 from jaxtyping import Array, Float
@@ -8,13 +9,34 @@ from mkvjax._problem.law import Law
 from mkvjax._steps.field import Columns, Field
 
 
+class Purpose(enum.Enum):
+    """The kind of model that a scheme is made for."""
+
+    ANY = "a model of no special kind"
+    STEEP = "a drift that is far larger in some places"
+    KINETIC = "positions and velocities"
+    STIFF = "a stiff linear part"
+    ROTATING = "a quick rotation"
+    FADING_NOISE = "noise that fades at a wall"
+
+
 class AbstractScheme(abc.ABC):
     """Takes the particles of a cloud one step on. Its `repr` names checkpoints."""
 
+    purpose: ClassVar[Purpose] = Purpose.ANY
+    order: ClassVar[int] = 1  # the weak order of a stationary average, at best
     stages: ClassVar[int] = 1  # evaluations of the law and the drift in a step
+    # At steps that outlast a fast variable, the generator does not average to zero.
+    takes_controls: ClassVar[bool] = True
+    # Whether an affine drift and constant noise make a step affine in the point and the increment.
+    is_affine: ClassVar[bool] = False
+
+    def refusal(self, equation: Equation) -> str | None:
+        """Why it would be wrong for this equation; None if it serves it."""
+        return None
 
     def suited_to(self, equation: Equation) -> Self:
-        """With what it needs of the equation's form. Raises if it would be wrong for it."""
+        """With what it needs of the form of an equation that it serves."""
         return self
 
     def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:

@@ -41,3 +41,5 @@ class AbstractEuler(AbstractScheme):
 @node
 class Euler(AbstractEuler):
     """`x' = x + b h + sigma sqrt(h) xi`."""
+
+    is_affine = True

@@ -12,7 +12,7 @@ from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._steps.field import Columns, Field
 
-from .base import AbstractScheme
+from .base import AbstractScheme, Purpose
 
 Matrix = Float[Array, "d d"]
 
@@ -34,18 +34,20 @@ class Exponential(AbstractScheme):
     step. C is scaled by each particle's own noise. Weak order 1.
     """
 
+    purpose = Purpose.STIFF
+    takes_controls = False
     linear: Matrix | None = dataclasses.field(default=None, repr=False)
     phi: Matrix | None = dataclasses.field(default=None, repr=False)
     root: Matrix | None = dataclasses.field(default=None, repr=False)
     heeds: Float[Array, " d"] | None = dataclasses.field(default=None, repr=False)
 
-    def suited_to(self, equation: Equation) -> Self:
+    def refusal(self, equation: Equation) -> str | None:
         if equation.layout.curved.any() or equation.bounces:
-            raise ValueError(
+            return (
                 "The exponential scheme cannot serve a sphere, or a velocity that turns at a wall. "
                 "Use scheme='euler'."
             )
-        return self
+        return None
 
     def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:
         linear, covariance = linear_part(equation)

@@ -1,5 +1,3 @@
-from typing import Self
-
 from jaxtyping import Array, Float
 
 from mkvjax._base.node import node
@@ -16,18 +14,21 @@ class LeimkuhlerMatthews(AbstractEuler):
     The first `xi` is 0. For a gradient drift, stationary averages have a bias of order h^2.
     """
 
-    def suited_to(self, equation: Equation) -> Self:
+    order = 2
+    is_affine = True
+
+    def refusal(self, equation: Equation) -> str | None:
         if not equation.signature.constant_noise:
-            raise ValueError(
+            return (
                 "The leimkuhler-matthews scheme needs constant noise, but this model's diffusion "
                 "depends on the position or the law. Use scheme='euler' or 'tamed-euler'."
             )
         if (equation.layout.walled | equation.layout.curved).any():
-            raise ValueError(
+            return (
                 "The leimkuhler-matthews scheme cannot serve walls or a sphere, which turn the "
                 "noise that it shares between steps. Use scheme='euler'."
             )
-        return self
+        return None
 
     def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return no_noise

@@ -1,5 +1,3 @@
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from mkvjax._base.node import node
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 
+from .base import Purpose
 from .euler import AbstractEuler
 
 _FEW_WALLS = 4
@@ -22,13 +21,15 @@ class Lognormal(AbstractEuler):
     where mirroring loses it, as for `sqrt(x)` noise. Everywhere else it is Euler's step.
     """
 
-    def suited_to(self, equation: Equation) -> Self:
+    purpose = Purpose.FADING_NOISE
+
+    def refusal(self, equation: Equation) -> str | None:
         if not equation.layout.walled.any():
-            raise ValueError(
+            return (
                 "The lognormal scheme is for noise that vanishes at a wall, but this model has no "
                 "Reflecting domain. Give it one, or use scheme='euler'."
             )
-        return self
+        return None
 
     def shift(
         self, equation: Equation, x: Array, law: Law, push: Array, kick: Array, dt: Array

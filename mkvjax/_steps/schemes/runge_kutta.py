@@ -1,4 +1,4 @@
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._steps.field import Columns, Field
 
-from .base import AbstractScheme
+from .base import AbstractScheme, Purpose
 
 
 @node
@@ -21,15 +21,17 @@ class RungeKutta(AbstractScheme):
     noise in flat space without walls, and 1 otherwise.
     """
 
-    stages: ClassVar[int] = 4
+    purpose = Purpose.ROTATING
+    order = 2
+    stages = 4
 
-    def suited_to(self, equation: Equation) -> "RungeKutta":
+    def refusal(self, equation: Equation) -> str | None:
         if equation.bounces:
-            raise ValueError(
+            return (
                 "The runge-kutta scheme cannot serve a velocity that turns at a wall. Use "
                 "scheme='baoab' or 'euler'."
             )
-        return self
+        return None
 
     def draws(self, equation: Equation) -> int:
         return 2 * equation.signature.brownian_motions

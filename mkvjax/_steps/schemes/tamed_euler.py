@@ -7,12 +7,15 @@ from mkvjax._base.numerics import safe_sqrt
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 
+from .base import Purpose
 from .euler import AbstractEuler
 
 
 @node
 class TamedEuler(AbstractEuler):
     """`x' = x + b h / (1 + |b| h) + sigma sqrt(h) xi`: no drift moves a particle further than 1."""
+
+    purpose = Purpose.STEEP
 
     def shift(
         self, equation: Equation, x: Array, law: Law, push: Array, kick: Array, dt: Array

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mkvjax._base.compile import call
 from mkvjax._problem.coefficients import as_inexact
-from mkvjax._problem.equation import Equation, views_of
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._problem.problem import Problem, observed
 from mkvjax._trace.jaxprs import equations_in
@@ -54,9 +54,9 @@ def _probed(equation: Equation) -> Float[Array, " sums"]:
 
     def values(x: Array) -> list[Any]:
         # Near the start, where the model is sure to be finite.
-        views = views_of(equation.law_of(points[:4], x))
+        views = equation.law_of(points[:4], x)._views
         bounds = programs["domain"]() if "domain" in programs else None
-        return [*(programs[name](x, *views) for name in ("drift", "diffusion", "f")), bounds]
+        return [*(programs[name](x, **views) for name in ("drift", "diffusion", "f")), bounds]
 
     sums = []
     for leaf in jax.tree.leaves(as_inexact([starts, jax.vmap(values)(points)], equation.dtype)):
@@ -82,7 +82,8 @@ def fingerprint_of_format_1(problem: Problem, atoms: int) -> str:
             method = getattr(model, name, None)
             return as_inexact(method(*points), problem.dtype) if callable(method) else None
 
-        law = Law(view("features", y[0]), view("kernel", x, y[0]), y, y[:, 0])
+        means = {"features": view("features", y[0]), "kernel": view("kernel", x, y[0])}
+        law = Law._of(**means, particles=y, weights=y[:, 0])
         coefficients = model.drift(x, law), model.diffusion(x, law)
         seen = observed(observable, x, law)
         point = start(key) if callable(start) else start

@@ -1,5 +1,6 @@
 """Chooses a method's parameters from a tolerance."""
 
+from .allocation import giles_counts
 from .assessment import bias_beyond
 from .attempt import check_is_plain
 from .budget import Budget, GiveUp
@@ -15,4 +16,5 @@ __all__ = [
     "bias_beyond",
     "check_is_plain",
     "find_step",
+    "giles_counts",
 ]

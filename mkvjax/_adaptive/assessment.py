@@ -11,6 +11,7 @@ from mkvjax._averages.summary import cloud_values, variance_of
 from mkvjax._problem.discontinuities import may_jump
 from mkvjax._steps.coupled import PARTICLE_CORRECTION, STEP_CORRECTION
 
+from .allocation import giles_counts
 from .hierarchy import Hierarchy
 
 PerOutput = Float[np.ndarray, " outputs"]
@@ -63,9 +64,7 @@ class Assessment:
         room = tol**2 - np.minimum(credible, _LARGEST_BIAS * tol) ** 2
         # The doubt counts twice: once itself, and once as noise in the estimated bias.
         variances = self.value_variances + 2 * self.bias_variances
-        efforts = self.efforts[:, None]
-        scale = np.sqrt(variances * efforts).sum(0) / room
-        return (np.sqrt(variances / efforts) * scale).max(1)
+        return giles_counts(variances, self.efforts, room)
 
     def effort_left(self, tol: float) -> float:
         return float(np.maximum(self.wanted_clouds(tol) - self.clouds, 0) @ self.efforts)

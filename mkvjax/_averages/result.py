@@ -42,6 +42,11 @@ _INSPECTION_ADVICE = {
         "Taming still holds the drift back at the end of the run, which biases the result. Lower "
         "dt; if this stays, the drift is singular, and needs smoothing."
     ),
+    "lost_steps": (
+        "A coordinate is so large beside its steps that rounding takes a part of them, which "
+        "changes its path. Run in float64, lengthen dt, or keep it near zero: shift it, or give "
+        "a clock or a phase a Periodic domain."
+    ),
     "potential_jumps": (
         "The log density or the potential jumps where the particles go. They follow its gradient, "
         "which does not see a jump, so they sample another density. Smooth it."

@@ -11,6 +11,7 @@ from mkvjax._loop.grid import Grid
 from mkvjax._loop.term import Term
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.coupled import Coupled
+from mkvjax._steps.noise import INCREMENTS, AbstractCoupling
 from mkvjax._steps.process import Single
 
 from .base import AbstractTimeAverage, check_batch_size, normalise, settings
@@ -117,7 +118,7 @@ class Richardson(AbstractTimeAverage):
         for name in ("particles", "batch_size"):
             if (getattr(self, name) or 0) % 2:
                 raise ValueError(f"{name} must be even to be halved, got {getattr(self, name)}.")
-        if self.increments != "gaussian":
+        if not isinstance(INCREMENTS[self.increments], AbstractCoupling):
             raise ValueError(
                 "Richardson needs Gaussian increments: only their sums keep their law."
             )
@@ -145,10 +146,9 @@ def _coupled(
     method: AbstractTimeAverage, problem: Problem, particles: int, batch_size: int | None
 ) -> Coupled:
     half = Present(particles // 2, batch_size and batch_size // 2)
-    gaussian = dataclasses.replace(method, increments="gaussian")
-    return Coupled(
-        gaussian._cloud(problem, Present(particles, batch_size)), gaussian._cloud(problem, half)
-    )
+    clouds = (method._cloud(problem, source) for source in (Present(particles, batch_size), half))
+    whole, half = (dataclasses.replace(c, increments=c.increments.for_coupling()) for c in clouds)
+    return Coupled(whole, half)
 
 
 def _counts(name: str, value: Sequence[int]) -> tuple[int, ...]:

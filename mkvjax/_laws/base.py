@@ -30,7 +30,7 @@ class AbstractLawSource(abc.ABC):
         """The index, in the whole cloud, of lane 0."""
         return jnp.int32(0)
 
-    def shares(self, step: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
+    def shares(self, age: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
         """Each lane's weight in a mean over the cloud; None if all weigh `1 / width`."""
         return None
 

@@ -38,10 +38,10 @@ class Past(AbstractLawSource):
     def atoms(self) -> int:
         return self.slots * self.width
 
-    def shares(self, step: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
+    def shares(self, age: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
         if self.newborn is None:
             return None
-        alive = (self.newborn - 1) // (step + 1) + 1
+        alive = (self.newborn - 1) // (age + 1) + 1
         return (jax.lax.iota(jnp.int32, self.width) < alive).astype(dtype) / alive.astype(dtype)
 
     def start(self, equation: Equation, x: Float[Array, "n d"]) -> Remembered:
@@ -76,7 +76,7 @@ class Past(AbstractLawSource):
         x: Float[Array, "n d"],
         tick: Tick,
     ) -> tuple[Remembered, Views]:
-        shares = self.shares(tick.step, x.dtype)
+        shares = self.shares(tick.age, x.dtype)
         running, features = [], None
         if equation.signature.reads_features:
             values, structure = jax.tree.flatten(self._features(equation, x, tick.setting))
@@ -88,14 +88,14 @@ class Past(AbstractLawSource):
             features = jax.tree.unflatten(structure, means)
 
         path = x[None] if state.path is None else written(state.path, x, tick)
-        age = (tick.step - jax.lax.iota(jnp.int32, len(path))) % len(path)
-        by_step = jnp.where(age <= tick.step, self.memory.weight(age.astype(x.dtype)), 0)
+        lag = (tick.age - jax.lax.iota(jnp.int32, len(path))) % len(path)
+        by_step = jnp.where(lag <= tick.age, self.memory.weight(lag.astype(x.dtype)), 0)
         by_lane = jnp.full(self.width, 1 / self.width, x.dtype) if shares is None else shares
         weights = jnp.outer(by_step / by_step.sum(), by_lane).ravel()
         atoms = path.reshape(-1, x.shape[1])
         kernel = None
         if equation.signature.reads_kernel:
-            filled = jnp.minimum(tick.step + 1, len(path)) * self.width
+            filled = jnp.minimum(tick.age + 1, len(path)) * self.width
             kernel = pair_mean(equation.programs["kernel"], x, atoms, weights, filled, tick.setting)
         remembered = Remembered(running, None if state.path is None else path)
         return remembered, dict(features=features, kernel=kernel, particles=atoms, weights=weights)

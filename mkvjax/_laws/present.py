@@ -42,7 +42,7 @@ class Present(AbstractLawSource):
             return super().first_particle()
         return jax.lax.axis_index(DEVICE_AXIS) * self.width
 
-    def shares(self, step: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
+    def shares(self, age: Int[Array, ""], dtype: Any) -> Float[Array, " n"] | None:
         if self.shards == 1:
             return None
         real = self.first_particle() + jax.lax.iota(jnp.int32, self.width) < self.particles
@@ -68,7 +68,7 @@ class Present(AbstractLawSource):
         return state, dict(features=features, kernel=kernel, particles=cloud, weights=weights)
 
     def _means(self, each: PyTree[Array], tick: Tick, dtype: Any) -> PyTree[Array]:
-        shares = self.shares(tick.step, dtype)
+        shares = self.shares(tick.age, dtype)
         if shares is None:
             return tick.setting.means(each)
         own = jax.tree.map(lambda values: weighted_sum(shares, jnp.moveaxis(values, -1, 0)), each)

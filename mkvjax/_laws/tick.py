@@ -50,7 +50,8 @@ ALONE_ON_A_CPU = Setting("cpu", 1)
 class Tick(NamedTuple):
     """What a step is told. A block may run past the horizon, and is then not `active`."""
 
-    step: Int[Array, ""]
+    step: Int[Array, ""]  # of this run, and so the place in the key's noise
+    age: Int[Array, ""]  # the cloud's time, in steps
     dt: Float[Array, ""]
     active: Bool[Array, ""]
     counted: Bool[Array, ""]
@@ -63,4 +64,5 @@ class Tick(NamedTuple):
 
     def divided(self, parts: int, offset: Array | int) -> "Tick":
         """That of one of the shorter steps within this one."""
-        return self._replace(step=parts * self.step + offset, dt=self.dt / parts)
+        step, age = (parts * count + offset for count in (self.step, self.age))
+        return self._replace(step=step, age=age, dt=self.dt / parts)

@@ -122,7 +122,7 @@ class Run:
         # A checkpoint may come from other blocks, and must lie on an edge of these.
         granule = math.gcd(self.term.grid.granule, step)
         blocks = tuning.blocks_for(process, self.placement.setting(clouds), last, granule)
-        arguments = (process, self.placement, self.clock, blocks, np.zeros(2, np.int32), like)
+        arguments = (process, self.placement, self.clock, blocks, np.zeros((), np.int32), like)
         device = self.placement.device
         return executable(self._advance, self.options, device, *arguments), blocks.steps
 
@@ -176,15 +176,15 @@ class Run:
         while step < last:
             began = time.perf_counter()
             reached = min(ceil_div(step + piece * block, self._stride) * self._stride, last)
-            span = np.array([step // block, ceil_div(reached, block)], np.int32)
-            advance = functools.partial(program, process, self.clock, span)
+            until = np.asarray(ceil_div(reached, block), np.int32)
+            advance = functools.partial(program, process, self.clock, until)
             work, advanced = self.term.clouds * process.cost(step, reached), []
             for group in _in_threads(advance, groups):
                 monitor.advance((work + len(advanced)) // len(groups))
                 advanced.append(group)
             if self._diverged(advanced):
                 self._fault = self._blame(
-                    Piece(program, block, process, self.clock, step), groups, advanced
+                    Piece(program, block, process, self.clock), groups, advanced
                 )
                 return advanced
             groups, step = advanced, reached
@@ -199,7 +199,7 @@ class Run:
         return blame(piece, self.placement, before, after)
 
     def _snapshot(self, step: int, groups: list[Carry]) -> Snapshot:
-        return Snapshot(step, jax.tree.leaves(self._joined(groups)))
+        return Snapshot(step, jax.tree.leaves(_timeless(self._joined(groups))))
 
     def _diverged(self, groups: list[Carry]) -> bool:
         return any(self.placement.gather(group.failed).min() < NEVER for group in groups)
@@ -209,12 +209,19 @@ class Run:
         return jax.tree.map(lambda *rows: np.concatenate([gather(r) for r in rows]), *groups)
 
     def _restored(self, saved: Snapshot, like: list[Carry]) -> list[Carry]:
-        leaves, structure = jax.tree.flatten(like[0])
+        leaves, structure = jax.tree.flatten(_timeless(like[0]))
         expected = [((len(like) * len(leaf), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
         if [(array.shape, array.dtype) for array in saved.arrays] != expected:
             raise ValueError("The checkpoint does not fit this run: its arrays have other shapes.")
         by_group = zip(*(np.split(array, len(like)) for array in saved.arrays), strict=True)
-        return [jax.tree.unflatten(structure, map(self.placement.scatter, g)) for g in by_group]
+        groups = [jax.tree.unflatten(structure, map(self.placement.scatter, g)) for g in by_group]
+        step = self.placement.scatter(np.full(len(like[0].step), saved.step, np.int32))
+        return [group._replace(step=step, earlier=like[0].earlier) for group in groups]
+
+
+def _timeless(carry: Carry) -> Carry:
+    """What a snapshot's arrays hold. Its `step` is the time, as a run from the host begins at 0."""
+    return carry._replace(step=None, earlier=None)
 
 
 @contextlib.contextmanager

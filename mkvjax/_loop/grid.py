@@ -23,7 +23,14 @@ def steps_in(duration: float, dt: float) -> int:
             f"is {MOST_STEPS:,}. Use more clouds and a shorter horizon."
         )
     nearest = round(quotient)
-    return nearest if math.isclose(quotient, nearest, rel_tol=1e-9) else math.ceil(quotient)
+    rounding = 1e-9 + _rounding_in(duration) + _rounding_in(dt)
+    return nearest if math.isclose(quotient, nearest, rel_tol=rounding) else math.ceil(quotient)
+
+
+def _rounding_in(time: float) -> float:
+    """That of a float32, if it fits one and is no short binary fraction, which is exact."""
+    mantissa = math.frexp(time)[0]
+    return 2.0**-22 * ((mantissa * 2**24).is_integer() and not (mantissa * 2**12).is_integer())
 
 
 class Clock(NamedTuple):

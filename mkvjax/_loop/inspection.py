@@ -1,8 +1,9 @@
-"""Looks at where some clouds ended: for jumps, and with a few more steps for one too long.
+"""Looks at where some clouds ended: for jumps, and for steps too long or too short.
 
 That leaves the time loop as it is, and costs it nothing.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from mkvjax._problem.discontinuities import jumps_in, may_jump, potential_jumps
 from mkvjax._problem.equation import Equation
 from mkvjax._steps.cloud import Cloud, CloudState
 
+from . import rounding
 from .devices import Placement
 from .term import Term
 
@@ -33,6 +35,7 @@ _NO = np.array(False)
 class Inspection(NamedTuple):
     long_step: Bool[Array | np.ndarray, ""] = _NO
     taming: Bool[Array | np.ndarray, ""] = _NO
+    lost_steps: Bool[Array | np.ndarray, ""] = _NO
     potential_jumps: Bool[Array | np.ndarray, ""] = _NO
     # Whether a coordinate that never moves differs among the particles.
     disorder: Bool[Array | np.ndarray, ""] = _NO
@@ -53,15 +56,24 @@ def inspect(term: Term, placement: Placement, state: Any) -> Inspection:
     span = np.array([last, last + 1 + min(count, _MOST_STEPS)], np.int32)
     dt = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
     placement = placement if placement.splits_particles else placement.unspread()
-    squares = call(_squares_of_rows, cloud, placement, dt, span, state)
-    squares = squares if is_traced(squares) else np.asarray(squares)
-    long_step, taming = _judged(squares)
+
+    def of_rows(look: Callable[..., Array]) -> Any:
+        found = call(_of_rows, look, cloud, placement, dt, span, state)
+        return found if is_traced(found) else np.asarray(found)
+
+    squares = of_rows(_squares)
+    (long_step, taming), lost_steps = _judged(squares), _NO
+    suspects = rounding.may_lose_steps(*squares[:, 2:4].sum((0, 3)), last)
+    if is_traced(suspects) or suspects:
+        lost_steps = rounding.are_lost(of_rows(rounding.losses))
     is_frozen = (squares[:, 2] == 0).all((0, 2))
     positions = squares[:, 3]
     differs = ((positions != positions[:1, :, :1]) & (positions > 0)).any((0, 2))
     disorder = (is_frozen & differs).any() & (not cloud.takes_rows)
     found = inspect_potential(cloud.equation, state.x)
-    return found._replace(long_step=long_step, taming=taming, disorder=disorder)
+    return found._replace(
+        long_step=long_step, taming=taming, lost_steps=lost_steps, disorder=disorder
+    )
 
 
 def inspect_potential(equation: Equation, x: Float[Array | np.ndarray, "*n d"]) -> Inspection:
@@ -95,15 +107,20 @@ def _judged(squares: Float[Array | np.ndarray, "rows 5 d n"]) -> tuple[Any, Any]
     return (is_long & is_resolved).any(), held_back > _MOST_HELD_BACK * whole
 
 
-def _squares_of_rows(
-    cloud: Cloud, placement: Placement, dt: Array, span: Array, state: CloudState
-) -> Float[Array, "rows 5 d n"]:
+def _of_rows(
+    look: Callable[..., Array],
+    cloud: Cloud,
+    placement: Placement,
+    dt: Array,
+    span: Array,
+    state: CloudState,
+) -> Float[Array, "rows ..."]:
     cloud, state = jax.lax.stop_gradient((cloud, state))
     cloud = cloud.for_step(dt)
     rows = len(state.columns)
     setting = placement.setting(rows // placement.count)
     numbers = np.arange(rows, dtype=np.uint32) % (rows // placement.shards)
-    each = jax.vmap(lambda shared, *row: _squares(setting, *shared, *row), (None, 0, 0))
+    each = jax.vmap(lambda shared, *row: look(setting, *shared, *row), (None, 0, 0))
     return placement.on_every_host(placement.spread(each, (cloud, dt, span), numbers, state))
 
 
@@ -120,7 +137,7 @@ def _squares(
         bits = _mixed(_mixed(_mixed(number) + k.astype(jnp.uint32)) + lanes)
         noise = jnp.where(bits >> 31, np.array(1, dtype), np.array(-1, dtype))
         new, _, drift = cloud.advance(
-            state, noise, Tick(k, dt, jnp.bool(1), jnp.bool(0), key, setting)
+            state, noise, Tick(k, k, dt, jnp.bool(1), jnp.bool(0), key, setting)
         )
         push = drift * dt
         left_out = jax.vmap(cloud.scheme.held_back, 1, 1)(push)

@@ -32,11 +32,11 @@ def advance(
     placement: Placement,
     clock: Clock,
     blocks: Blocks,
-    span: Int[Array, "2"],
+    last: Int[Array, ""],
     carry: Carry,
 ) -> Carry:
     return placement.spread(
-        lambda process, carry: scan.advance(process, clock, blocks, carry, span[0], span[1]),
+        lambda process, carry: scan.advance(process, clock, blocks, carry, last),
         process,
         carry,
     )
@@ -47,14 +47,19 @@ def advance_each(
     placement: Placement,
     clock: Clock,
     blocks: Blocks,
-    span: Int[Array, "2"],
+    last: Int[Array, ""],
     carry: Carry,
 ) -> Carry:
     """The arrays of `processes` have a first axis, and each process has an equal share of rows."""
     count = len(jax.tree.leaves(processes)[0])
     shares = jax.tree.map(lambda a: a.reshape(count, len(a) // count, *a.shape[1:]), carry)
-    each = jax.vmap(lambda process, carry: scan.advance(process, clock, blocks, carry, *span))
-    shares = placement.spread(each, processes, shares)
+
+    def one(process: AbstractProcess, share: Carry) -> Carry:
+        # All are at one step. A loop whose bounds were mapped would copy its state at every turn.
+        times = {name: getattr(carry, name)[: len(share.key)] for name in ("step", "earlier")}
+        return scan.advance(process, clock, blocks, share._replace(**times), last)
+
+    shares = placement.spread(jax.vmap(one), processes, shares)
     return jax.tree.map(lambda new, old: new.reshape(old.shape), shares, carry)
 
 
@@ -78,10 +83,13 @@ def given_at(process: AbstractProcess, placement: Placement, clock: Clock, carry
     )
 
 
-def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -> Samples:
+def run_whole(
+    term: Term, placement: Placement, key: Words, state: Any = None, age: Array | int = 0
+) -> Samples:
     """A term from start to end in one traceable, differentiable piece.
 
-    With `state`, from the samples of an earlier run, the clouds go on from there.
+    With `state`, from the samples of an earlier run, the clouds go on from there, and from the
+    `age` that they have in steps.
     """
     key = placement.brought_over(key)
     clock = term.grid.clock(term.stages[0].cloud.equation.dtype)
@@ -99,9 +107,9 @@ def run_whole(term: Term, placement: Placement, key: Words, state: Any = None) -
             term.stages[-1], clock, setting, carry
         ) if term.at_end else None
 
-    carry, final = placement.spread(
-        local, term, carry if state is None else carry._replace(state=state)
-    )
+    if state is not None:
+        carry = carry._replace(state=state, earlier=carry.earlier + age)
+    carry, final = placement.spread(local, term, carry)
     return samples_of(term, placement, *placement.on_every_host((carry, final)))
 
 

@@ -20,14 +20,13 @@ class Piece(NamedTuple):
     block: int
     process: AbstractProcess
     clock: Clock
-    step: int  # at which it begins
 
     def clock_until(self, stop: int) -> Clock:
         return self.clock._replace(edges=np.minimum(self.clock.edges, np.int32(stop)))
 
     def until(self, stop: int, group: Carry) -> Carry:
-        span = np.array([self.step // self.block, ceil_div(stop, self.block)], np.int32)
-        return self.program(self.process, self.clock_until(stop), span, group)
+        last = np.asarray(ceil_div(stop, self.block), np.int32)
+        return self.program(self.process, self.clock_until(stop), last, group)
 
 
 def blame(
@@ -40,7 +39,7 @@ def blame(
 
     ends = [int(placement.gather(group.failed).min()) for group in after]
     good, bad = (min(ends) - 1) // piece.block * piece.block, min(ends)
-    group, piece = piece.until(good, before[np.argmin(ends)]), piece._replace(step=good)
+    group = piece.until(good, before[np.argmin(ends)])
     while bad - good > 1:
         middle = (good + bad) // 2
         good, bad = (
@@ -50,7 +49,7 @@ def blame(
     clouds = piece.process.clouds_in(last.state)
     if any(faults.is_far(placement.gather(cloud.columns)[rows]) for cloud in clouds):
         return None
-    given = call(programs.given_at, piece.process, placement, piece.clock_until(good), last)
+    given = call(programs.given_at, piece.process, placement, piece.clock, last)
     given = jax.tree.map(placement.gather, given)
     # Where particles are split, one shard's fault spreads to the others at once.
     count = len(last.failed) // placement.shards

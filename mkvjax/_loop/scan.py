@@ -27,6 +27,15 @@ class Carry(NamedTuple):
     state: Any
     sums: Sum  # of shape (batches, parts, outputs)
     failed: Int[Array, " clouds"]  # a step by which the state was not finite, or NEVER
+    # These two are alike in all rows.
+    step: Int[Array, " clouds"]  # the next one: the place in the key's noise
+    earlier: Int[Array, " clouds"]  # the steps that were taken with other keys
+
+    def tick(
+        self, step: Array, dt: Any, active: Any, counted: Any, key: Words, setting: Setting
+    ) -> Tick:
+        age, flags = self.earlier[0] + step, map(jnp.asarray, (active, counted))
+        return Tick(step, age, jnp.asarray(dt), *flags, key, setting)
 
 
 class Blocks(NamedTuple):
@@ -41,7 +50,7 @@ def start(process: AbstractProcess, keys: Words, batches: int) -> Carry:
     def one(key: Words) -> Carry:
         means = process.means(process.blank())
         sums = Sum.zero(jnp.zeros((batches, *means.shape), means.dtype))
-        return Carry(key, process.start(key), sums, jnp.int32(NEVER))
+        return Carry(key, process.start(key), sums, *map(jnp.int32, (NEVER, 0, 0)))
 
     return jax.vmap(one)(keys)
 
@@ -51,12 +60,13 @@ def adopt(process: AbstractProcess, carry: Carry) -> Carry:
 
 
 def advance(
-    process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, first: Array, last: Array
+    process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, last: Array
 ) -> Carry:
-    """Blocks `first` up to `last`, which may be traced: one program serves every piece of a run."""
+    """Up to block `last`, which may be traced: one program serves every piece of a run."""
     process = process.for_step(jnp.asarray(clock.dt))
     block = functools.partial(_block, process, clock, blocks, _counters(process, carry), last)
-    return jax.lax.fori_loop(first, last, block, carry)
+    carry = jax.lax.fori_loop(carry.step[0] // blocks.steps, last, block, carry)
+    return _arrived(carry, clock, last * blocks.steps)
 
 
 def advance_reversibly(
@@ -80,7 +90,13 @@ def advance_reversibly(
 
     indices = first + jax.lax.iota(jnp.int32, ceil_div(count, length) * length)
     segment = jax.checkpoint(segment, prevent_cse=False)
-    return jax.lax.scan(segment, carry, indices.reshape(-1, length))[0]
+    carry = jax.lax.scan(segment, carry, indices.reshape(-1, length))[0]
+    return _arrived(carry, clock, last * blocks.steps)
+
+
+def _arrived(carry: Carry, clock: Clock, step: Array | int) -> Carry:
+    """Counted once for a whole piece, which spares an accelerator a launch in every block."""
+    return carry._replace(step=jnp.full_like(carry.step, jnp.minimum(clock.edges[-1], step)))
 
 
 def observe_last(
@@ -90,14 +106,7 @@ def observe_last(
     process = process.for_step(jnp.asarray(clock.dt))
 
     def one(key: Words, state: Any) -> Array:
-        tick = Tick(
-            jnp.asarray(clock.edges[-1]),
-            jnp.asarray(clock.dt),
-            jnp.bool(0),
-            jnp.bool(1),
-            key,
-            setting,
-        )
+        tick = carry.tick(carry.step[0], clock.dt, False, True, key, setting)
         noise = jnp.zeros(process.lanes().shape, process.cloud.equation.dtype)
         return process.means(process.step(state, noise, tick)[1])
 
@@ -105,15 +114,15 @@ def observe_last(
 
 
 def given_at(process: AbstractProcess, clock: Clock, setting: Setting, carry: Carry) -> list[Given]:
-    """What the step after the clock's last would hand to the model."""
+    """What the next step would hand to the model."""
     process = process.for_step(jnp.asarray(clock.dt))
-    step, dtype = jnp.asarray(clock.edges[-1]), process.cloud.equation.dtype
+    step, dtype = carry.step[0], process.cloud.equation.dtype
     keys, lanes = _counters(process, carry)
-    packed = process.cloud.increments.draw(keys, step, 1, lanes, dtype)
+    packed = process.cloud.increments.draw(keys, step, 1, lanes, dtype, setting.platform)
     noise = process.cloud.increments.pick(packed, step, dtype).reshape(-1, *process.lanes().shape)
 
     def one(key: Words, state: Any, noise: Array) -> list[Given]:
-        tick = Tick(step, jnp.asarray(clock.dt), jnp.bool(1), jnp.bool(0), key, setting)
+        tick = carry.tick(step, clock.dt, True, False, key, setting)
         return process.given(state, noise, tick)
 
     return jax.vmap(one)(carry.key, carry.state, noise)
@@ -145,7 +154,9 @@ def _block(
 
     keys = carry.key
     shape = (len(keys), *process.lanes().shape)
-    packed = increments.draw(counters[0], first, blocks.steps, counters[1], dtype)
+    packed = increments.draw(
+        counters[0], first, blocks.steps, counters[1], dtype, blocks.setting.platform
+    )
 
     # Known to the compiler where it can be, which spares an unrolled step the choice of its draw.
     first_place = first if blocks.steps < increments.steps_per_draw else 0
@@ -155,7 +166,7 @@ def _block(
         counted = (k >= edges[0]) & (k < stop)
         state, seen = jax.vmap(
             lambda state, noise, key: process.step(
-                state, noise, Tick(k, dt, k < stop, counted, key, blocks.setting)
+                state, noise, carry.tick(k, dt, k < stop, counted, key, blocks.setting)
             )
         )(state, increments.pick(packed, first_place + offset, dtype).reshape(shape), keys)
         pairs = zip(totals, [clock.weighed(k, new) for new in seen], strict=True)
@@ -173,4 +184,4 @@ def _block(
     positions = [cloud.columns for cloud in process.clouds_in(state)]
     finite = jnp.isfinite(sum(x.sum(range(1, x.ndim)) for x in positions))
     failed = jnp.minimum(carry.failed, jnp.minimum(first + blocks.steps, stop))
-    return Carry(keys, state, sums, jnp.where(finite, carry.failed, failed))
+    return carry._replace(state=state, sums=sums, failed=jnp.where(finite, carry.failed, failed))

@@ -16,7 +16,7 @@ from mkvjax._problem.equation import Equation, Signature
 from mkvjax._problem.law import Law
 
 from .controls import Controls
-from .field import Field
+from .field import Columns, Field
 from .noise import AbstractIncrements
 from .schemes import AbstractScheme
 
@@ -110,7 +110,7 @@ class Cloud:
         self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[CloudState, Observation, Float[Array, "d n"]]:
         """The next state; and at this one, each particle's observation and drift."""
-        shares = self.source.shares(tick.step, self.equation.dtype)
+        shares = self.source.shares(tick.age, self.equation.dtype)
         moves = tick.active if shares is None else tick.active & (shares > 0)
         remembered, law = self._law_for_a_step(state.law, state.columns, tick)
         field = Field(
@@ -182,6 +182,12 @@ class Cloud:
 
     def given(self, state: CloudState, tick: Tick) -> Given:
         return Given(state.x, self._law(state.law, state.columns, tick)[1])
+
+    def coefficients(self, state: CloudState, tick: Tick) -> tuple[Columns, Columns]:
+        """Each particle's drift, and the variance of its noise in each coordinate."""
+        x, law = state.columns, self._law_for_a_step(state.law, state.columns, tick)[1]
+        field = Field(self.equation, tick, tick.active, lambda _: law)
+        return field.drift(x, law), field.each(self.equation.noise_variances, x, law)
 
     @property
     def size(self) -> int:

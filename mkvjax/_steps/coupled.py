@@ -13,6 +13,7 @@ from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 
 from .cloud import Cloud, CloudState, Given, Observation
+from .halves import dealt, halves_of
 from .process import AbstractProcess
 from .schemes import AbstractScheme
 
@@ -56,10 +57,8 @@ class Coupled(AbstractProcess):
         if self.half is None:
             return CoupledState(state, state, None)
         if self.cloud.takes_rows and not self.half.takes_rows:
-            # Dealt out in turn, since the rows may be sorted.
-            x = state.columns
-            state = self.cloud.at(jnp.concatenate([x[:, 0::2], x[:, 1::2]], axis=1))
-        return CoupledState(state, state, jax.vmap(self.half.at)(_halve(state.columns)))
+            state = self.cloud.at(state.columns[:, dealt(state.columns, key)])
+        return CoupledState(state, state, jax.vmap(self.half.at)(halves_of(state.columns)))
 
     def step(
         self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick
@@ -75,14 +74,12 @@ class Coupled(AbstractProcess):
             (noise, jax.lax.iota(jnp.int32, 2)),
             unroll=tick.setting.platform != "cpu" or not self.cloud.signature.reads_kernel,
         )
-        # A reduction, which XLA computes once; a plain sum it would fuse into loops it then
-        # cannot vectorise.
-        summed = noise.sum(0) * 0.5**0.5
+        source = self.cloud.increments.for_coupling()
+        summed = source.over_two_steps(noise)
         coarse, at_coarse = self.cloud.step(state.coarse, summed, tick)
         halves, at_halves = None, at_coarse
         if self.half is not None and state.halves is not None:
-            # A diffusion with a column for each particle has fewer columns in a half.
-            own = _halve(summed[: self.half.draws])
+            own = source.for_halves(summed, self.half.draws)
             halves, at_halves = jax.vmap(self.half.step, (0, 0, None))(state.halves, own, tick)
             at_halves = [
                 piece.swapaxes(0, 1).reshape(like.shape) if like.shape[1] > 1 else piece.sum(0)
@@ -132,7 +129,3 @@ class Coupled(AbstractProcess):
         return 3 * self.cloud.cost(first, last) + (
             2 * self.half.cost(first, last) if self.half else 0
         )
-
-
-def _halve(columns: Float[Array, "m n"]) -> Float[Array, "2 m n/2"]:
-    return columns.reshape(len(columns), 2, -1).swapaxes(0, 1)

@@ -122,3 +122,14 @@ def test_a_path_depends_on_neither_the_number_of_clouds_nor_the_blocks():
         return mk.simulate(Brownian(), method, x0=[0.0], key=KEY, every=0.1)
 
     np.testing.assert_allclose(path(3, 0.5), path(200, 30)[:3, :6], atol=1e-6)
+
+
+def test_a_tpu_draws_the_same_doubles_without_complex_numbers(x64):
+    def draws(platform):
+        counters = np.ones((2, 8), np.uint32), np.int32(0), 2, np.arange(8, dtype=np.uint32)
+        packed = Gaussian().draw(*counters, np.float64, platform)
+        return [Gaussian().pick(packed, jnp.int32(step), np.float64) for step in (0, 1)]
+
+    on_a_tpu = jax.jit(draws, static_argnums=0).lower("tpu")
+    assert "complex" not in on_a_tpu.as_text()
+    np.testing.assert_allclose(on_a_tpu.compile()(), draws("cpu"), rtol=1e-13)

@@ -3,11 +3,17 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases.field import Features, fixed
 from reference import KEY, Mixed, cloud_key, mixed_path, normals
 
 import mkvjax as mk
+from mkvjax._base.compile import call
+from mkvjax._loop.devices import Placement
+from mkvjax._loop.programs import run_whole
+from mkvjax._problem.problem import prepare
 
 X0 = np.array([0.5, -1.0])
 SHAPE = {"horizon": 2.3, "dt": 0.1, "particles": 9, "clouds": 2}
@@ -133,3 +139,24 @@ def test_schemes_follow_their_formulas(x64, scheme):
         x = x + move + 0.8 * math.sqrt(dt) * increment
     method = mk.MCA(horizon=1, dt=dt, particles=4, scheme=scheme)
     np.testing.assert_allclose(mk.simulate(mk.models.Dawson(), method, x0=X0, key=KEY)[0], x)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (mk.AEA, {"scheme": "baoab"}),
+        (mk.ESAEA, {}),
+        (mk.ESAEA, {"memory": "window", "memory_time": 0.75}),
+    ],
+    ids=["baoab", "full memory", "window"],
+)
+def test_a_run_goes_on_from_its_state_and_its_age(method, options, x64):
+    """Without noise, two runs in a row are one of twice the length."""
+    model = Features(lambda x, m: [x[1], m[0] / 2 - x[0] ** 3 - x[1]], fixed(0))
+
+    def run(horizon, *earlier):
+        shape = {"horizon": horizon, "dt": 0.25, "particles": 2}
+        (term,) = method(**shape, **options)._terms(prepare(model, jnp.sum, [1.0, 0.0]), 1)
+        return call(run_whole, term, Placement(), np.uint32([0, 0]), *earlier).state
+
+    np.testing.assert_allclose(run(1.0, run(1.0), np.int32(4)).x, run(2.0).x, rtol=1e-12)

@@ -30,12 +30,16 @@ def exact_covariances(model, scheme, steps):
     """Of a linear model's chain, whose step is a matrix on its state and one on its noise."""
     method = mk.CAEA(horizon=1, dt=0.1, particles=1, scheme=scheme)
     cloud = method._terms(prepare(model, jnp.sum, np.ones(2)), 1)[0].stages[0].cloud
+    # A step's memory of being the first has no part in the chain.
     state, unflatten = jax.flatten_util.ravel_pytree(cloud.at(jnp.ones((2, 1))))
+    state = jnp.zeros_like(state)
 
     @jax.jit
     def matrices(dt):
         def step(state, noise):
-            tick = Tick(jnp.int32(1), dt, jnp.bool(1), jnp.bool(0), None, ALONE_ON_A_CPU)
+            tick = Tick(
+                jnp.int32(1), jnp.int32(1), dt, jnp.bool(1), jnp.bool(0), None, ALONE_ON_A_CPU
+            )
             new, _ = cloud.for_step(dt).step(unflatten(state), noise[:, None], tick)
             return jax.flatten_util.ravel_pytree(new)[0]
 

@@ -78,7 +78,7 @@ def descend(fit: Fit, state: State, key: Words, step: Array) -> tuple[State, Rec
                 return a + jnp.dot(slope, (flat - here).astype(a.dtype), precision=EXACT)
 
             clouds = jax.tree.map(shifted, clouds, state.slopes)
-        loss, clouds, *seen = _jackknifed_loss(fit, unravel(flat), clouds, key)
+        loss, clouds, *seen = _jackknifed_loss(fit, unravel(flat), clouds, key, step)
         return (loss, clouds), (loss, clouds, *seen)
 
     def objective(flat: Float[Array, " scalars"]) -> tuple[Array, Any]:
@@ -121,13 +121,17 @@ def updated(
 
 
 def _jackknifed_loss(
-    fit: Fit, free: Parameters, clouds: list[Any], key: Words
+    fit: Fit, free: Parameters, clouds: list[Any], key: Words, runs: Array
 ) -> tuple[Float[Array, ""], list[Any], Float[Array, " outputs"], Array]:
     """Also gives the clouds at the end, the averages, and whether a cloud diverged."""
     natural = fit.natural(free)
     terms = with_model_parameters(fit.terms, natural)
-    pairs = zip(terms, clouds, strict=True)
-    samples = [programs.run_whole(term, fit.placement, key, state) for term, state in pairs]
+    samples = [
+        programs.run_whole(
+            term, fit.placement, key, state, runs.astype(jnp.int32) * term.grid.steps
+        )
+        for term, state in zip(terms, clouds, strict=True)
+    ]
     values = [cloud_values(*pair) for pair in zip(terms, samples, strict=True)]
     first, second = (jnp.stack([v[half::2].mean(0) for v in values]).sum(0) for half in (0, 1))
 

@@ -42,4 +42,4 @@ class AbstractMemory(abc.ABC):
 
 def written(ring: Inexact[Array, "n *s"], value: Inexact[Array, "*s"], tick: Tick) -> Array:
     """The ring with `value` in this step's slot, if the step is active."""
-    return ring.at[jnp.where(tick.active, tick.step % len(ring), len(ring))].set(value, mode="drop")
+    return ring.at[jnp.where(tick.active, tick.age % len(ring), len(ring))].set(value, mode="drop")

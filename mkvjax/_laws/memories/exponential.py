@@ -36,7 +36,7 @@ class Exponential(AbstractMemory):
     def update(
         self, state: Sum, value: Inexact[Array, "*s"], tick: Tick
     ) -> tuple[Sum, Inexact[Array, "*s"]]:
-        seen = (tick.step + 1).astype(value.real.dtype)
+        seen = (tick.age + 1).astype(value.real.dtype)
         gain = math.expm1(-1 / self.length) / jnp.expm1(-seen / self.length)
         mean = state.plus(gain.astype(value.dtype) * (value - state.rounded))
         return tick.choose(mean, state), mean.rounded

@@ -30,4 +30,4 @@ class Full(AbstractMemory):
         self, state: Sum, value: Inexact[Array, "*s"], tick: Tick
     ) -> tuple[Sum, Inexact[Array, "*s"]]:
         total = state.plus(value)
-        return tick.choose(total, state), total.rounded / (tick.step + 1).astype(value.dtype)
+        return tick.choose(total, state), total.rounded / (tick.age + 1).astype(value.dtype)

@@ -34,7 +34,7 @@ class Window(AbstractMemory):
     def update(
         self, state: State, value: Inexact[Array, "*s"], tick: Tick
     ) -> tuple[State, Inexact[Array, "*s"]]:
-        step, ring = tick.step, written(state[1], value, tick)
+        step, ring = tick.age, written(state[1], value, tick)
         # A running sum keeps the rounding of every value that it has ever held, however large,
         # so it is made anew once a lap.
         total = jax.lax.cond(

@@ -11,10 +11,11 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 _PROCESS = Path("/proc/self")
-# For versions 2 and 1: the files of a limit and of the use, and the line of what can be reclaimed.
+# For versions 2 and 1: the files of a limit and of the use, and the lines of the caches that
+# the kernel reclaims. `file` and `cache` will not do, as they include shared memory.
 _MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", "(?:active_file|inactive_file|slab_reclaimable)"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_(?:in)?active_file"),
 )
 
 
@@ -28,8 +29,8 @@ def free_memory() -> int:
     for group in _groups(_PROCESS, "memory"):
         for limit, usage, reclaimable in _MEMORY_FILES:
             if most := _numbers(group / limit):
-                cache = re.search(rf"^{reclaimable} (\d+)", _text(group / "memory.stat"), re.M)
-                used = sum(_numbers(group / usage)) - (int(cache[1]) if cache else 0)
+                cache = re.findall(rf"^{reclaimable} (\d+)", _text(group / "memory.stat"), re.M)
+                used = sum(_numbers(group / usage)) - sum(map(int, cache))
                 found.append(max(0, most[0] - max(0, used)))
     return min(found)
 

@@ -174,3 +174,32 @@ def test_any_text_and_number_come_back_from_the_table(text, number):
     (row,) = csv.DictReader(io.StringIO(table_with(text, number).decode("utf-8-sig"), newline=""))
     assert (row["observable"].removeprefix("'"), float(row["value"])) == (text, number)
     assert row["stderr"] == "" and row["observable"][0] not in "=+-@"
+
+
+@pytest.fixture
+def without_flock(monkeypatch):
+    def refuse(number):
+        def flock(*_):
+            raise OSError(number, os.strerror(number))
+
+        monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+
+    return refuse
+
+
+def test_without_flock_a_marker_guards_the_folder_and_a_stale_one_is_named(tmp_path, without_flock):
+    without_flock(errno.ENOSYS)
+    (tmp_path / ".lock").write_text("1\nanother-node\n")
+    with pytest.raises(ValueError, match=r"not support flock.* delete .*\.lock"):
+        sweep({}, out=tmp_path)
+    (tmp_path / ".lock").unlink()
+    assert sweep({}, out=tmp_path).points[0].status == "ok"
+    assert not (tmp_path / ".lock").exists()
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_that_refuses_locks_is_named(tmp_path, without_flock, number):
+    without_flock(number)
+    with pytest.raises(ValueError, match=r"\.lock cannot be locked.* flock.* another file system"):
+        sweep({}, out=tmp_path)
+    assert not contents(tmp_path)

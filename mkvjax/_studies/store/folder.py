@@ -7,11 +7,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import filelock
-
 from .checkpoints import Checkpointer
 from .comparison import compare
 from .files import FORMAT_VERSION, DamagedFile, StoreError, read_json, replacing, write_json
+from .locks import locked
 from .records import Header, Point
 from .results import SweepResult
 from .table import csv_of, is_cut_short
@@ -155,14 +154,7 @@ class Folder:
     @contextlib.contextmanager
     def _locked(self, patience: float) -> Iterator[None]:
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / ".lock", timeout=patience)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise StoreError(
-                f"Another process is writing to {self.path}. Wait for it, or choose another folder."
-            ) from None
-        try:
+        with locked(self.path, patience):
             if not self._is_ours():
                 self._write_header()
             try:
@@ -170,8 +162,6 @@ class Folder:
             except BaseException:
                 self._give_up_if_unused()
                 raise
-        finally:
-            lock.release()
 
     def _write_header(self) -> None:
         self._owners[self.header.identity] = self.header

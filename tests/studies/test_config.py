@@ -13,7 +13,9 @@ import mkvjax as mk
 from mkvjax._studies import config
 from mkvjax._studies.config import observables
 from mkvjax._studies.config.catalog import METHODS
+from mkvjax._studies.config.overrides import flat_axes
 from mkvjax._studies.config.reading import LARGEST_FILE
+from mkvjax._studies.config.study import listed
 
 RESOLVED = {
     "seed": 3,
@@ -316,3 +318,33 @@ def test_built_in_observables_match_numpy():
     for found, wanted in zip(averages(points), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-5)
     np.testing.assert_allclose(density.centres, np.arange(-0.75, 2, 0.5))
+
+
+@given(st.integers(-50, 50), st.integers(-50, 50), st.integers(1, 9), st.integers(0, 4))
+def test_a_range_with_a_step_is_pythons_with_its_end(start, stop, step, decimals):
+    sign, unit = 1 if stop >= start else -1, 10**decimals
+    given = {"start": start / unit, "stop": stop / unit, "step": sign * step / unit}
+    assert listed("x0", given) == [n / unit for n in range(start, stop + sign, sign * step)]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("start = 0, stop = 1", "needs count, the number of its values, or step"),
+        ("start = 0, stop = 1, step = 0", "does not lead from 0.0 to 1.0"),
+        ("start = 1, stop = 0, step = 0.5", "does not lead from 1.0 to 0.0"),
+        ("start = 0, stop = 1, step = 1e-300", "more than 100,000 values"),
+        ("start = 0, stop = 1, step = 0.5, count = 3", "both count and step"),
+        ("start = 1, stop = 8, step = 2, log = true", "takes count and not step"),
+        ("start = 0, stop = 1, steps = 5", "either count, the number of values, or step"),
+        ("from = 0, to = 1, step = 0.5", "A range has start, stop"),
+    ],
+)
+def test_a_bad_range_is_refused_with_its_cause(study, keys, message):
+    with pytest.raises(ValueError, match=message):
+        study(TINY + f"[sweep]\nmodel.beta = {{ {keys} }}")
+
+
+def test_a_parameter_may_be_named_like_a_key_of_a_range():
+    axes = {"step": [1, 2], "count": {"start": 1, "stop": 3, "step": 1}}
+    assert flat_axes({"model": axes}) == {f"model.{key}": each for key, each in axes.items()}

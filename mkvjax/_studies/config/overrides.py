@@ -17,7 +17,7 @@ from .user_code import is_reference
 KEYS = (*Config.model_fields, "sweep", "branches")
 SWEEPABLE = ("seed", "x0", "precision", "model", "method")
 _COUNTS = ("seed", "method.particles", "method.batch_size")
-_RANGE_KEYS = {"start", "stop", "count"}
+_RANGE_KEYS = {"start", "stop", "count", "step"}
 
 
 def with_value(table: Mapping[str, Any], dotted: str, value: Any) -> dict[str, Any]:
@@ -63,7 +63,11 @@ def flat_axes(sweep: Any, prefix: str = "") -> dict[str, Any]:
         )
     axes = {}
     for key, value in sweep.items():
-        is_table = isinstance(value, dict) and not _RANGE_KEYS & set(map(spelling, value))
+        # A model may have a parameter named like a key of a range.
+        is_table = isinstance(value, dict) and (
+            spelling(prefix + key) in ("model", "method")
+            or not _RANGE_KEYS & set(map(spelling, value))
+        )
         inner = flat_axes(value, f"{prefix}{key}.") if is_table else {prefix + key: value}
         for twice in inner.keys() & axes.keys():
             raise ValueError(f"[sweep] gives {twice} twice.")

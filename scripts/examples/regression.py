@@ -124,9 +124,7 @@ def load(arguments: argparse.Namespace) -> pd.DataFrame:
             raise TableError("name a CSV file, or install scikit-learn.") from error
         table = load_diabetes(as_frame=True, scaled=False).frame
         return chosen_columns(table, *choice, pd.api.types.is_numeric_dtype)
-    cells = chosen_columns(
-        read_cells(arguments.file, arguments.encoding, arguments.decimal), *choice, holds_numbers
-    )
+    cells = chosen_columns(read_cells(arguments.file, arguments.encoding), *choice, holds_numbers)
     table = as_numbers(cells, arguments.decimal)
     if len(lines := table.index[table.isna().any(axis=1)]):
         note(f"Skipped {len(lines)} rows with a missing value, the first on line {lines[0]}.")

@@ -1,6 +1,7 @@
 """Reads the particles of a start from a NumPy or a CSV file."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from mkvjax._base.errors import one_of
 
 SUFFIXES = (".npy", ".csv", ".tsv", ".txt", ".dat")
+_OPTIONS = 'Options go in x0 = { file = "...", columns = [...], decimal = ",", header = true }.'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +21,7 @@ class ParticleFile:
     columns: tuple[str | int, ...] | None = None
     decimal: str | None = None
     encoding: str | None = None
+    header: bool | None = None
 
     def read(self, directory: Path) -> Float[np.ndarray, "n d"]:
         path = directory / Path(self.file.replace("\\", "/")).expanduser()
@@ -32,7 +35,7 @@ class ParticleFile:
             return self._from_numpy(path) if is_numpy else self._from_text(path)
         except ValueError as error:
             problem = ValueError(f"x0 = {self.file!r}: {error}")
-            problem.add_note('Options go in x0 = { file = "...", columns = [...], decimal = "," }.')
+            problem.add_note(_OPTIONS)
             raise problem from None
 
     def _from_numpy(self, path: Path) -> Float[np.ndarray, "n d"]:
@@ -49,24 +52,21 @@ class ParticleFile:
         return array[:, self._chosen([str(number + 1) for number in range(array.shape[1])])]
 
     def _from_text(self, path: Path) -> Float[np.ndarray, "n d"]:
-        from .tables import as_numbers, holds_numbers, read_cells  # pandas takes long to import
+        from .long_tables import points_in  # pandas takes long to import
+        from .tables import Hints, decoded
 
-        cells = read_cells(path, self.encoding, self.decimal, needs_names=False)
-        cells = cells.iloc[:, self._chosen(list(cells.columns))]
-        if self.columns is None:  # Labels and remarks are no coordinates.
-            labels = [n for n, own in cells.items() if own.notna().any() and not holds_numbers(own)]
-            cells = cells.drop(columns=labels) if len(labels) < cells.shape[1] else cells
-        for row, column in np.argwhere(cells.isna().to_numpy())[:1]:
-            raise ValueError(
-                f"line {cells.index[row]} has no value in column {cells.columns[column]!r}."
-            )
-        points = as_numbers(cells, self.decimal).to_numpy()
-        counts = (np.diff(points, axis=0) == 1).all(0) & np.isin(points[0], [0, 1])
-        if self.columns is None and len(points) > 2 and len(counts) > 1 and counts.any():
-            raise ValueError(
-                f"column {cells.columns[counts.argmax()]!r} only counts the rows. Choose the "
-                f"coordinates as columns, from: {', '.join(cells.columns)}."
-            )
+        hints = Hints(self.decimal, self.header, tuple(map(str, self.columns or ())))
+        points, layout = points_in(decoded(path.read_bytes(), self.encoding), hints)
+        names = [layout.names[place] for place in layout.coordinates]
+        if self.columns is None and len(points) > 2 and len(names) > 1:
+            for name, column in zip(names, points.T, strict=True):
+                if column[0] in (0, 1) and (np.diff(column) == 1).all():
+                    raise ValueError(
+                        f"column {name!r} only counts the rows. Choose the coordinates as "
+                        f"columns, from: {', '.join(names)}."
+                    )
+        for remark in layout.remarks:
+            warnings.warn(f"x0 = {self.file!r}: {remark} {_OPTIONS}", stacklevel=1)
         return points
 
     def _chosen(self, names: list[str]) -> list[int]:

@@ -9,7 +9,7 @@ import mkvjax
 
 PACKAGE = pathlib.Path(mkvjax.__file__).parent
 STAGES = [
-    *("_base", "_trace", "domains", "_problem", "_laws", "_steps", "_loop", "_averages"),
+    *("_trace", "_base", "domains", "_problem", "_laws", "_steps", "_loop", "_averages"),
     *("_estimators", "_adaptive", "_states", "_api", "models", "_studies", "plots", "_cli"),
 ]
 FILES = {
@@ -43,3 +43,28 @@ def test_imports_point_one_way():
         for target in targets:
             assert target in FILES and target.split(".")[1] in earlier, (module, target)
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+INNER_INTERFACES = ("jax.core", "jax.extend", "jax.interpreters", "jax._src")
+
+
+def names_in(module):
+    """All dotted names that it imports or writes."""
+    for node in ast.walk(ast.parse(FILES[module].read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.alias):
+            yield node.name
+        elif isinstance(node, ast.Attribute):
+            yield ast.unparse(node)
+
+
+def test_one_folder_handles_jaxprs_and_one_file_knows_tracers():
+    def users(is_meant):
+        return {module for module in FILES if any(map(is_meant, names_in(module)))}
+
+    inner = users(lambda name: name.startswith(INNER_INTERFACES))
+    inner |= users(lambda name: name.endswith((".make_jaxpr", ".eqns", ".aval")))
+    assert {module.split(".")[1] for module in inner} == {"_trace"}
+    assert users(lambda name: name.endswith(".Tracer")) == {"mkvjax._trace.tracers"}
+    assert not users(lambda name: name.endswith(".primal"))

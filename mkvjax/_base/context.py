@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.core
 import numpy as np
 from jax.sharding import AbstractMesh, PartitionSpec
+
+from mkvjax._trace.tracers import untraced
 
 from .leaves import is_traced
 
@@ -50,7 +51,7 @@ def insulated() -> Iterator[None]:
             if is_staged():
                 stack.enter_context(jax.sharding.use_abstract_mesh(_NO_MESH))
             else:
-                with jax.core.eval_context():  # `grad` and `vmap` alone hold no mesh
+                with untraced():  # `grad` and `vmap` alone hold no mesh
                     stack.enter_context(jax.set_mesh(None))
         yield
 

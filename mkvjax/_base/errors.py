@@ -7,8 +7,9 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
+
+from mkvjax._trace.tracers import is_tracer
 
 
 class DivergenceError(RuntimeError):
@@ -16,7 +17,7 @@ class DivergenceError(RuntimeError):
 
 
 def real_number(name: str, value: Any) -> float:
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         raise TypeError(f"{name} fixes the shape of a run, so it cannot be a traced value.")
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = np.asarray(value)[()]

@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
+
+from mkvjax._trace.tracers import is_tracer
 
 Tree = TypeVar("Tree")
 
@@ -17,7 +18,7 @@ _INTEGER_ANNOTATION = re.compile(r"\b(U?Int|Integer|Bool|Key)\w*\[|PRNGKey")
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def as_parameters(tree: Tree, dtype: np.dtype, name: str) -> Tree:
@@ -30,7 +31,7 @@ def as_parameters(tree: Tree, dtype: np.dtype, name: str) -> Tree:
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
         if not _is_real(tree, path, leaf):
             return leaf
-        if isinstance(leaf, jax.core.Tracer):
+        if is_tracer(leaf):
             return jnp.asarray(leaf, dtype)
         array = np.asarray(leaf, dtype)
         if np.isnan(array).any():

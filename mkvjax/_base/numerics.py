@@ -27,22 +27,6 @@ class Sum(NamedTuple):
         return Sum(rounded, term - (rounded - self.rounded))
 
 
-@jax.custom_jvp
-def safe_sqrt(x: Float[Array, "*s"]) -> Float[Array, "*s"]:
-    """A square root with derivative 0 at 0, so that a distance can be differentiated there."""
-    return jnp.sqrt(x)
-
-
-@safe_sqrt.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(guarded_sqrt, primals, tangents)
-
-
-def guarded_sqrt(x: Float[Array, "*s"]) -> Float[Array, "*s"]:
-    """The same without a rule, which JAX may drop before a second derivative. It is slower."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
-
-
 def weighted_sum(weights: Float[Array, " n"], values: Inexact[Array, "n *s"]) -> Array:
     """Not a matrix product, which an accelerator may run at low precision."""
     column = weights.reshape(-1, *[1] * (values.ndim - 1)).astype(values.dtype)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mkvjax._trace.program import dotted
+
 from .errors import suggestion
 
 Model = TypeVar("Model")
@@ -49,7 +51,3 @@ def parameters_of(model: Any, names: Names) -> Parameters:
 
 def with_parameters(model: Model, values: Parameters) -> Model:
     return jax.tree.map_with_path(lambda path, leaf: values.get(dotted(path), leaf), model)
-
-
-def dotted(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -7,10 +7,11 @@ import functools
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from mkvjax._trace.tracers import is_tracer
 
 Words = UInt32[Array, "2"]
 
@@ -54,4 +55,4 @@ def words_of(key: PRNGKeyArray) -> Any:
     if data.shape != (2,):
         first, *pairs = jnp.pad(data, (0, len(data) % 2)).reshape(-1, 2)
         data = functools.reduce(lambda key, pair: jnp.stack(threefry(key, *pair)), pairs, first)
-    return data if isinstance(data, jax.core.Tracer) else np.asarray(data)
+    return data if is_tracer(data) else np.asarray(data)

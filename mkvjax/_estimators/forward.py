@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Sequence
 
 import jax
-import jax.core
 import numpy as np
 from jaxtyping import Array
 
@@ -23,6 +22,7 @@ from mkvjax._loop.inspection import inspect, rows_inspected
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Term
 from mkvjax._steps.sloped import Sloped
+from mkvjax._trace.tracers import differentiated_at
 
 from .training import Runner, trained
 
@@ -38,16 +38,17 @@ def lone_number(terms: Sequence[Term], placement: Placement, key: Words) -> Arra
         and len(terms[0].stages) == 1
         and not any(each.is_opaque for each in programs)
     )
-    # Under a second transformation, or under `vmap`, its value is not at hand.
-    is_known = not is_traced(getattr(number, "primal", number))
-    return number if is_plain and is_known and number.size == 1 else None
+    return number if is_plain and number.size == 1 else None
 
 
 def summarise_sloped(
     terms: Sequence[Term], placement: Placement, key: Words, number: Array, runner: Runner
 ) -> Summary | None:
-    """None if the run or its slope is not finite, where reverse mode may yet be."""
-    at = np.asarray(number.primal)  # pyright: ignore[reportAttributeAccessIssue]
+    """None under `vmap` or a second derivative, where the number's value is not at hand; and if
+    the run or its slope is not finite, where reverse mode may yet be."""
+    at = differentiated_at(number)
+    if at is None:
+        return None
     plain = jax.tree.map(lambda leaf: at if leaf is number else leaf, terms)
     try:
         plain = trained(plain, runner)

@@ -7,7 +7,9 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.threefry import Words
-from mkvjax._trace.split import by_rows, means_of_rows, without_unit_axes
+from mkvjax._trace.split import by_rows, without_unit_axes
+
+from .means import means_of_rows
 
 
 @node

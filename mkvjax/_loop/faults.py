@@ -1,12 +1,12 @@
 """Tells a model that returns NaN at an ordinary point from a step that blows up."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool
 
 from mkvjax._base.compile import call
@@ -14,10 +14,8 @@ from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law, Views
 from mkvjax._steps.cloud import Given
 from mkvjax._steps.process import AbstractProcess
-from mkvjax._trace.jaxprs import CALLS, interpret, run_equation
+from mkvjax._trace.overflow import is_finite, overflows, reals_in
 from mkvjax._trace.program import Program
-
-_POLES_AT_ONE = ("log1p", "atanh")
 
 
 class Fault(NamedTuple):
@@ -47,7 +45,7 @@ def fault_in(process: AbstractProcess, clouds: Sequence[Given], at_start: bool) 
                 continue
             program = equation.programs[name]
             for arguments in _failing(name, program, positions, law):
-                if _is_finite(arguments) and not _overflows(program, arguments):
+                if is_finite(arguments) and not overflows(functools.partial(arguments.of, program)):
                     return _described(name, program, arguments, equation, at_start)
     return None
 
@@ -59,7 +57,7 @@ def _failing(name: str, program: Program, x: Any, law: Law) -> Iterator[Call]:
         return jax.tree.map(lambda each: each[place], law._kernel)
 
     if name == "kernel":
-        place = next((n for n in range(len(x)) if not _is_finite(row(n))), None)
+        place = next((n for n in range(len(x)) if not is_finite(row(n))), None)
         if place is not None:
             pairs = list(np.broadcast_arrays(x[place], law.particles))
             for other in np.flatnonzero(~call(_each_is_finite, program, pairs, Law()))[:1]:
@@ -78,38 +76,10 @@ def _each_is_finite(program: Program, points: list[Array], law: Law) -> Bool[Arr
     return jax.vmap(one)(points, law._kernel)
 
 
-def _is_finite(tree: Any) -> bool:
-    return all(np.isfinite(each).all() for each in _reals_in(tree))
-
-
-def _reals_in(tree: Any) -> list[np.ndarray]:
-    leaves = jax.tree.leaves(tree)
-    return [np.asarray(a) for a in leaves if jnp.issubdtype(jax.typeof(a).dtype, np.inexact)]
-
-
-def _overflows(program: Program, arguments: Call) -> bool:
-    """Whether some operation makes an infinity, other than at a pole."""
-    found = []
-
-    def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-        if (name := equation.primitive.name) in CALLS:
-            inner = equation.params[CALLS[name]]
-            return interpret(inner.jaxpr, inner.consts, operands, apply, lambda value: value)
-        results = run_equation(equation, operands)
-        if _is_finite(operands) and any(np.isinf(each).any() for each in _reals_in(results)):
-            at_zero = any((each == 0).any() for each in _reals_in(operands))
-            found.append(name in ("exp", "mul") or not (at_zero or name in _POLES_AT_ONE))
-        return results
-
-    closed = jax.make_jaxpr(lambda: arguments.of(program))()
-    interpret(closed.jaxpr, closed.consts, [], apply, lambda value: value)
-    return any(found)
-
-
 def _described(
     name: str, program: Program, arguments: Call, equation: Equation, at_start: bool
 ) -> Fault:
-    values = np.concatenate([each.ravel() for each in _reals_in(arguments.of(program))])
+    values = np.concatenate([each.ravel() for each in reals_in(arguments.of(program))])
     value = values[~np.isfinite(values)][0]
     x, y = (np.array2string(arguments.points[n], threshold=12) for n in (0, int(name == "kernel")))
     what = f"{name} returned {'NaN' if np.isnan(value) else value} at x = {x}"

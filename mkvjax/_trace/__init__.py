@@ -1,1 +1,1 @@
-"""All handling of jaxprs: tracing, reading and rewriting them."""
+"""All handling of jaxprs and tracers. No other folder uses JAX's inner interfaces."""

@@ -11,12 +11,12 @@ from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from .jaxprs import run_equation
+from .tracers import is_tracer
 
 # For each operation with a derivative rule, the parameter that holds the rule.
 _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
@@ -71,7 +71,7 @@ def hash_of(arrays: Iterable[Any], most: int | None = None) -> str:
     """Of their values, or of at most `most` elements of each. A traced value has none yet."""
     found = hashlib.sha256()
     for array in arrays:
-        if isinstance(array, jax.core.Tracer):
+        if is_tracer(array):
             continue
         is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
         values = np.asarray(jax.random.key_data(array) if is_key else array)
@@ -93,7 +93,7 @@ def _of_inner(program: Any, orders: int) -> Digest:
     if orders not in by_order:
         text, foreign = digest_of(getattr(program, "jaxpr", program), orders)
         constants = getattr(program, "consts", ())
-        traced = [_Same(each) for each in constants if isinstance(each, jax.core.Tracer)]
+        traced = [_Same(each) for each in constants if is_tracer(each)]
         by_order[orders] = Digest(text + hash_of(constants), (*foreign, *traced))
     return by_order[orders]
 

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
@@ -13,6 +11,7 @@ from jax.lax import GatherScatterMode
 
 from .jaxprs import CALLS, interpret, run_equation, shape_of
 from .program import Trace
+from .tracers import is_tracer, untraced
 
 # Gives a value that depends on no real input; None stands for any other. Few are ever needed.
 Known = Callable[[], Any] | None
@@ -44,12 +43,12 @@ def check_indices(name: str, trace: Trace) -> None:
     whole = [
         _known(a) if jnp.issubdtype(a.dtype, jnp.integer) else None for _, a in trace.parameters
     ]
-    with jax.core.eval_context():
+    with untraced():
         run(trace.closed, whole + [None] * sum(trace.argument_sizes))
 
 
 def _known(value: Any) -> Known:
-    return None if isinstance(value, jax.core.Tracer) else lambda: value
+    return None if is_tracer(value) else lambda: value
 
 
 def _out_of_bounds(equation: JaxprEqn, operands: list[Known]) -> Iterator[tuple[int, int]]:

@@ -3,10 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.interpreters import partial_eval
 from jaxtyping import Array
 
 # The operations that only call an inner program, and the parameter that holds it.
@@ -65,3 +67,20 @@ def run_equation(equation: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
 @functools.cache
 def _nameless() -> Any:
     return jax.make_jaxpr(lambda: None)().jaxpr.debug_info.with_unknown_names()
+
+
+class Pruned(NamedTuple):
+    """A function of a list of arrays, without the operations that its results do not need."""
+
+    function: Callable[..., list[Array]]  # of the arguments that are used
+    used: list[bool]
+    dtypes: list[np.dtype]  # of its results
+    operations: int  # conversions of type apart
+
+    @classmethod
+    def of(cls, function: Callable[[Any], list[Array]], like: Sequence[Any]) -> "Pruned":
+        closed = jax.make_jaxpr(function)(like)
+        jaxpr, used = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
+        operations = sum(each.primitive.name != "convert_element_type" for each in jaxpr.eqns)
+        dtypes = [result.dtype for result in closed.out_avals]
+        return cls(jaxpr_as_fun(ClosedJaxpr(jaxpr, closed.consts)), used, dtypes, operations)

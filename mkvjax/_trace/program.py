@@ -9,19 +9,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
-from mkvjax._base.node import node, static
-from mkvjax._base.parameters import dotted
-
 from .digest import Digest, digest_of, hash_of
 from .jaxprs import equations_in
 from .sines import evaluate
+from .tracers import is_tracer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,11 +34,12 @@ class Code:
     results: PyTree[jax.ShapeDtypeStruct] = dataclasses.field(compare=False, repr=False)
 
 
-@node
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Program:
     constants: list[Array]
     parameters: list[Array]
-    code: Code = static()
+    code: Code = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *arguments: PyTree[Array], **named: PyTree[Array]) -> PyTree[Array]:
         """An argument of which nothing is read may be anything, or if it is named, be left out."""
@@ -72,6 +70,12 @@ class Program:
         """Whether it calls back or has no forward derivative, and so must not be probed."""
         names = " ".join(equation.primitive.name for equation in equations_in(self.code.jaxpr))
         return bool(self.code.jaxpr.effects) or "callback" in names or "custom_vjp" in names
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether a value comes from Python, where no trace can see."""
+        equations = equations_in(self.code.jaxpr)
+        return any("callback" in each.primitive.name and each.outvars for each in equations)
 
     def with_parameters(self, values: Mapping[str, Array]) -> "Program":
         pairs = zip(self.code.names, self.parameters, strict=True)
@@ -128,9 +132,14 @@ class Trace:
         )
 
 
+def dotted(path: tuple[Any, ...]) -> str:
+    """The name of a leaf, as "confining.layers.0.weight"."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def _detached(array: Any) -> Any:
     """A copy that the user can neither change nor tie to a device."""
-    if isinstance(array, jax.core.Tracer) or not hasattr(array, "__array__"):
+    if is_tracer(array) or not hasattr(array, "__array__"):
         return array
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         data = jax.random.key_data(array)

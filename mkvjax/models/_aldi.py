@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 
 from mkvjax._base.compile import evaluated
 from mkvjax._base.leaves import is_traced
-from mkvjax._base.numerics import EXACT, safe_sqrt, weighted_sum
+from mkvjax._base.numerics import EXACT, weighted_sum
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.state import Layout
+from mkvjax._trace.roots import safe_sqrt
 from mkvjax.domains._space import Domain, Space
 
 from ._potentials import Potential, checked_support, force, sampler_on_vectors

@@ -3,9 +3,9 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mkvjax._base.numerics import safe_sqrt
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
+from mkvjax._trace.roots import safe_sqrt
 from mkvjax.domains import Free, Periodic
 
 

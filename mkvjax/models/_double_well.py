@@ -1,8 +1,8 @@
 from jaxtyping import Array, Float
 
-from mkvjax._base.numerics import safe_sqrt
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
+from mkvjax._trace.roots import safe_sqrt
 
 
 class AbstractMeanCoupled(AbstractModel):

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mkvjax._base.numerics import safe_sqrt, weighted_sum
+from mkvjax._base.numerics import weighted_sum
+from mkvjax._trace.roots import safe_sqrt
 
 
 def position_and_velocity(

@@ -1,15 +1,18 @@
 """The CPU's and the accelerator's pair sums, against the whole N x N table."""
 
+import functools
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mkvjax._laws.pairs import batch_mean, fused, pair_mean, split, tiled
-from mkvjax._laws.pairs.kernel import Kernel
 from mkvjax._laws.tick import Setting
+from mkvjax._trace.kernel import Kernel
 
 MATRIX = np.array([[1.0, 0.3, 0.0], [-0.2, 0.5, 0.1], [0.0, 0.4, 0.8]])
 KERNELS = {
@@ -97,6 +100,115 @@ def test_padded_sources_are_cut_as_they_were_padded_for(sources):
     padded = sources + -sources % fused.multiple(sources, 1)
     turns, rows = fused._layout(padded)
     assert padded % (turns * rows) == 0 and padded / (turns * rows) <= fused._LONGEST_ROW
+
+
+def pull_by_loops(a, targets, sources, weights):
+    return np.array(
+        [
+            sum(
+                w * (y - x) * np.exp(-a * (y - x) @ (y - x))
+                for y, w in zip(sources, weights, strict=True)
+            )
+            for x in targets
+        ]
+    )
+
+
+@functools.cache
+def pull_and_derivatives(platform, is_weighted):
+    def mean(a, targets, sources, weights):
+        def pull(x, y):
+            return (y - x) * jnp.exp(-a * jnp.sum((y - x) ** 2))
+
+        weights = weights if is_weighted else None
+        return pair_mean(pull, targets, sources, weights, setting=Setting(platform, 2))
+
+    def all_three(point, direction, cotangent):
+        return *jax.jvp(mean, point, direction), jax.vjp(mean, *point)[1](cotangent)
+
+    return jax.jit(jax.vmap(all_three))
+
+
+def assert_equal_to_loops(platform, targets, sources, is_weighted, dtype, seed):
+    """Two clouds side by side. A complex step gives the loops' derivative to rounding."""
+    random, shapes = np.random.default_rng(seed), [(), (targets, 2), (sources, 2), (sources,)]
+    point, direction = (
+        tuple(random.uniform(0.2, 1, (2, *shape)).astype(dtype) for shape in shapes)
+        for _ in range(2)
+    )
+    cotangent = random.normal(size=(2, targets, 2)).astype(dtype)
+    found = pull_and_derivatives(platform, is_weighted)(point, direction, cotangent)
+    value, slope, pulled = jax.device_get(found)
+    close = {"atol": 100 * np.finfo(dtype).eps * sources, "rtol": 100 * np.finfo(dtype).eps}
+    for cloud in range(2):
+        slopes = []
+        for moving in range(4):
+            there = [each[cloud].astype(complex) for each in point]
+            there[moving] = there[moving] + 1e-20j * direction[moving][cloud].astype(float)
+            exact = pull_by_loops(*there[:3], there[3] if is_weighted else [1 / sources] * sources)
+            slopes.append(exact.imag * 1e20)
+            transposed = np.vdot(pulled[moving][cloud], direction[moving][cloud])
+            np.testing.assert_allclose(transposed, np.vdot(cotangent[cloud], slopes[-1]), **close)
+        np.testing.assert_allclose(value[cloud], exact.real, **close)
+        np.testing.assert_allclose(slope[cloud], sum(slopes), **close)
+
+
+@pytest.mark.parametrize(("targets", "sources"), [(1, 1), (2, 1), (1, 2)])
+def test_the_gpus_form_serves_one_source_and_one_target(dtype, targets, sources):
+    assert_equal_to_loops("gpu", targets, sources, sources == 2, dtype, seed=0)
+
+
+SIZES = st.integers(1, 3) | st.integers(1, 40)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
+@settings(max_examples=16)
+@given(SIZES, SIZES, st.booleans(), st.sampled_from([np.float32, np.float64]), st.integers(0, 99))
+def test_every_form_equals_the_loops_at_any_size(platform, targets, sources, weighted, real, seed):
+    with jax.enable_x64(True):
+        assert_equal_to_loops(platform, targets, sources, weighted, real, seed)
+
+
+@settings(max_examples=8)
+@given(SIZES, SIZES, st.sampled_from([1, 2, 8192]), st.integers(1, 4))
+def test_the_gpus_sums_equal_the_loops_however_rows_are_cut(targets, sources, row, rows):
+    x, y = (np.cos(np.arange(2 * n, dtype=np.float32)).reshape(n, 2) for n in (targets, sources))
+    with mock.patch.multiple(fused, _LONGEST_ROW=row, _MOST_ROWS_A_TURN=rows):
+        found = jax.jit(lambda x, y: pair_mean(gaussian, x, y, setting=GPU))(x, y + 1)
+    assert_close(found, -pull_by_loops(1, x, y + 1, [1 / sources] * sources), atol=1e-5)
+
+
+@pytest.mark.parametrize("particles", [1, 2, 9])
+def test_the_gpus_means_and_a_full_batch_serve_few_particles(particles):
+    x = np.cos(np.arange(2 * particles, dtype=np.float32)).reshape(particles, 2)
+    means, batch = jax.jit(
+        lambda x: (GPU.means([x.T, x[:, 0] ** 2]), batch_mean(gaussian, x, 0, particles))
+    )(x)
+    assert_close(means, [x.mean(0), np.mean(x[:, 0] ** 2)], atol=1e-6)
+    assert_close(batch, -pull_by_loops(1, x, x, [1 / particles] * particles), atol=1e-6)
+
+
+def distance(gap):
+    return jnp.linalg.norm(gap)
+
+
+WRAPPED = {
+    "cond": lambda gap: jax.lax.cond(gap[0] < 9, distance, jnp.sum, gap),
+    "checkpoint": jax.checkpoint(distance),
+    "scan": lambda gap: jax.lax.map(jax.jit(distance), gap[None])[0],
+    "power": jax.checkpoint(lambda gap: jnp.cbrt(jnp.sum(gap**2) ** 0.75) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_a_distance_has_a_finite_slope_within_branches_and_loops(x64, name):
+    def total(points):
+        return pair_mean(lambda x, y: WRAPPED[name](x - y), points, points).sum()
+
+    gaps = TARGETS[:, None] - TARGETS[None]
+    lengths = np.linalg.norm(gaps, axis=2, keepdims=True) + np.eye(11)[..., None]
+    assert_close(jax.jit(jax.grad(total))(TARGETS), 2 * (gaps / lengths).mean(1))
 
 
 def test_second_derivatives_pass_through_the_fast_path(x64):

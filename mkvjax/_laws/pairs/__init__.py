@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._laws.tick import ALONE_ON_A_CPU, Setting
+from mkvjax._trace.kernel import Kernel
 
 from . import split, tiled
-from .kernel import Kernel
 
 PairFunction = Callable[[Float[Array, " d"], Float[Array, " d"]], PyTree[Array]]
 

@@ -6,16 +6,16 @@ first, and the bundles after. A longer kernel takes smaller bundles. One too lon
 would run ten times slower, and gets a reduction for each result instead.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, Int
 
 from mkvjax._base.numerics import add_all, ceil_div
+from mkvjax._trace.jaxprs import Pruned
 
 _BUNDLE = 8
 # Sources in a bundle, and the most instructions for which that many are unrolled.
@@ -47,14 +47,11 @@ def sum_columns(
 ) -> Columns:
     """For each target, the sums over the sources of `term`, a function of scalars."""
     like = [jax.ShapeDtypeStruct((), column.dtype) for column in (*shared, *targets, *sources)]
-    traced = jax.make_jaxpr(term)(like)
-    program, _ = partial_eval.dce_jaxpr(
-        traced.jaxpr, [True] * len(traced.out_avals), instantiate=True
+    pruned = Pruned.of(term, like)
+    for_all_targets = jax.vmap(
+        lambda x, y: pruned.function(*itertools.compress([*shared, *x, *y], pruned.used)), (0, None)
     )
-    evaluate = jaxpr_as_fun(ClosedJaxpr(program, traced.consts))
-    for_all_targets = jax.vmap(lambda x, y: evaluate(*shared, *x, *y), (0, None))
-    operations = sum(equation.primitive.name != "convert_element_type" for equation in program.eqns)
-    instructions = operations + 2 * (len(targets) + len(sources)) + len(program.outvars)
+    instructions = pruned.operations + 2 * (len(targets) + len(sources)) + len(pruned.dtypes)
     bundle = next((size for size, most in _UNROLLED if instructions <= most), None)
     count = len(sources[0])
     rows = max(size for size in _turn_sizes(count, len(targets[0])) if count % size == 0)
@@ -72,7 +69,7 @@ def sum_columns(
             sums = jax.lax.reduce(values, [np.zeros((), v.dtype) for v in values], add_all, (1,))
         return add_all(totals, [_sum(each, 0) for each in sums])
 
-    zeros = [jnp.zeros(len(targets[0]), result.dtype) for result in traced.out_avals]
+    zeros = [jnp.zeros(len(targets[0]), dtype) for dtype in pruned.dtypes]
     return jax.lax.fori_loop(
         0, (count if filled is None else filled + (rows - 1)) // rows, add, zeros
     )

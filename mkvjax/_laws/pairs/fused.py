@@ -7,17 +7,17 @@ reducer turns each of its two into a sum and adds them, so it is associative and
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, Int
 
 from mkvjax._base.numerics import add_all, ceil_div
+from mkvjax._trace.jaxprs import Pruned
 
 from .columns import Columns
 
@@ -68,20 +68,22 @@ def sum_columns(
 def _sums(term: Callable[[Sequence[Array]], list[Array]], given: list[Array]) -> list[Array]:
     """Of `term`, over the last axis."""
     shape = given[0].shape
-    traced = jax.make_jaxpr(term)([jax.ShapeDtypeStruct((), each.dtype) for each in given])
-    program, used = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
-    evaluate = jaxpr_as_fun(ClosedJaxpr(program, traced.consts))
-    slots = [each for each, is_used in zip(given, used, strict=True) if is_used]
+    if shape[-1] == 1:
+        # XLA turns a reduction of one element into a reshape, and never calls the reducer.
+        each = jax.vmap(term)([column.ravel() for column in given])
+        return [values.reshape(shape[:-1]) for values in each]
+    pruned = Pruned.of(term, [jax.ShapeDtypeStruct((), each.dtype) for each in given])
+    slots = [*itertools.compress(given, pruned.used)]
     inputs, places = len(slots), []
-    for result in traced.out_avals:
-        free = (n for n, slot in enumerate(slots) if slot.dtype == result.dtype and n not in places)
+    for dtype in pruned.dtypes:
+        free = (n for n, slot in enumerate(slots) if slot.dtype == dtype and n not in places)
         places.append(next(free, len(slots)))
         if places[-1] == len(slots):
-            slots.append(jnp.zeros(shape, result.dtype))
+            slots.append(jnp.zeros(shape, dtype))
     zeros = [np.zeros((), slot.dtype) for slot in slots]
 
     def as_sums(is_raw: Array, *values: Array) -> list[Array]:
-        results = zip(evaluate(*values[:inputs]), places, strict=True)
+        results = zip(pruned.function(*values[:inputs]), places, strict=True)
         return [jax.lax.select(is_raw, result, values[place]) for result, place in results]
 
     def add(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:

@@ -15,13 +15,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
-from mkvjax._base.numerics import guarded_sqrt
-from mkvjax._trace.jaxprs import shape_of, sizes_in
-from mkvjax._trace.split import by_element, splits_wholly
+from mkvjax._trace.kernel import Kernel
+from mkvjax._trace.linear import linear_map, opaque
+from mkvjax._trace.roots import guarded_sqrt
+from mkvjax._trace.split import by_element
 
 from . import columns, fused
-from .kernel import Kernel
-from .linear import linear_map, opaque
 from .tiled import pad_sources
 
 
@@ -39,15 +38,14 @@ class Form:
     needs_scalars: bool  # whether no operation may run whole
 
     def suits(self, kernel: Kernel, targets: int) -> bool:
-        sizes = list(sizes_in(kernel.jaxpr))
-        inputs = [math.prod(shape_of(v)) for v in (*kernel.jaxpr.constvars, *kernel.jaxpr.invars)]
+        sizes, inputs = kernel.value_sizes, kernel.input_sizes
         return (
             targets >= self.fewest_targets
             and inputs[-1] <= self.most_coordinates
             and sum(sizes) <= self.most_operations
             and all(size <= self.largest_value for size in [*sizes, *inputs])
             and all(jnp.issubdtype(out.dtype, jnp.floating) and out.size for out in kernel.outputs)
-            and (not self.needs_scalars or splits_wholly(kernel.jaxpr))
+            and (not self.needs_scalars or kernel.splits_wholly)
         )
 
 

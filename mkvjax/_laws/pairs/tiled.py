@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mkvjax._base.numerics import ceil_div, weighted_sum
-from mkvjax._trace.jaxprs import sizes_in
-
-from .kernel import Kernel
+from mkvjax._trace.kernel import Kernel
 
 # Elements in a tile's largest intermediate value: one cloud's within the cache, or all clouds'
 # enough to fill a device.
@@ -43,7 +41,7 @@ def pair_sum(
     filled: Int[Array, ""] | None,
     tile: int,
 ) -> list[Array]:
-    widest = max(targets.shape[1], *sizes_in(kernel.jaxpr), 1)
+    widest = max(targets.shape[1], *kernel.value_sizes, 1)
     tiles = ceil_div(len(sources), max(1, tile // (widest * len(targets))))
     if filled is not None:
         tiles = max(tiles, min(_TILES_OF_A_PATH, ceil_div(len(sources), 64)))

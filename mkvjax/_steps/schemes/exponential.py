@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mkvjax._base.node import node
-from mkvjax._base.numerics import EXACT, safe_sqrt, times, weighted_sum
+from mkvjax._base.numerics import EXACT, times, weighted_sum
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._steps.field import Columns, Field
+from mkvjax._trace.roots import safe_sqrt
 
 from .base import AbstractScheme, Purpose
 

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mkvjax._base.node import node
-from mkvjax._base.numerics import safe_sqrt
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
+from mkvjax._trace.roots import safe_sqrt
 
 from .base import Purpose
 from .euler import AbstractEuler

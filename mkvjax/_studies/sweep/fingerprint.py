@@ -14,7 +14,6 @@ from mkvjax._problem.coefficients import as_inexact
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._problem.problem import Problem, observed
-from mkvjax._trace.jaxprs import equations_in
 
 _PROBE_SPREADS = (0, 0.03, 0.1, 0.3, 0.5, 1, 1, 1, 1, 2, 3, 10)
 _MOST_PROBED_REALS = 2**22
@@ -25,11 +24,7 @@ def fingerprint(equation: Equation) -> list[str]:
 
 
 def calls_back(equation: Equation) -> bool:
-    return any(
-        "callback" in each.primitive.name and bool(each.outvars)
-        for program in equation.programs.values()
-        for each in equations_in(program.code.jaxpr)
-    )
+    return any(program.calls_back for program in equation.programs.values())
 
 
 def probes(equation: Equation) -> list[float] | None:

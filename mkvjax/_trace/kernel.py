@@ -1,16 +1,20 @@
 """A user's kernel as a traced program whose parameters are explicit arguments."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, PyTree
 
-from mkvjax._base.numerics import safe_sqrt
-from mkvjax._trace.jaxprs import interpret, run_equation
+from .jaxprs import shape_of, sizes_in
+from .rewriting import rewritten
+from .roots import safe_root, safe_sqrt
+from .split import splits_wholly
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,20 +37,19 @@ class Kernel:
     def __call__(
         self, constants: Sequence[Array], x: Float[Array, " d"], y: Float[Array, " d"]
     ) -> list[Array]:
-        return interpret(self.jaxpr, constants, [x, y], self._with_safe_roots, lambda value: value)
-
-    def _with_safe_roots(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         """Every particle meets itself, where a distance would otherwise have a NaN derivative."""
-        match equation.primitive.name:
-            case "jit":
-                inner = equation.params["jaxpr"]
-                return interpret(
-                    inner.jaxpr, inner.consts, operands, self._with_safe_roots, lambda v: v
-                )
-            case "sqrt":
-                return [self.sqrt(operands[0])]
-            case "pow" if not jnp.iscomplexobj(operands[0]):
-                base, exponent = jnp.broadcast_arrays(*operands)
-                cusp = (base == 0) & (exponent > 0) & (exponent < 1)
-                return [jnp.where(cusp, 0, jax.lax.pow(jnp.where(cusp, 1, base), exponent))]
-        return run_equation(equation, operands)
+        return rewritten(self.jaxpr, constants, [x, y], functools.partial(safe_root, self.sqrt))
+
+    @property
+    def value_sizes(self) -> list[int]:
+        """The number of elements of every value that it computes."""
+        return [*sizes_in(self.jaxpr)]
+
+    @property
+    def input_sizes(self) -> list[int]:
+        """Those of its constants, and then of x and y."""
+        return [math.prod(shape_of(each)) for each in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+
+    @property
+    def splits_wholly(self) -> bool:
+        return splits_wholly(self.jaxpr)

@@ -1,6 +1,6 @@
 """Finds jumps in a traced function, which neither its derivative nor its gradient flow sees.
 
-Most functions hold no operation that could jump, and cost nothing here. Many that do are
+The trace proves most functions continuous, and they cost nothing here. Many of the others are
 continuous all the same, as a ReLU is, so those are searched: along segments, by zooming in on the
 piece whose increment stands out. Across a jump the increment does not shrink with the piece.
 """
@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mkvjax._trace.jaxprs import equations_in
+from mkvjax._trace.continuity import Continuity, continuity_of
 from mkvjax._trace.program import Program
 
 from .equation import Equation
 
-# Tests of equality are left out: they hold on a set that no particle spends time in.
-_MAY_JUMP = "argmax argmin atan2 ceil floor ge gt le lt rem round sign top_k"
 _PIECES, _ZOOMS = 8, 6
+_ROUNDINGS = 256  # that the arithmetic of a function may gather
 _MOST_SEGMENTS, _MOST_VALUES = 256, 2**20
 # Segments between particles are stretched, to reach the tails that a longer run would visit.
 _STRETCH = 3.0
@@ -29,13 +28,7 @@ _LEAST_JUMP = 1e-3  # of the function's rise over a piece of a whole segment
 
 
 def may_jump(program: Program) -> bool:
-    for equation in equations_in(program.code.jaxpr):
-        name, given = equation.primitive.name, [*equation.invars, *equation.outvars]
-        is_real = [jnp.issubdtype(getattr(v.aval, "dtype", int), jnp.floating) for v in given]
-        truncates = name in ("convert_element_type", "sort") and not is_real[-1]
-        if (truncates or name in _MAY_JUMP.split()) and is_real[0]:
-            return True
-    return False
+    return continuity_of(program) != Continuity.PROVED
 
 
 def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[str, Array]:
@@ -73,7 +66,9 @@ def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[
                 flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(values)])
                 return flat.real + flat.imag
 
-            found[name] = _jumps(function, ends, _STRETCH)
+            # A callback may refuse a place where no particle has been.
+            stretch = 1.0 if program.calls_back else _STRETCH
+            found[name] = _jumps(function, ends, stretch, _counts_poles(program))
     return found
 
 
@@ -95,7 +90,11 @@ def potential_jumps(
     picks = np.random.default_rng(0).integers(0, len(last), (2, count), np.int32)
     others = jnp.where((np.arange(count) % 2 == 0)[:, None], first[picks[0]], last[picks[0]])
     ends = jnp.stack([others, last[picks[1]]])
-    return _jumps(lambda x: program(equation.space.fold(x)).astype(x.dtype)[None], ends, 1.0)[0]
+
+    def function(x: Float[Array, " d"]) -> Float[Array, "1"]:
+        return program(equation.space.fold(x)).astype(x.dtype)[None]
+
+    return _jumps(function, ends, 1.0, _counts_poles(program))[0]
 
 
 def is_smooth(
@@ -109,13 +108,21 @@ def is_smooth(
     return ~found.reshape(2, -1).any(0)
 
 
+def _counts_poles(program: Program) -> bool:
+    """A plain pole, as in `1 / x`, is a barrier that particles do not cross."""
+    return continuity_of(program) == Continuity.UNKNOWN
+
+
 def _segments_for(program: Program, equation: Equation) -> int:
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(program.code.results))
     return int(np.clip(_MOST_VALUES // (_PIECES * (size + equation.dim)), 8, _MOST_SEGMENTS))
 
 
 def _jumps(
-    function: Callable[[Any], Float[Array, " outputs"]], ends: Any, stretch: float
+    function: Callable[[Any], Float[Array, " outputs"]],
+    ends: Any,
+    stretch: float,
+    counts_poles: bool = True,
 ) -> Bool[Array, " outputs"]:
     """The leaves of `ends` have the axes (2, segments, ...)."""
     dtype = jax.tree.leaves(ends)[0].dtype
@@ -139,11 +146,23 @@ def _jumps(
         odd = jnp.where(heeds[:, None], odd / jnp.where(largest > 0, largest, 1), 0)
         piece = jnp.argmax(odd.max(2), axis=1)
         height = jnp.nan_to_num(jnp.abs(values), nan=0, posinf=0).max(1)
-        return low + width * piece.astype(dtype), (largest[:, 0], height)
+        return low + width * piece.astype(dtype), (largest[:, 0], height, values)
 
     ramp = jnp.arange(_PIECES, dtype=dtype)[None, :, None]
     widths = jnp.asarray(float(_PIECES) ** -np.arange(1, _ZOOMS + 1), dtype)
-    _, (rises, heights) = jax.lax.scan(zoom, jnp.zeros(count, dtype), widths)
+    _, (rises, heights, values) = jax.lax.scan(zoom, jnp.zeros(count, dtype), widths)
     usual = jnp.maximum(rises[0], jnp.sort(rises[0], axis=0)[None, -count // 8])
-    floor = _LEAST_JUMP * usual + 256 * float(np.finfo(dtype).eps) * heights[-1]
-    return ((rises[-1] > rises[-3] / 2) & (rises[-1] > floor)).any(0)
+    floor = _LEAST_JUMP * usual + _ROUNDINGS * float(np.finfo(dtype).eps) * heights[-1]
+    stays = (rises[-1] > rises[-3] / 2) & (rises[-1] > floor)
+    return (stays if counts_poles else stays & ~_is_pole(values[-3], values[-1])).any(0)
+
+
+def _is_pole(
+    wide: Float[Array, "segments places outputs"], narrow: Float[Array, "segments places outputs"]
+) -> Bool[Array, "segments outputs"]:
+    """Beside a jump the other increments shrink with the piece, and beside a pole they do not."""
+    before, now = (jnp.abs(jnp.diff(each, axis=1)) for each in (wide, narrow))
+    usual = jnp.median(now, axis=1)
+    rounding = _ROUNDINGS * float(np.finfo(now.dtype).eps) * jnp.median(jnp.abs(narrow), axis=1)
+    keeps_up = ~(usual <= jnp.median(before, axis=1) / 4) | (usual > now.max(1) / (2 * _PIECES))
+    return (keeps_up & (usual > rounding)) | ~jnp.isfinite(narrow).all(1)

@@ -46,7 +46,8 @@ def _within(parameter: Any, rule: Rule) -> Any:
         return tuple(_within(each, rule) for each in parameter)
     if not isinstance(parameter, Jaxpr | ClosedJaxpr):
         return parameter
-    jaxpr, constants = getattr(parameter, "jaxpr", parameter), getattr(parameter, "consts", ())
+    jaxpr: Any = getattr(parameter, "jaxpr", parameter)
+    constants = getattr(parameter, "consts", ())
     closed = jax.make_jaxpr(lambda *arguments: rewritten(jaxpr, constants, arguments, rule))(
         *(variable.aval for variable in jaxpr.invars)
     )

@@ -8,6 +8,8 @@ import pytest
 
 import mkvjax as mk
 from mkvjax._api.sensitivity import variance_grows
+from mkvjax._problem.discontinuities import jumps_in, may_jump
+from mkvjax._problem.problem import prepare
 
 KEY = jax.random.key(0)
 
@@ -175,9 +177,9 @@ class Scaled(mk.AbstractModel):
         return self.sigma
 
 
-def jump_warnings(model, f=jnp.square):
+def jump_warnings(model, f=jnp.square, x0=(0.0,)):
     method = mk.CAEA(horizon=2, dt=0.05, particles=7, clouds=4)
-    result = mk.sensitivity(model, f, method, parameters="sigma", x0=[0.0], key=KEY)
+    result = mk.sensitivity(model, f, method, parameters="sigma", x0=x0, key=KEY)
     return [warning for warning in result.warnings if " jumps" in warning]
 
 
@@ -207,3 +209,78 @@ def test_a_jump_in_a_part_of_f_is_named_and_kinks_are_not():
     (warning,) = jump_warnings(Scaled("drift", jax.nn.leaky_relu), observables)
     assert "jumps (in sigma.part, sigma.tail)" in warning
     assert not jump_warnings(mk.models.Kuramoto(), mk.models.Kuramoto.order_parameter)
+
+
+STEPS = {
+    "searchsorted": lambda x: jnp.searchsorted(jnp.array([0.0, 9.0]), x),
+    "histogram": lambda x: jnp.histogram(x, jnp.array([0.0, 9.0]))[0],
+    "digitize": lambda x: jnp.digitize(x, jnp.array([0.0])),
+    "copysign": lambda x: jnp.copysign(1.0, x),
+    "signbit": jnp.signbit,
+    "quotient": lambda x: x / abs(x),
+    "norm": lambda x: x / jnp.linalg.norm(x),
+    "rsqrt": lambda x: x * jax.lax.rsqrt(x * x),
+    "power": lambda x: x * (x**2) ** -0.5,
+    "logarithm": lambda x: x * jnp.exp(-jnp.log(abs(x))),
+    "arctan": lambda x: jnp.arctan(1 / x),
+    "tan": lambda x: jnp.arctan(jnp.tan(x + np.pi / 2)),
+    "maximum": jax.grad(lambda x: jnp.maximum(x, 0).sum()),
+    "clip": jax.grad(lambda x: jnp.clip(x, 0, 9).sum()),
+    "max": jax.grad(lambda x: jnp.max(jnp.append(x, 0))),
+    "bool": lambda x: jnp.maximum(x, 0).astype(bool),
+    "branch cut": lambda x: jnp.sqrt(-1 + 1j * x).imag,
+    "sorted by": lambda x: jax.lax.sort_key_val(jnp.append(x, 0), jnp.arange(2.0))[1][:1],
+    "loop": lambda x: jax.lax.map(jax.checkpoint(lambda y: y / abs(y)), x),
+}
+NO_STEPS = {
+    "pole": lambda x: 1 / x,
+    "double pole": lambda x: (x - 0.3) ** -2,
+    "guarded pole": lambda x: jnp.where(x == 0, 0, 1 / x),
+    "logarithm": lambda x: jnp.log(abs(x)),
+    "half a logarithm": jnp.log,
+    "half a root": lambda x: jax.lax.rsqrt(x + 0.2),
+    "tan": jnp.tan,
+    "sinc": lambda x: jnp.sin(x) / x,
+    "cusp": lambda x: x / jnp.sqrt(abs(x)),
+}
+
+
+def equation_of(model, f=jnp.sum, dtype=np.float32):
+    return prepare(model, f, np.ones(1, dtype)).equation(4)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_no_spelling_of_a_step_passes_for_continuous(name):
+    assert may_jump(equation_of(Scaled("drift", STEPS[name])).programs["drift"])
+
+
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+def test_the_search_finds_each_of_them_and_takes_no_pole_for_one(real):
+    def found(functions):
+        search = jax.jit(jumps_in)
+        equation = equation_of(mk.models.Linear(), [*functions.values()], real)
+        draws = (np.random.default_rng(seed).normal(size=(4, 16, 1)) for seed in range(8))
+        return np.array([search(equation, x.astype(real))["f"] for x in draws])
+
+    with jax.enable_x64(real == np.float64):
+        assert found(STEPS).all() and not found(NO_STEPS).any()
+        singular = {name: STEPS[name] for name in ("quotient", "arctan", "maximum", "logarithm")}
+        assert found(singular).all()
+
+
+def test_a_quotient_that_is_a_sign_draws_the_warning_of_one():
+    (warning,) = jump_warnings(Scaled("drift", STEPS["quotient"]), x0=[0.5])
+    assert warning.startswith("drift jumps")
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda x: x / (1 + x**2),
+        lambda x: x / jnp.sqrt(1 + x * x) + jnp.log1p(abs(x)) + abs(x) ** 1.5,
+        lambda x: jax.nn.softplus(x) + jax.nn.relu(x) + jnp.clip(x, -1, 1) + jax.nn.gelu(x),
+        lambda x: jax.lax.scan(lambda y, _: (jnp.tanh(y), None), jnp.sort(x), length=3)[0],
+    ],
+)
+def test_the_trace_proves_common_forces_continuous(force):
+    assert not may_jump(equation_of(Scaled("drift", force)).programs["drift"])

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import times
-from mkvjax._problem.discontinuities import is_smooth, may_jump
+from mkvjax._problem.discontinuities import is_smooth
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.velocities import marked
+from mkvjax._trace.continuity import Continuity, continuity_of
 from mkvjax._trace.degree import degree_of
 
 _MOST_COORDINATES, _MOST_OF_A_FUNCTION = 10, 4
@@ -53,7 +54,9 @@ class Chart:
             if program is None or layout.walled.any() or program.keywords_read:
                 return 0
             is_made = degree_of(program) <= (2 if count <= 5 else 1) + 2 * (count <= 2)
-            is_rough = program.is_opaque or (name == "f" and may_jump(program))
+            # What is only singular is searched later, among the particles.
+            may_jump = name == "f" and continuity_of(program) == Continuity.UNKNOWN
+            is_rough = program.is_opaque or may_jump
             return 0 if (is_made and count <= _MOST_COORDINATES) or is_rough else total
 
         signature = equation.signature

@@ -90,7 +90,7 @@ def test_so_do_levels_and_only_as_many_as_fit(monkeypatch, stages):
     stages.clear()
     monkeypatch.setattr(Placement, "platform", "gpu")
     monkeypatch.setattr("mkvjax._studies.sweep.study.bytes_needed", lambda *_: 10**6)
-    monkeypatch.setattr("mkvjax._studies.sweep.fleets.bytes_available", lambda _: 10**7)
+    monkeypatch.setattr("mkvjax._studies.sweep.stacks.bytes_available", lambda _: 10**7)
     assert_same(sweep(None, method, {"seed": range(4)}), alone)
     assert stages == [(6, 0), (4, 0)] * 2
 

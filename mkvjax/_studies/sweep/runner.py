@@ -13,10 +13,10 @@ from mkvjax._base.progress import progress_bar
 from mkvjax._studies.store import Folder, Point, StoreError, SweepResult
 
 from .batch import Batch
-from .fleets import fleets, simulate_together
 from .outcome import is_settled, run_point
+from .point_monitor import TICKS_FOR_A_POINT, PointMonitor, Stopped
+from .stacks import simulate_together, stackable_groups
 from .study import Job, Study
-from .watch import TICKS_FOR_A_POINT, Stopped, Watch
 
 CHECKPOINT_SECONDS = 5.0
 
@@ -53,8 +53,8 @@ def run_study(
         with progress_bar(progress if leads else False) as bar, Batch() as batch:
 
             def work(jobs: dict[int, Job]) -> None:
-                watches = {
-                    number: Watch(
+                monitors = {
+                    number: PointMonitor(
                         bar,
                         bool(study.grid),
                         folder and folder.checkpointer(number, checkpoint_every, len(jobs)),
@@ -64,18 +64,18 @@ def run_study(
                 }
                 try:
                     if len(jobs) > 1:
-                        _prepare_together(jobs, watches)
+                        _prepare_together(jobs, monitors)
                     for number, job in jobs.items():
-                        finish(number, job, watches[number])
-                        del watches[number]
+                        finish(number, job, monitors[number])
+                        del monitors[number]
                 except (KeyboardInterrupt, Stopped):
-                    for watch in watches.values():
-                        watch.save()
+                    for monitor in monitors.values():
+                        monitor.save()
                     raise
 
-            def finish(number: int, job: Job, watch: Watch) -> None:
+            def finish(number: int, job: Job, monitor: PointMonitor) -> None:
                 try:
-                    point = run_point(job, number, study.parameters(number), watch)
+                    point = run_point(job, number, study.parameters(number), monitor)
                 except DivergenceError:
                     if folder:
                         folder.drop_checkpoints(number)
@@ -84,16 +84,16 @@ def run_study(
                 attempt = (before.attempt or 0) + 1 if before and before.status == "ok" else None
                 point = point.model_copy(update={"made_by": header.versions, "attempt": attempt})
                 if point.asked:
-                    watch.save()
+                    monitor.save()
                 if folder:
                     folder.add(point)
                 points[number] = point
-                watch.reach(TICKS_FOR_A_POINT)
+                monitor.reach(TICKS_FOR_A_POINT)
 
             if study.grid and waiting:
                 bar.begin(f"{len(numbers):,} points", len(numbers) * TICKS_FOR_A_POINT)
                 bar.advance((len(numbers) - len(waiting)) * TICKS_FOR_A_POINT)
-            for jobs in fleets((number, study.job(number)) for number in waiting):
+            for jobs in stackable_groups((number, study.job(number)) for number in waiting):
                 batch.run(next(iter(jobs.values())), functools.partial(work, jobs))
         finished: list[Point] = [points[number] for number in numbers if number in points]
         results = SweepResult(
@@ -104,12 +104,12 @@ def run_study(
     return results
 
 
-def _prepare_together(jobs: dict[int, Job], watches: dict[int, Watch]) -> None:
+def _prepare_together(jobs: dict[int, Job], monitors: dict[int, PointMonitor]) -> None:
     for number, job in jobs.items():
-        watches[number].begin("Simulating", job.cost)
-    found = simulate_together([*jobs.values()], [*watches.values()])
-    for watch, finished in zip(watches.values(), found, strict=True):
-        watch.finished = finished
+        monitors[number].begin("Simulating", job.cost)
+    found = simulate_together([*jobs.values()], [*monitors.values()])
+    for monitor, finished in zip(monitors.values(), found, strict=True):
+        monitor.finished = finished
 
 
 def _is_done(study: Study, point: Point | None) -> bool:

@@ -10,7 +10,7 @@ from mkvjax._base.threefry import words_of
 from mkvjax._estimators.training import trainers_of
 from mkvjax._loop.capacity import bytes_available
 from mkvjax._loop.driver import Run
-from mkvjax._loop.fleet import finish_together
+from mkvjax._loop.stacked import finish_together
 
 from .study import Job
 
@@ -20,7 +20,7 @@ _FULL = 2**22
 _SHARE_OF_MEMORY = 0.25
 
 
-def fleets(jobs: Iterable[tuple[int, Job]]) -> Iterator[dict[int, Job]]:
+def stackable_groups(jobs: Iterable[tuple[int, Job]]) -> Iterator[dict[int, Job]]:
     """By their numbers. On a CPU each point is alone."""
     forming: dict[Hashable, dict[int, Job]] = {}
     for number, job in jobs:

@@ -13,7 +13,7 @@ class Stopped(Exception):
     """The sweep has ended while this point was running."""
 
 
-class Watch(Monitor):
+class PointMonitor(Monitor):
     """In a sweep, the bar counts points and not their phases."""
 
     def __init__(

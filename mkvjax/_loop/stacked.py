@@ -26,12 +26,12 @@ def finish_together(runs: Sequence[Run], monitors: Sequence[Monitor]) -> list[Sn
     for step in set(steps) - {runs[0].term.grid.steps}:
         places = [place for place, reached in enumerate(steps) if reached == step]
         members = [(runs[place], monitors[place], saved[place]) for place in places]
-        for place, snapshot in zip(places, _Fleet(members).ends(step), strict=True):
+        for place, snapshot in zip(places, _StackedRun(members).ends(step), strict=True):
             saved[place] = snapshot
     return saved
 
 
-class _Fleet(Run, Monitor):
+class _StackedRun(Run, Monitor):
     """One run, whose rows are those of its members in turn. It is its own monitor."""
 
     _advance = staticmethod(programs.advance_each)

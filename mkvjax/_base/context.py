@@ -11,6 +11,7 @@ from jax.sharding import AbstractMesh, PartitionSpec
 
 from mkvjax._trace.tracers import untraced
 
+from .exhaustion import as_memory_error
 from .leaves import is_traced
 
 Arguments = ParamSpec("Arguments")
@@ -27,8 +28,10 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with insulated():
+        with as_memory_error(), insulated():
+            # A device may run out of memory after the call that started its work has returned.
             result = function(*args, **kwargs)
+            jax.block_until_ready([leaf for leaf in jax.tree.leaves(result) if not is_traced(leaf)])
         mesh = jax.sharding.get_abstract_mesh()
         is_typed = mesh.explicit_axes and not mesh.manual_axes
         return jax.tree.map(handed_back, result) if is_typed else result

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec
 import typer
 
 from mkvjax._base.errors import DivergenceError
+from mkvjax._base.exhaustion import as_memory_error
 
 from .interrupts import INTERRUPTED
 
@@ -28,7 +29,7 @@ def plainly(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
     @functools.wraps(command)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         try:
-            with warnings.catch_warnings():
+            with as_memory_error(), warnings.catch_warnings():
                 warnings.filterwarnings("default", module=r"mkvjax\.")
                 warnings.showwarning = _show_warning
                 command(*args, **kwargs)

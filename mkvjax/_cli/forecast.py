@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mkvjax._loop.capacity import bytes_available, in_units
+from mkvjax._loop.capacity import in_units, least_available
 from mkvjax._studies.sweep import Study
 from mkvjax._studies.sweep.study import at_point
 
@@ -16,7 +16,7 @@ def forecast(study: Study, task: tuple[int, int] | None) -> dict[str, Any]:
         with at_point(study.parameters(number)):
             costs.append(job.cost)
             sizes.append(job.bytes_needed)
-    available = bytes_available(study.job(0).placement.device)
+    available = least_available(study.job(0).placement)
     return {
         "points": len(numbers),
         "cost": sum(costs) if all(costs) else None,

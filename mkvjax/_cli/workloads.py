@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from mkvjax._api.estimate import estimate
+from mkvjax._base.exhaustion import is_exhaustion
 from mkvjax._estimators import CAEA
 from mkvjax._loop.capacity import bytes_available
 from mkvjax._problem.law import Law
@@ -132,8 +133,8 @@ def _cells(make: Callable[[Any], jax.stages.Compiled], device: Any, steps: int) 
             began = time.perf_counter()
             program(np.float32(1)).block_until_ready()
             seconds.append(time.perf_counter() - began)
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+    except (MemoryError, ValueError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and not is_exhaustion(error):
             raise
         return ["too large", "-", "-"]
     return [

@@ -47,7 +47,9 @@ def bytes_needed(term: Term, placement: Placement) -> int:
 
 def check_fits(term: Term, placement: Placement) -> None:
     """By the forecast, for a run whose program the caller compiles."""
-    check_available(bytes_needed(term, placement), placement)
+    # A forecast is the same on every host, so a small run needs no word between them.
+    if (needed := bytes_needed(term, placement)) >= _SURELY_FITS:
+        check_available(needed, placement)
 
 
 def fitting(function: Callable[..., Any], placement: Placement, *args: Any) -> Callable[..., Any]:
@@ -60,15 +62,22 @@ def fitting(function: Callable[..., Any], placement: Placement, *args: Any) -> C
 
 
 def check_available(needed: int, placement: Placement) -> None:
+    """Every host must call it alike, as they agree on the largest need and the least room."""
+    needed = int(placement.agreed(needed))
     if needed < _SURELY_FITS:
         return
-    available = bytes_available(placement.device)
+    available = least_available(placement)
     if needed > available:
         raise MemoryError(
             f"This run needs about {in_units(needed)} of memory on each device, and "
             f"{in_units(available)} are available. Use fewer particles or clouds, or more devices. "
             "A self-interacting kernel model stores its path: a window memory bounds that."
         )
+
+
+def least_available(placement: Placement) -> int:
+    """Among the hosts, all of which must ask."""
+    return -int(placement.agreed(-bytes_available(placement.device)))
 
 
 def bytes_available(device: Any) -> int:

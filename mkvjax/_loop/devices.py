@@ -1,7 +1,9 @@
 """Spreads clouds, or the particles of each cloud, over devices and hosts."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
 import jax
@@ -11,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from mkvjax._base.errors import one_of, positive_count
+from mkvjax._base.exhaustion import as_memory_error
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._laws import DEVICE_AXIS
@@ -138,7 +141,16 @@ class Placement:
         """The largest of the hosts' numbers, so that they all take the same decision."""
         if not self.spans_hosts:
             return number
-        return float(np.max(multihost_utils.process_allgather(np.float32(number))))
+        with ThreadPoolExecutor(1) as pool:  # A new thread is outside the caller's `jit`.
+            numbers = pool.submit(multihost_utils.process_allgather, np.float32(number))
+        return float(np.max(numbers.result()))
+
+    def recoverable(self) -> contextlib.AbstractContextManager[None]:
+        """Within it a full device raises `MemoryError`, which a caller may catch and go on from.
+
+        Not across hosts: the others know nothing of it, and wait in a collective of this run.
+        """
+        return contextlib.nullcontext() if self.spans_hosts else as_memory_error()
 
     @property
     def _mesh(self) -> Mesh:

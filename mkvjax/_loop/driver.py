@@ -127,10 +127,15 @@ class Run:
         return executable(self._advance, self.options, device, *arguments), blocks.steps
 
     def first_program(self) -> Executable:
-        return self.program(self.term.stages[0], self.term.stops[0], self.started(0))[0]
+        with self.placement.recoverable():
+            return self.program(self.term.stages[0], self.term.stops[0], self.started(0))[0]
 
     def finish(self, monitor: Monitor, state_rows: int | None = 0) -> Samples:
         """The samples hold at least this many rows of the last state; with None, all."""
+        with self.placement.recoverable():
+            return self._finish(monitor, state_rows)
+
+    def _finish(self, monitor: Monitor, state_rows: int | None) -> Samples:
         term, placement = self.term, self.placement
         groups = [self.started(offset) for offset in range(0, term.clouds, self.group)]
         saved = None if placement.spans_hosts else monitor.restore(self.name)

@@ -81,6 +81,17 @@ found = mk.sensitivity(
     mk.models.Dawson(), lambda x: x[0] ** 2, method, parameters="sigma", **arguments
 )
 slopes = jax.grad(value)(0.8), jax.jit(jax.grad(value))(0.8), found.value["sigma"]
+from mkvjax._loop import capacity
+capacity.bytes_available = lambda _: [2**40, 2**20][jax.process_index()]
+grid = {"method.particles": [2**22, 9]}
+swept = mk.sweep(mk.models.Dawson(), lambda x: x[0] ** 2, method, grid, x0=1, devices="all")
+assert [point.status for point in swept.points] == ["failed", "ok"]
+large = mk.CAEA(horizon=2, dt=0.1, particles=2**22)
+try:
+    jax.jit(lambda: mk.estimate(mk.models.Dawson(), lambda x: x[0], large, **arguments).value)()
+    sys.exit(1)
+except MemoryError as error:
+    assert "1.0 MiB are available" in str(error)
 numbers = [value(0.8), value(0.8, split="particles"), *slopes]
 if jax.process_index() == 0:
     open(sys.argv[3], "x").write(f"{jax.device_count()} {' '.join(str(float(n)) for n in numbers)}")

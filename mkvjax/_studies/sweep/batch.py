@@ -12,6 +12,7 @@ from typing import Self
 
 import jax
 
+from mkvjax._base.exhaustion import as_memory_error
 from mkvjax._base.machine import core_count
 from mkvjax._loop.capacity import bytes_available
 
@@ -69,11 +70,13 @@ class Batch:
 
     def _room_for(self, job: Job) -> int:
         """How many points like this may run at once."""
+        if job.placement.devices or job.placement.platform != "cpu":
+            return 1  # A device takes one call at a time.
         try:
-            # An adaptive point has a budget of time, and a device takes one call at a time.
-            if not job.terms or job.placement.devices or job.placement.platform != "cpu":
-                return 1
-        except (TypeError, ValueError):  # Running it records the reason.
+            with as_memory_error():
+                if not job.terms:  # An adaptive point has a budget of time.
+                    return 1
+        except (MemoryError, TypeError, ValueError):  # Running it records the reason.
             return 1
         fitting = _SHARE_OF_MEMORY * bytes_available(job.placement.device) / job.bytes_needed
         return max(1, min(self._width, int(fitting)))

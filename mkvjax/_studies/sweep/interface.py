@@ -14,6 +14,7 @@ import numpy as np
 from mkvjax._adaptive import Adaptive
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import suggestion
+from mkvjax._base.exhaustion import as_memory_error
 from mkvjax._base.parameters import Names
 from mkvjax._base.tables import name_of
 from mkvjax._estimators import AbstractMethod
@@ -30,6 +31,7 @@ from .study import Job, Study, check_size, checked_seed
 _LARGEST_RECORDED_ARRAY = 100
 
 
+@as_memory_error()
 @insulated()
 def sweep(
     model: AbstractModel | Callable[..., AbstractModel],
@@ -48,7 +50,7 @@ def sweep(
 ) -> SweepResult:
     """`estimate` at every point of a grid, each with `key=jax.random.key(seed)`.
 
-    A point that diverges is recorded with its reason, and the rest go on.
+    A point that diverges or runs out of memory is recorded with its reason, and the rest go on.
 
     Args:
         model: A model, or a function that makes one from the swept `model.*` keywords.

@@ -14,6 +14,7 @@ from mkvjax._api.sensitivity import differentiate
 from mkvjax._averages.result import Result
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import DivergenceError
+from mkvjax._base.exhaustion import is_exhaustion
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.tables import named_leaves
 from mkvjax._studies.store import Estimate, Point, Running, StoreError
@@ -28,20 +29,24 @@ _MASS_THAT_MAY_BE_MISSED = 0.01
 def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monitor) -> Point:
     known: dict[str, Any] = {"number": number, "parameters": parameters, "device": job.device}
     try:
-        with jax.enable_x64(job.x64):
-            run = job.method, jax.random.key(job.seed), job.placement, monitor
-            slopes = (
-                differentiate(job.problem, job.sensitivities, *run) if job.sensitivities else None
-            )
-            result = solve(job.problem, *run) if slopes is None else slopes.average
+        with job.placement.recoverable():
+            return _solved(job, known, monitor)
     except (DivergenceError, MemoryError, TypeError, ValueError) as error:
-        # A sweep goes on without this point; a lone run has nothing to go on with.
-        if not parameters or isinstance(error, StoreError):
+        # A sweep goes on without this point. A lone run has nothing to go on with, and nor has
+        # one host of several whose device is full.
+        if not parameters or isinstance(error, StoreError) or is_exhaustion(error):
             raise
         status = "diverged" if isinstance(error, DivergenceError) else "failed"
         return Point(**known, status=status, reason=str(error), warnings=[str(error)])
+
+
+def _solved(job: Job, known: dict[str, Any], monitor: Monitor) -> Point:
+    with jax.enable_x64(job.x64):
+        run = job.method, jax.random.key(job.seed), job.placement, monitor
+        slopes = differentiate(job.problem, job.sensitivities, *run) if job.sensitivities else None
+        result = solve(job.problem, *run) if slopes is None else slopes.average
     # A running estimate is some 100 times the size of the rest, too much for every point.
-    estimates = estimates_of(result, with_running=not parameters)
+    estimates = estimates_of(result, with_running=not known["parameters"])
     if isinstance(job.f, dict):  # JAX sorts the keys, and the user has chosen an order.
         order = {str(key): place for place, key in enumerate(job.f)}
         names = sorted(estimates, key=lambda n: order.get(n, order.get(n.partition(".")[0], 0)))

@@ -1,10 +1,12 @@
 """Groups a sweep's points into those that an accelerator runs as one."""
 
+import contextlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 
+from mkvjax._base.exhaustion import as_memory_error
 from mkvjax._base.monitor import Monitor, Snapshot
 from mkvjax._base.threefry import words_of
 from mkvjax._estimators.training import trainers_of
@@ -41,8 +43,9 @@ def _room_for(job: Job) -> int:
     if placement.platform == "cpu" or placement.count > 1 or job.sensitivities:
         return 1
     try:
-        terms = job.terms
-    except (TypeError, ValueError):  # Running it records the reason.
+        with as_memory_error():
+            terms = job.terms
+    except (MemoryError, TypeError, ValueError):  # Running it records the reason.
         return 1
     arrays = jax.tree.leaves(terms)
     has_keys = any(jnp.issubdtype(each.dtype, jax.dtypes.prng_key) for each in arrays)
@@ -60,16 +63,13 @@ def simulate_together(
 ) -> list[dict[str, Snapshot]]:
     """For each job, its finished runs by name. What is missing is run alone."""
     found: list[dict[str, Snapshot]] = [{} for _ in jobs]
-    with jax.enable_x64(jobs[0].x64):
+    with contextlib.suppress(MemoryError), as_memory_error(), jax.enable_x64(jobs[0].x64):
         keys = [words_of(jax.random.key(job.seed)) for job in jobs]
         for level in range(len(jobs[0].terms)):
             runs = [
                 Run(j.terms[level], j.placement, key) for j, key in zip(jobs, keys, strict=True)
             ]
-            try:
-                ends = finish_together(runs, monitors)
-            except MemoryError:
-                break
+            ends = finish_together(runs, monitors)
             for own, run, snapshot in zip(found, runs, ends, strict=True):
                 own.update({run.name: snapshot} if snapshot else {})
     return found

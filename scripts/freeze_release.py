@@ -1,11 +1,17 @@
 """Records what a release promises, as the fixtures of tests/release.
 
     git worktree add ../release COMMIT
-    PYTHONPATH=../release python scripts/freeze_release.py tests/release/VERSION
+    python -m venv ../release/.venv
+    ../release/.venv/bin/pip install ../release
+    ../release/.venv/bin/python scripts/freeze_release.py tests/release/VERSION
 
-Install that commit first, so that its version is the one recorded. It needs POSIX signals.
+It records the mkvjax that this Python has installed, whose version is written into the folders:
+names, flags and keys, values for a key, and output folders, both finished and killed on their way.
+That release must have all that this script and tests/release/promised.py use, so 0.2.0 or later.
+VERSION must hold no `folders` yet.
 """
 
+import argparse
 import hashlib
 import json
 import pathlib
@@ -171,7 +177,11 @@ def write(path, tables):
 
 
 def main():
-    root = pathlib.Path(sys.argv[1])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=pathlib.Path)
+    root = parser.parse_args().folder
     (root / "folders").mkdir(parents=True)
     for name, table in promised.interface(app).items():
         write(root / f"{name}.json", table)

@@ -2,7 +2,7 @@
 
     python scripts/benchmarks/accelerator.py [programs] [plan]
 
-No GPU is needed, and no time is measured. `programs` needs what scripts/h100.py does.
+No GPU is needed, and no time is measured. `programs` needs what tests/h100.py does.
 """
 
 import argparse

@@ -5,6 +5,7 @@
 Each checkout, such as a release from `git worktree`, takes turns with this one in new processes.
 """
 
+import argparse
 import os
 import pathlib
 import subprocess
@@ -34,7 +35,9 @@ else:
 
 
 def main():
-    checkouts = [pathlib.Path(__file__).parents[2], *map(pathlib.Path, sys.argv[1:])]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkouts", nargs="*", type=pathlib.Path, metavar="CHECKOUT")
+    checkouts = [pathlib.Path(__file__).parents[2], *parser.parse_args().checkouts]
     for study in ("time", "time", "time", "memory"):
         for checkout in checkouts:
             environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}

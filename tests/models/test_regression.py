@@ -1,9 +1,12 @@
-import importlib
 import pathlib
+import runpy
 
 import jax
 import numpy as np
 import pytest
+from cases import posteriors
+
+from mkvjax._studies.config.tables import as_numbers, read_cells
 
 ROOT = pathlib.Path(__file__).parents[2]
 POSTERIORDB = ROOT.parent / "shared" / "posteriordb"
@@ -12,10 +15,15 @@ NUMBERS = [[1.5, 1200.25], [-2, 30], [0.25, 4.5]]
 
 
 @pytest.fixture
-def script(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts" / "examples")
-    monkeypatch.syspath_prepend(ROOT / "scripts" / "benchmarks")
-    return importlib.import_module
+def regression(monkeypatch):
+    """Runs the script as the shell does, but in this process, which has JAX loaded."""
+
+    def run(*arguments):
+        script = str(ROOT / "scripts" / "examples" / "regression.py")
+        monkeypatch.setattr("sys.argv", [script, *map(str, arguments)])
+        runpy.run_path(script, run_name="__main__")
+
+    return run
 
 
 @pytest.fixture
@@ -23,17 +31,17 @@ def saved(tmp_path):
     def save(content):
         path = tmp_path / "data.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return str(path)
+        return path
 
     return save
 
 
-def test_the_printed_posterior_is_students(script, saved, capsys):
+def test_the_printed_posterior_is_students(regression, saved, capsys):
     generator = np.random.default_rng(0)
     years = np.arange(1990.0, 2020.0)
     sales = 3e6 + 2e4 * years + 1e5 * generator.normal(size=30)
     rows = "".join(f"{sale};Oslo;{year}\n" for sale, year in zip(sales, years, strict=True))
-    script("regression").main([saved(f"Sales;town;year\n{rows};Oslo;2021"), "--response", "sales"])
+    regression(saved(f"Sales;town;year\n{rows};Oslo;2021"), "--response", "sales")
     output = capsys.readouterr()
     printed = np.array([line.split()[1:] for line in output.out.splitlines()[2:4]], float)
     mean, mean_error, sd, sd_error = printed.T
@@ -46,10 +54,15 @@ def test_the_printed_posterior_is_students(script, saved, capsys):
     assert "town" in output.err and "line 32" in output.err and "Warning" not in output.err
 
 
-def test_the_default_data_are_the_diabetes_study(script):
-    regression = script("regression")
-    table = regression.load(regression.parse([]))
-    assert table.shape == (442, 11) and table["age"].max() == 79 and table.columns[-1] == "target"
+def test_the_default_data_are_the_diabetes_study_in_its_own_units(regression, capsys):
+    with pytest.raises(SystemExit, match="from: age, sex, bmi, bp, s1, s2, s3, s4, s5, s6, target"):
+        regression("--response", "weight")
+    regression("--predictors", "age")
+    title, _, _, slope, *_ = capsys.readouterr().out.splitlines()
+    assert title == "Posterior for 'target', from 442 rows"
+    table = pytest.importorskip("sklearn.datasets").load_diabetes(as_frame=True, scaled=False).frame
+    mean, error = map(float, slope.split()[1:3])
+    assert abs(mean - np.polyfit(table.age, table.target, 1)[0]) < 4 * error < 0.05
 
 
 @pytest.mark.parametrize(
@@ -66,9 +79,8 @@ def test_the_default_data_are_the_diabetes_study(script):
     ],
     ids=["plain", "bom", "windows", "utf-16", "german", "title", "typeset", "index and gap"],
 )
-def test_files_as_people_save_them(script, saved, content):
-    regression = script("regression")
-    table = regression.load(regression.parse([saved(content)]))
+def test_files_as_people_save_them(saved, content):
+    table = as_numbers(read_cells(saved(content))).dropna()
     assert list(table) == ["größe", "price"]
     np.testing.assert_array_equal(table, NUMBERS)
 
@@ -89,17 +101,16 @@ def test_files_as_people_save_them(script, saved, content):
         ("a,b,c\n" + "".join(f"{i},{2 * i},{i * i}\n" for i in range(20)), "'b' is constant, or"),
     ],
 )
-def test_a_bad_file_is_refused_with_its_cause(script, saved, content, message):
+def test_a_bad_file_is_refused_with_its_cause(regression, saved, content, message):
     with pytest.raises(SystemExit, match=message):
-        script("regression").main([saved(content)])
+        regression(saved(content))
 
 
 @pytest.mark.skipif(not POSTERIORDB.is_dir(), reason="../shared/posteriordb is absent")
 @pytest.mark.parametrize("name", ["kidiq", "kilpisjarvi_mod"])
-def test_aldi_matches_posteriordb_in_float32(script, name):
-    bench = script("posteriors")
-    found = bench.aldi(bench.load(POSTERIORDB, name, np.float32), 300, jax.random.key(0))
-    reference = bench.POSTERIORS[name]
+def test_aldi_matches_posteriordb_in_float32(name):
+    found = posteriors.aldi(posteriors.load(POSTERIORDB, name, np.float32), 300, jax.random.key(0))
+    reference = posteriors.POSTERIORS[name]
     assert np.all(abs(found.means - reference.means) < 0.05 * np.array(reference.sds))
     np.testing.assert_allclose(found.sds, reference.sds, rtol=0.05)
     assert found.warnings == ()

@@ -1,14 +1,14 @@
 """Keeps compiled programs between runs of the command."""
 
-import contextlib
 import hashlib
 import os
 import platform
 import re
 from pathlib import Path
-from typing import Any
 
 import jax
+
+from mkvjax._trace.cache_hook import use_for_local_caches
 
 from .program_folder import ProgramFolder
 
@@ -17,7 +17,7 @@ _MOST_BYTES = 2**29
 
 def keep_programs() -> None:
     """In the user's cache folder, unless JAX's own settings name another or turn it off."""
-    _use_program_folders()
+    use_for_local_caches(ProgramFolder)
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         _set_unless_given("jax_persistent_cache_min_compile_time_secs", 0)
         return
@@ -33,22 +33,6 @@ def keep_programs() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         _set_unless_given("jax_persistent_cache_min_compile_time_secs", 0)
         _set_unless_given("jax_compilation_cache_max_size", _MOST_BYTES)
-
-
-def _use_program_folders() -> None:
-    """JAX has no public way to choose its cache's class. Should this one go, its own is used."""
-    with contextlib.suppress(ImportError):
-        from jax._src import compilation_cache
-        from jax._src.compilation_cache import decompress_executable
-        from jax._src.lru_cache import LRUCache
-
-        def cache_at(path: str, *, max_size: int = -1, **options: Any) -> Any:
-            if "://" in path:
-                return LRUCache(path, max_size=max_size, **options)
-            return ProgramFolder(path, max_size, decompress_executable)
-
-        module: Any = compilation_cache
-        module.LRUCache = cache_at
 
 
 def _set_unless_given(name: str, value: int) -> None:

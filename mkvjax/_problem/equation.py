@@ -73,10 +73,7 @@ class Equation:
 
     @functools.cached_property
     def velocities(self) -> Pairs:
-        x = jax.ShapeDtypeStruct((self.dim,), self.dtype)
-        return velocities_in(
-            self.programs["drift"], x, shapes_of_views(self.programs, self.atoms, x)
-        )
+        return velocities_in(self.programs["drift"], self.dim)
 
     def moved(
         self, x: Float[Array, " d"], law: Law, step: Float[Array, " d"]

@@ -24,6 +24,7 @@ from .outputs import Outputs
 from .start import Rows, Start, checked_start, fixed_draws, program_of
 from .state import Layout, OnVectors
 from .tracing import traced
+from .velocities import bounces_in
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
 
@@ -116,11 +117,10 @@ class Problem:
         if is_stratonovich or (space and space.curved.any()):
             programs["drift"] = of_the_law("drift", form.ito_drift, model)
         notes = () if space or declared_domain(model) is None else (IGNORED,)
-        equation = Equation(programs, signature, potential, atoms, dim, dtype, (), notes)
-        if not (space and space.walled.any()):
-            return equation
-        bounces = tuple(pair for pair in equation.velocities if space.walled[pair[0]])
-        return dataclasses.replace(equation, bounces=bounces)
+        bounces = ()
+        if space:
+            bounces, notes = bounces_in(programs["drift"], programs["diffusion"], space)
+        return Equation(programs, signature, potential, atoms, dim, dtype, bounces, notes)
 
 
 def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:

@@ -1,77 +1,75 @@
-"""Finds the coordinates whose drift is another coordinate: positions, and their velocities.
+"""Finds the coordinates whose drift is a multiple of another: positions, and their velocities.
 
-The drift is probed with made-up parameters, so the answer is the same under a transformation.
+That is proved from the drift's trace, for all values of the parameters, so the answer is the same
+under a transformation.
 """
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from mkvjax._base.compile import evaluated
-from mkvjax._base.leaves import is_traced
+from mkvjax._trace.forms import CLIPPED, FIRST_MARK, PIECEWISE, ZERO, Forms
+from mkvjax._trace.multiples import forms_of
 from mkvjax._trace.program import Program
-
-from .law import Views
+from mkvjax.domains._space import Space
 
 # A position and its velocity.
 Pairs = tuple[tuple[int, int], ...]
 
-_TRIALS = 4
-# A power of two, by which a proportional drift changes without rounding.
-_FACTOR = -2.0
+_READS_A_POSITION, _READS_ANOTHER = FIRST_MARK, 2 * FIRST_MARK
+_NO_BOUNCE = (
+    "Coordinate {} has a wall and no noise, but its drift is not evidently a fixed multiple of one "
+    "velocity. So it does not bounce: it stays at the wall until its drift turns. For a bounce, "
+    "write its drift as dQ = V dt, where V has a drift of its own."
+)
 
 
-def velocities_in(drift: Program, point: jax.ShapeDtypeStruct, views: Views) -> Pairs:
-    """`point` and `views` have the shapes of the drift's arguments."""
-    dim, random = point.shape[0], np.random.default_rng(0)
+def velocities_in(drift: Program, dim: int) -> Pairs:
     if dim == 1 or drift.is_opaque:
         return ()
+    forms = forms_of(drift, _has_no_drift(drift, dim))
+    return _pairs_in(forms, (forms["flags"] & CLIPPED) == 0)
 
-    def made_up(array: Any, *trials: int) -> np.ndarray:
-        return random.uniform(0.5, 1.5, (*trials, *array.shape)).astype(array.dtype)
 
-    def stand_in(array: Any, is_parameter: bool) -> Any:
-        is_real = jnp.issubdtype(jax.typeof(array).dtype, jnp.floating)
-        return made_up(array) if is_traced(array) or (is_real and is_parameter) else array
+def bounces_in(drift: Program, diffusion: Program, space: Space) -> tuple[Pairs, tuple[str, ...]]:
+    """The positions between walls that have a velocity, and a warning for one that only seems to.
 
-    drift = Program(
-        [stand_in(each, False) for each in drift.constants],
-        [stand_in(each, True) for each in drift.parameters],
-        drift.code,
+    A velocity may be clipped here, since the drift still turns when it does.
+    """
+    dim = len(space.walled)
+    if dim == 1 or not space.walled.any():
+        return (), ()
+    noise = forms_of(diffusion, np.zeros(dim, bool), reads_parameters=True)["kind"] == ZERO
+    is_quiet = noise.all(1) if noise.ndim == 2 else noise
+    is_steady, is_position = _has_no_drift(drift, dim), space.walled & is_quiet
+    # An angle steers, and what is frozen is a parameter: neither passes for a velocity.
+    marks = np.select(
+        [space.periodic | space.curved | (is_steady & is_quiet), is_position],
+        [0, _READS_A_POSITION],
+        _READS_ANOTHER,
     )
-    read = {name: views[name] for name in drift.keywords_read}
-    x, law = jax.tree.map(lambda each: made_up(each, _TRIALS), (point, read))
-    base, other_law, scaled = evaluated(_probed, drift, x, law)
-    # Each is indexed by the coordinate that is varied, and then by the drift's.
-    depends = (scaled != base[:, None]).any(0)
-    proportional = (scaled == _FACTOR * base[:, None]).all(0) & depends
-    reads_law = (other_law != base).any(0)
-    moves = (base != 0).any(0)
-    pairs: list[tuple[int, int]] = []
-    for position in np.flatnonzero(~reads_law).tolist():
-        # It may also read what never moves, such as the particle's own mass.
-        read_moving = np.flatnonzero(depends[:, position] & moves).tolist()
-        if len(read_moving) == 1 and proportional[velocity := read_moving[0], position]:
-            taken = {each for pair in pairs for each in pair}
-            if position != velocity and not taken & {position, velocity}:
-                pairs.append((position, velocity))
-    return tuple(pairs)
+    forms = forms_of(drift, is_steady, marks)
+    pairs = tuple(pair for pair in _pairs_in(forms, np.ones(dim, bool)) if space.walled[pair[0]])
+    # One that smoothly reads such positions too is a rate, as of an epidemic, and no flight.
+    is_rate = forms["flags"] & (_READS_A_POSITION | PIECEWISE) == _READS_A_POSITION
+    is_driven = (forms["flags"] & _READS_ANOTHER > 0) & ~is_rate
+    stuck = np.flatnonzero(is_position & is_driven & ~marked([q for q, _ in pairs], dim))
+    return pairs, tuple(_NO_BOUNCE.format(place) for place in stuck[:1])
 
 
 def marked(places: list[int], dim: int) -> np.ndarray:
     return np.isin(np.arange(dim), places)
 
 
-def _probed(drift: Program, x: Float[Array, "trials d"], law: Views) -> tuple[Array, ...]:
-    def trial(x: Float[Array, " d"], law: Views, other: Views) -> tuple[Array, ...]:
-        # All in one array, so that equal arguments round alike.
-        scales = jnp.where(jnp.eye(len(x) + 1, len(x), dtype=bool), _FACTOR, 1).astype(x.dtype)
-        laws = jax.tree.map(lambda *both: jnp.stack(both), law, other)
-        under = jax.vmap(lambda scale, law: drift(scale * x, **law), (0, None))
-        each = jax.vmap(under, (None, 0), axis_size=2)(scales, laws)
-        return each[0, -1], each[1, -1], each[0, :-1]
+def _has_no_drift(drift: Program, dim: int) -> np.ndarray:
+    """A position's drift may read such a coordinate too, as it does the particle's own mass."""
+    return forms_of(drift, np.zeros(dim, bool))["kind"] == ZERO
 
-    return jax.vmap(trial)(x, law, jax.tree.map(lambda each: jnp.roll(each, 1, 0), law))
+
+def _pairs_in(forms: Forms, is_allowed: np.ndarray) -> Pairs:
+    """A coordinate belongs to the first pair that names it."""
+    pairs, taken = [], set()
+    for position in np.flatnonzero((forms["kind"] >= 0) & is_allowed).tolist():
+        velocity = int(forms["kind"][position])
+        if position != velocity and not taken & {position, velocity}:
+            pairs.append((position, velocity))
+            taken |= {position, velocity}
+    return tuple(pairs)

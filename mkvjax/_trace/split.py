@@ -16,14 +16,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from .jaxprs import CALLS, equations_in, interpret, run_equation, shape_of, sizes_in
+from .jaxprs import CALLS, ELEMENTWISE, equations_in, interpret, run_equation, shape_of, sizes_in
+from .rearranging import rearranged
 
-_ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
-    copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite
-    le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pow rem round rsqrt
-    select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
-"""
 _REARRANGEMENTS = """
     broadcast_in_dim concatenate dot_general iota pad reshape rev slice split squeeze stack
     transpose unstack
@@ -59,7 +54,7 @@ def by_element(
 
 def splits_wholly(jaxpr: Jaxpr) -> bool:
     """Whether nothing but operations on scalars is left of it, and of its derivatives."""
-    known = {*_ELEMENTWISE.split(), *_REDUCTIONS, *_REARRANGEMENTS.split(), *CALLS}
+    known = {*ELEMENTWISE, *_REDUCTIONS, *_REARRANGEMENTS.split(), *CALLS}
     return all(equation.primitive.name in known for equation in equations_in(jaxpr))
 
 
@@ -147,18 +142,12 @@ def _apply(
     name, parameters = equation.primitive.name, equation.params
     if name in inlined:
         return _run(parameters[CALLS[name]], operands, inlined)
+    if (moved := rearranged(equation, operands)) is not None:
+        return moved
     if all(operand.size for operand in operands) and len(equation.outvars) == 1:
         result = _split_operation(equation, operands, shape_of(equation.outvars[0]))
         if result is not None:
             return [result]
-    if name == "unstack":
-        return [
-            np.take(operands[0], [n], parameters["axis"]).squeeze(parameters["axis"])
-            for n in range(len(equation.outvars))
-        ]
-    if name == "split":
-        cuts = np.cumsum(parameters["sizes"])[:-1]
-        return np.split(operands[0], cuts, parameters["axis"])
     # Any other operation runs whole, between a stack and an unstack.
     whole = [
         jnp.asarray(list(operand.flat), atom.aval.dtype).reshape(operand.shape)  # pyright: ignore
@@ -171,7 +160,7 @@ def _split_operation(
     equation: JaxprEqn, operands: list[np.ndarray], shape: tuple[int, ...]
 ) -> np.ndarray | None:
     name, parameters = equation.primitive.name, equation.params
-    if name in _ELEMENTWISE.split():
+    if name in ELEMENTWISE:
         spread = [np.broadcast_to(operand, shape) for operand in operands]
         return _filled(
             shape, lambda at: equation.primitive.bind(*(each[at] for each in spread), **parameters)
@@ -179,34 +168,10 @@ def _split_operation(
     if name in _REDUCTIONS:
         return _reduce(_REDUCTIONS[name], operands[0], parameters["axes"])
     match name:
-        case "reshape" | "squeeze" if parameters.get("dimensions") is None or name == "squeeze":
-            return operands[0].reshape(shape)
-        case "broadcast_in_dim":
-            kept = dict(zip(parameters["broadcast_dimensions"], operands[0].shape, strict=True))
-            aligned = operands[0].reshape([kept.get(axis, 1) for axis in range(len(shape))])
-            return np.broadcast_to(aligned, shape)
-        case "slice":
-            strides = parameters["strides"] or [1] * len(shape)
-            cuts = map(slice, parameters["start_indices"], parameters["limit_indices"], strides)
-            return operands[0][(*cuts, ...)]
-        case "concatenate":
-            return np.concatenate(operands, parameters["dimension"])
-        case "stack":
-            return np.stack(operands, parameters["axis"])
-        case "transpose":
-            return operands[0].transpose(parameters["permutation"])
         case "iota":
             return _filled(
                 shape, lambda at: np.array(at[parameters["dimension"]], parameters["dtype"])
             )
-        case "rev":
-            return np.flip(operands[0], parameters["dimensions"])
-        case "pad" if all(min(low, high) >= 0 for low, high, _ in parameters["padding_config"]):
-            result = _filled(shape, lambda _: operands[1][()])
-            sides = zip(parameters["padding_config"], shape, strict=True)
-            inside = (slice(low, size - high, gap + 1) for (low, high, gap), size in sides)
-            result[(*inside, ...)] = operands[0]
-            return result
         case "dot_general" if len({str(v.aval.dtype) for v in _atoms(equation)}) == 1:
             return _product(operands[0], operands[1], parameters["dimension_numbers"])
     return None

@@ -1,20 +1,24 @@
-"""Chooses a method's parameters from a tolerance."""
+"""Chooses a method's parameters from a tolerance: a diagnosis, a plan, and then its levels."""
 
 from .allocation import giles_counts
-from .assessment import bias_beyond
-from .attempt import check_is_plain
-from .budget import Budget, GiveUp
-from .diagnosis import find_step
+from .attempt import attempt
+from .budget import Budget
+from .diagnosis.pilot import Pilot, check_is_plain, find_step, pilot_equation
 from .interface import Adaptive, AdaptiveResult, Solved
+from .levels.assessment import bias_beyond
+from .reasons import GiveUp
 
 __all__ = [
     "Adaptive",
     "AdaptiveResult",
     "Budget",
     "GiveUp",
+    "Pilot",
     "Solved",
+    "attempt",
     "bias_beyond",
     "check_is_plain",
     "find_step",
     "giles_counts",
+    "pilot_equation",
 ]

@@ -5,20 +5,22 @@ import time
 from collections.abc import Callable
 
 from mkvjax._base.monitor import Monitor, Snapshot
+from mkvjax._loop.archive import Archive, Keep
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
+from mkvjax._loop.pace import pace_of
 from mkvjax._loop.term import Samples
 
-from .archive import Archive, Keep
 from .interface import Adaptive
-from .pace import pace_of
+from .reasons import GiveUp, Reason
 
 # Past the deadline, a run that has no value at all yet may go on for this long.
 _GRACE_SECONDS = 10.0
 
 
-class GiveUp(Exception):
-    """The tolerance cannot be reached, for the reason given."""
+def spent(method: Adaptive, of_work: bool) -> GiveUp:
+    name = "max_cost" if of_work else "max_seconds"
+    return GiveUp(Reason.BUDGET, name=name, limit=getattr(method, name))
 
 
 class Budget(Monitor):
@@ -28,13 +30,13 @@ class Budget(Monitor):
         self.cost, self.max_cost = 0, method.max_cost or math.inf
         self.pace = pace_of(placement)
         self.has_value = False
-        self._method, self._placement, self._monitor = method, placement, monitor
+        self.method, self._placement, self._monitor = method, placement, monitor
         self._archive = Archive(self)
         self._began = time.monotonic()
 
     @property
     def seconds_left(self) -> float:
-        return self._method.max_seconds - self._placement.agreed(time.monotonic() - self._began)
+        return self.method.max_seconds - self._placement.agreed(time.monotonic() - self._began)
 
     @property
     def cost_left(self) -> float:
@@ -43,14 +45,10 @@ class Budget(Monitor):
     @property
     def fraction_left(self) -> float:
         work = 1 - self.cost / self.max_cost
-        return min(work, self.seconds_left / self._method.max_seconds)
+        return min(work, self.seconds_left / self.method.max_seconds)
 
     def spent(self, of_work: bool) -> GiveUp:
-        name = "max_cost" if of_work else "max_seconds"
-        return GiveUp(
-            f"the budget, {name} = {getattr(self._method, name):g}, does not suffice. "
-            "Raise it, or raise tol."
-        )
+        return spent(self.method, of_work)
 
     def finish(self, run: Run, keep: Keep | None = None) -> Samples:
         if run.term.cost > self.cost_left:

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from mkvjax._averages.result import Result
-from mkvjax._base.errors import positive_number
+from mkvjax._base.errors import one_of, positive_number
 from mkvjax._base.tables import WITH_BIAS, Row, rows_of
 from mkvjax._estimators import Multilevel
 from mkvjax._estimators.base import normalise, settings
+from mkvjax._steps.schemes import SCHEMES
 
 
 @settings
@@ -21,17 +22,22 @@ class Adaptive:
         tol: The absolute root mean square error, bias included, allowed in each output.
         max_seconds: The budget of time, compilation included.
         max_cost: The budget of work, in the units of a result's `cost`; by default none.
+        scheme: One of the fixed methods' schemes, to use whatever the model is. By default it is
+            chosen.
     """
 
     tol: float
     max_seconds: float = 300.0
     max_cost: float | None = None
+    scheme: str | None = None
 
     def __post_init__(self) -> None:
         normalise(self, "tol", positive_number)
         normalise(self, "max_seconds", positive_number)
         if self.max_cost is not None:
             normalise(self, "max_cost", positive_number)
+        if self.scheme is not None:
+            normalise(self, "scheme", one_of, SCHEMES)
 
 
 class Errors(NamedTuple):
@@ -67,6 +73,7 @@ class AdaptiveResult(Result):
             it can be jitted and differentiated.
         period: That of a law that oscillates for ever, to about 1%, or None. The value is then
             its average over time, as one of `warnings` says.
+        history: What it decided and why, as a sentence for each decision, in order.
     """
 
     rmse: PyTree[Array]
@@ -75,6 +82,7 @@ class AdaptiveResult(Result):
     reason: str | None = eqx.field(static=True)
     plan: Multilevel = eqx.field(static=True)
     period: float | None = eqx.field(static=True, default=None)
+    history: tuple[str, ...] = eqx.field(static=True, default=())
 
     def _rows(self) -> list[Row]:
         return [*rows_of(value=self.value, stderr=self.stderr, rmse=self.rmse)]

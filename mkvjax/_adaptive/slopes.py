@@ -17,19 +17,19 @@ from mkvjax._base.monitor import Monitor
 from mkvjax._base.parameters import Parameters
 from mkvjax._base.threefry import Words
 from mkvjax._loop.devices import Placement
-from mkvjax._loop.faults import Fault
 from mkvjax._loop.term import Term
 from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.varied import Varied
 
-from .assessment import PerOutput, measure
-from .attempt import Attempt
-from .budget import GiveUp
-from .control import Control
-from .hierarchy import Hierarchy
+from .attempt import attempt
+from .budget import Budget
+from .diagnosis.pilot import Pilot
 from .interface import Adaptive, AdaptiveResult
-from .proposal import Reference
+from .levels.assessment import Level, PerOutput
+from .levels.course import Average, Course, Seen
+from .loop import Action
+from .reasons import GiveUp, Reason
 
 PerScalar = Float[np.ndarray, " scalars"]
 
@@ -38,7 +38,9 @@ _SLOPE, _BIAS = np.array([8, -8, -1, 1]) / 12, np.array([-2, 2, 1, -1]) / 12
 _FIRST_WIDTH = 1 / 32  # of the parameter
 # The start lingers in a slope for some relaxation times more than in a value.
 _LINGERING = 16
-_MOST_CHANGES = 12
+# Of the tolerance. Doubling a width quadruples its bias, so the second stays below the first.
+_MOST_BIAS, _NO_BIAS = 1 / 3, 1 / 16
+_MOST_CHANGES = 12  # Half of them may widen, which reaches the size of the parameter.
 
 
 class Slopes(NamedTuple):
@@ -57,36 +59,43 @@ def slopes_adaptively(
     monitor: Monitor,
 ) -> Slopes:
     """The scalars are those of the leaves of `chosen`, in turn."""
-    attempt = Attempt.on(problem, method, key, placement, monitor)
     sizes = np.concatenate([_sizes_of(np.ravel(leaf)) for leaf in jax.tree.leaves(chosen)])
     lingering = _LINGERING / np.minimum(sizes, 1)
-    attempt.pilot.tol /= lingering.max()
 
-    def control_of(hierarchy: Hierarchy, reference: Reference) -> Control:
-        widths = Widths(chosen, _rounded(_FIRST_WIDTH * sizes))
-        return SlopeControl(hierarchy, reference, method.tol, widths, lingering)
+    def differences(average: Average) -> Differences:
+        # A difference must stand well above the rounding of the two values.
+        floor = float(_rounded(16 * average.rounding.max() / method.tol + np.array(1e-300)))
+        widths, ceilings = np.maximum(_rounded(_FIRST_WIDTH * sizes), floor), np.inf * sizes
+        return Differences(
+            average.start_bias, average.rounding, chosen, lingering, widths, floor, ceilings
+        )
 
+    pilot = Pilot(problem, key, placement, Budget(method, placement, monitor))
+    average, best = attempt(pilot, method.tol / lingering.max(), differences)
+    shape = len(sizes), average._outputs.size
+    if len(best.errors["rmse"]) == shape[1]:  # Only the pilot has a value.
+        return Slopes(average, *(np.full(shape, n) for n in (np.nan, np.nan, np.inf)))
+    columns = slice(shape[1], shape[1] + math.prod(shape))
     with np.errstate(all="ignore"):
-        attempt.make(control_of)
-        found, shape = attempt.found(), (len(sizes), attempt.pilot.signature.outputs.size)
-        if len(found.rmse) == shape[1]:  # Only the pilot has a value.
-            return Slopes(attempt.result(), *(np.full(shape, n) for n in (np.nan, np.nan, np.inf)))
-        columns = slice(shape[1], shape[1] + math.prod(shape))
-        summary = summarise(found.terms, [each.of_columns(columns) for each in found.samples])
-        tables = summary.value, summary.stderr, found.rmse[columns]
-        return Slopes(attempt.result(), *(np.reshape(table, shape) for table in tables))
+        summary = summarise(best.terms, [each.of_columns(columns) for each in best.samples])
+    tables = summary.value, summary.stderr, best.errors["rmse"][columns]
+    return Slopes(average, *(np.reshape(table, shape) for table in tables))
 
 
-@dataclasses.dataclass(frozen=True)
-class Widths:
-    """Makes a term observe its outputs, their slopes in each scalar, and those slopes' biases."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Differences(Average):
+    """Its columns are the outputs, their slopes in each scalar, and those slopes' biases."""
 
     chosen: Parameters
-    values: PerScalar
+    lingering: PerScalar
+    widths: PerScalar
+    floor: float
+    ceilings: PerScalar
+    takes_controls = False  # Those that are fitted to a value do little for its slope.
 
-    def __call__(self, term: Term) -> Term:
+    def observed_by(self, term: Term) -> Term:
         leaves, structure = jax.tree.flatten(self.chosen)
-        moves = np.pad(np.kron(np.diag(self.values), _MOVES[:, None]), [(1, 0), (0, 0)])
+        moves = np.pad(np.kron(np.diag(self.widths), _MOVES[:, None]), [(1, 0), (0, 0)])
         by_leaf = np.split(moves, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
         moved = [
             (np.asarray(leaf)[None] + own.reshape(len(own), *leaf.shape)).astype(leaf.dtype)
@@ -94,91 +103,50 @@ class Widths:
         ]
         (process,) = term.stages
         copies = with_model_parameters(process, jax.tree.unflatten(structure, moved))
-        stencil = np.vstack([np.kron(np.diag(1 / self.values), row) for row in (_SLOPE, _BIAS)])
+        stencil = np.vstack([np.kron(np.diag(1 / self.widths), row) for row in (_SLOPE, _BIAS)])
         return dataclasses.replace(term, stages=(Varied.of(process, copies, stencil, False),))
 
-
-class SlopeControl(Control):
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        reference: Reference,
-        tol: float,
-        widths: Widths,
-        lingering: PerScalar,
-    ):
-        super().__init__(hierarchy, reference, tol)
-        self._may_take_controls = False  # Those that are fitted to a value do little for its slope.
-        self._lingering, self._changes = lingering, 0
-        self._ceilings = np.full(len(lingering), math.inf)
-        # A difference must stand well above the rounding of the two values.
-        self._floor = _rounded(np.array(16 * self.rounding.max() / tol + 1e-300))
-        self.hierarchy = self.best = hierarchy.anew(hierarchy.base, vary=widths)
-        if np.any(widths.values < self._floor):
-            self._take(np.maximum(widths.values, self._floor))
-
-    def other_biases(self, hierarchy: Hierarchy) -> dict[str, PerOutput]:
+    def biases(self, coarsest: Level) -> dict[str, PerOutput]:
         def by_column(average: PerOutput, slopes: np.ndarray) -> PerOutput:
             return np.concatenate([average, slopes.ravel(), np.zeros(slopes.size)])
 
-        start, (bias, error) = self.reference.start_bias, self._measured(hierarchy)
         return {
-            "start": by_column(start, np.outer(self._lingering, start)),
-            "rounding": by_column(
-                self.rounding, np.outer(1 / _widths_of(hierarchy).values, self.rounding)
-            ),
-            "width": by_column(0 * start, np.hypot(bias, error)),
+            "start": by_column(self.start_bias, np.outer(self.lingering, self.start_bias)),
+            "rounding": by_column(self.rounding, np.outer(1 / self.widths, self.rounding)),
+            "width": by_column(0 * self.rounding, np.hypot(*self._width_bias(coarsest))),
         }
 
-    def _measured(self, hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
-        """The size of the width's bias in each slope, and its error, on the first level."""
-        shape = len(self._lingering), len(self.rounding)
-        bias, error = (each[-math.prod(shape) :].reshape(shape) for each in measure(hierarchy, 0))
-        return np.abs(bias), error
-
-    def _is_revised(self) -> bool:
-        return super()._is_revised() or self._changes_widths()
-
-    def _changes_widths(self) -> bool:
-        hierarchy, (bias, error) = self.hierarchy, self._measured(self.hierarchy)
-        widths = _widths_of(hierarchy).values
+    def revise(self, course: Course, seen: Seen) -> Action[Course]:
+        coarsest, widths, ceilings = seen.levels.each[0], self.widths, self.ceilings
+        bias, error = self._width_bias(coarsest)
         # Over a great width, even a function that levels off has small differences.
-        sure = np.maximum(bias - 2 * error, 0).max(1) * np.maximum(widths, 1) / self.tol
-        if np.any(is_wide := sure > 1 / 3):
-            if np.any(widths[is_wide] <= self._floor):
-                raise GiveUp(
-                    f"a difference that is narrow enough is lost in {hierarchy.problem.dtype} "
-                    "rounding. Raise tol, or run in float64."
-                )
-            shrunk = _rounded(widths * np.clip((3 * sure) ** -0.5, 1 / 16, 1 / 2))
-            self._ceilings = np.where(is_wide, np.maximum(shrunk, self._floor), self._ceilings)
-            self._take(np.minimum(widths, self._ceilings))
-            return True
+        sure = np.maximum(bias - 2 * error, 0).max(1) * np.maximum(widths, 1) / seen.tol
         # Through a jump, or where copies part, a wider difference is less noisy.
-        effort = 8 * hierarchy.clouds[0] * hierarchy.effort(0) * (3 * error.max(1) / self.tol) ** 2
-        is_narrow = (effort > self.budget.pace.compilation) & (sure < 1 / 16)
-        is_narrow &= (widths < self._ceilings) & (self._changes < _MOST_CHANGES // 2)
-        if is_narrow.any():
-            self._take(np.where(is_narrow, 2 * widths, widths))
-        return bool(is_narrow.any())
+        effort = 8 * coarsest.clouds * coarsest.effort * (3 * error.max(1) / seen.tol) ** 2
+        is_narrow = (effort > seen.pace.compilation) & (sure < _NO_BIAS) & (widths < ceilings)
+        if np.any(is_wide := sure > _MOST_BIAS):
+            if np.any(widths[is_wide] <= self.floor):
+                return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
+            shrunk = _rounded(widths * np.clip((sure / _MOST_BIAS) ** -0.5, 1 / 16, 1 / 2))
+            ceilings = np.where(is_wide, np.maximum(shrunk, self.floor), ceilings)
+            widths, words = np.minimum(widths, ceilings), "biased, so they are narrowed"
+        elif is_narrow.any() and course.revisions.count(Reason.NO_SLOPE) < _MOST_CHANGES // 2:
+            widths, words = np.where(is_narrow, 2 * widths, widths), "noisy, so they are widened"
+        else:
+            return None
+        course = course.anew(self.but(widths=widths, ceilings=ceilings))
+        return course.revised(
+            f"The differences are {words}.", _MOST_CHANGES, GiveUp(Reason.NO_SLOPE)
+        )
 
-    def _after_divergence(self, fault: Fault | None) -> None:
+    def after_divergence(self) -> "Differences":
         """A copy may have left the parameters for which the model makes sense."""
-        self._ceilings = _widths_of(self.hierarchy).values / 4
-        self._take(self._ceilings)
-        super()._after_divergence(fault)
+        return self.but(widths=self.widths / 4, ceilings=self.widths / 4)
 
-    def _take(self, values: PerScalar) -> None:
-        self._changes, self.trusted = self._changes + 1, False
-        if self._changes > _MOST_CHANGES:
-            raise GiveUp("narrower differences do not settle. The average may have no slope here.")
-        widths = dataclasses.replace(_widths_of(self.hierarchy), values=values)
-        self.hierarchy = self.hierarchy.anew(self.hierarchy.base, vary=widths)
-
-
-def _widths_of(hierarchy: Hierarchy) -> Widths:
-    assert isinstance(hierarchy.vary, Widths)
-    return hierarchy.vary
+    def _width_bias(self, coarsest: Level) -> Float[np.ndarray, "2 scalars outputs"]:
+        """Its size in each slope, and its error."""
+        shape = len(self.widths), len(self.rounding)
+        return np.abs(coarsest.mean[:, -math.prod(shape) :]).reshape(2, *shape)
 
 
 def _sizes_of(values: np.ndarray) -> PerScalar:

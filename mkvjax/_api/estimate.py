@@ -1,17 +1,13 @@
 """The entry point."""
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mkvjax._adaptive import Adaptive, AdaptiveResult
-from mkvjax._adaptive.attempt import Attempt
-from mkvjax._adaptive.control import Control
-from mkvjax._adaptive.polished import Polished, polisher
+from mkvjax._adaptive import Adaptive, Budget, Pilot, Solved, attempt
 from mkvjax._averages.result import Result
 from mkvjax._base.context import entry_point
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.progress import progress_bar
-from mkvjax._base.threefry import Words, words_of
+from mkvjax._base.threefry import words_of
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import estimate_terms, terms_of
 from mkvjax._loop.devices import Devices, Placement, Split
@@ -76,19 +72,12 @@ def solve(
     placement: Placement,
     monitor: Monitor,
 ) -> Result:
-    if isinstance(method, Adaptive):
-        return _adaptively(problem, method, words_of(key), placement, monitor)
-    return estimate_terms(terms_of(problem, method, placement), placement, words_of(key), monitor)
+    words = words_of(key)
+    if not isinstance(method, Adaptive):
+        return estimate_terms(terms_of(problem, method, placement), placement, words, monitor)
+    budget = Budget(method, placement, monitor)
 
+    def solver(scheme: str, dt: float) -> Solved | None:
+        return state_approached(problem, scheme, dt, method.tol, words, placement, budget)
 
-def _adaptively(
-    problem: Problem, method: Adaptive, key: Words, placement: Placement, monitor: Monitor
-) -> AdaptiveResult:
-    attempt = Attempt.on(problem, method, key, placement, monitor)
-    attempt.pilot.on_slow_clouds = polisher(attempt, state_approached)
-    with np.errstate(all="ignore"):
-        try:
-            attempt.make(lambda hierarchy, reference: Control(hierarchy, reference, method.tol))
-        except Polished as polished:
-            return polished.result
-        return attempt.result()
+    return attempt(Pilot(problem, words, placement, budget), method.tol, solver=solver)[0]

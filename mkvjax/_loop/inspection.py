@@ -63,7 +63,8 @@ def inspect(term: Term, placement: Placement, state: Any) -> Inspection:
 
     squares = of_rows(_squares)
     (long_step, taming), lost_steps = _judged(squares), _NO
-    suspects = rounding.may_lose_steps(*squares[:, 2:4].sum((0, 3)), last)
+    _, _, move, position, _ = squares.sum((0, 3))
+    suspects = rounding.may_lose_steps(move, position, last)
     if is_traced(suspects) or suspects:
         lost_steps = rounding.are_lost(of_rows(rounding.losses))
     is_frozen = (squares[:, 2] == 0).all((0, 2))

@@ -34,8 +34,8 @@ class Carry(NamedTuple):
     def tick(
         self, step: Array, dt: Any, active: Any, counted: Any, key: Words, setting: Setting
     ) -> Tick:
-        age, flags = self.earlier[0] + step, map(jnp.asarray, (active, counted))
-        return Tick(step, age, jnp.asarray(dt), *flags, key, setting)
+        dt, active, counted = map(jnp.asarray, (dt, active, counted))
+        return Tick(step, self.earlier[0] + step, dt, active, counted, key, setting)
 
 
 class Blocks(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mkvjax._adaptive.pilot import pilot_equation
+from mkvjax._adaptive import pilot_equation
 from mkvjax._base.compile import evaluated
 from mkvjax._problem.coefficients import as_inexact
 from mkvjax._problem.equation import Equation

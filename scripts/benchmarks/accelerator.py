@@ -18,10 +18,10 @@ import jax
 import numpy as np
 
 import mkvjax as mk
-from mkvjax._adaptive import pace
 from mkvjax._base.compile import Executable
 from mkvjax._cli.launches import report
 from mkvjax._cli.workloads import FULL
+from mkvjax._loop import pace
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
 from mkvjax._problem.problem import prepare

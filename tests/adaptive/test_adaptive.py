@@ -10,9 +10,8 @@ from cases import CASES, moments
 from reference import KEY
 
 import mkvjax as mk
-from mkvjax._adaptive import assessment
-from mkvjax._adaptive.polynomial import two_point_is_exact
-from mkvjax._adaptive.settling import settling_of
+from mkvjax._adaptive.diagnosis.traits import two_point_is_exact
+from mkvjax._averages.settling import settling_of
 from mkvjax._problem.problem import prepare
 from mkvjax.models import Dawson, Linear
 
@@ -79,6 +78,8 @@ def test_a_far_start_is_tamed():
     result = solve(Dawson(sigma=1.6), 1e-2, x0=100.0)
     assert_honest(result, CASES["dawson-1.6"].exact, 1e-2)
     assert result.plan.scheme == "tamed-euler"
+    assert sum("way in from the start" in line and "tamed" in line for line in result.history) == 1
+    assert result.history[-1].endswith("within the tolerance.")
 
 
 @pytest.mark.parametrize(
@@ -125,25 +126,6 @@ def test_two_point_increments_are_taken_only_where_they_are_exact(model, f, exac
     assert two_point_is_exact(problem.equation(8)) == exact
 
 
-@pytest.mark.parametrize("extrapolate", [False, True])
-@pytest.mark.parametrize(
-    "bias",
-    [lambda h: h, lambda h: h**2, lambda h: h - h**2, lambda h: h - 1.5 * h**2, lambda h: h**0.5],
-    ids=["first", "second", "mixed", "cancelling", "half"],
-)
-def test_the_bias_left_is_not_underestimated(monkeypatch, bias, extrapolate):
-    biases = bias(0.5 ** np.arange(3))
-    corrections = np.diff(biases, prepend=0)
-
-    class Levels:
-        samples = range(3)
-
-    monkeypatch.setattr(assessment, "measure", lambda _, level, __: (corrections[level], 0.0))
-    estimated, _ = assessment._remainder(Levels(), 1, extrapolate)
-    true = abs(biases[-1] + extrapolate * corrections[-1])
-    assert 0.999 * true <= estimated <= 3 * true + 1e-12
-
-
 def test_settling_reads_the_time_scales_of_an_autoregression():
     random, rho = np.random.default_rng(0), math.exp(-1 / 20)
     x = np.full((8, 40), 30.0)
@@ -165,14 +147,23 @@ def test_it_keeps_to_any_budget_of_work(most):
     assert not any("NaN" in warning for warning in result.warnings)
 
 
-def test_corrections_that_halve_only_in_passing_are_not_trusted(monkeypatch):
-    """These are of a Feller process's tail, whose later corrections add up to 0.0127."""
-    corrections = np.array([0.0508, 0.0354, 0.0189])[:, None]
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        "euler",
+        pytest.param("exponential", marks=pytest.mark.long),
+        pytest.param("runge-kutta", marks=pytest.mark.long),
+    ],
+)
+def test_a_scheme_can_be_fixed(scheme):
+    case = CASES["dawson-0.8"]
+    result = solve(case.model, 1e-2, scheme=scheme)
+    assert_honest(result, case.exact, 1e-2)
+    assert result.plan.scheme == scheme and f"{scheme}, as asked" in result.history[0]
 
-    class Levels:
-        samples, coarser = range(3), (corrections[0], np.zeros(1))
 
-    monkeypatch.setattr(assessment, "measure", lambda _, n, __: (corrections[n], np.zeros(1)))
-    true = 0.0189 - 0.0127
-    assert assessment._remainder(Levels(), 1, True)[0] < true / 2
-    assert true <= assessment._left_by_a_changing_order(Levels()) < 1.5 * true
+def test_a_fixed_scheme_must_exist_and_serve_the_model():
+    with pytest.raises(ValueError, match="euler"):
+        mk.Adaptive(tol=0.1, scheme="eular")
+    with pytest.raises(ValueError, match="kinetic model"):
+        solve(Dawson(), 0.1, scheme="baoab")

@@ -9,8 +9,7 @@ from cases.field import FIELD, Features
 from reference import KEY
 
 import mkvjax as mk
-from mkvjax._adaptive import variates
-from mkvjax._adaptive.control import Control
+from mkvjax._adaptive.levels import rules
 from mkvjax._steps.controls.chart import Chart
 from mkvjax.domains import Periodic, Reflecting
 
@@ -55,27 +54,12 @@ def with_too_little_noise(self, equation, x, drift, noise, generated=Chart.gener
     ids=["not level at a wall", "not periodic", "a wrong generator"],
 )
 def test_an_invalid_control_is_caught(case, owner, name, mistake, monkeypatch):
-    verdicts, are_biased = [], variates.are_biased
     monkeypatch.setattr(owner, name, mistake)
-    monkeypatch.setattr(variates, "are_worth_a_try", lambda *_: True)
-    monkeypatch.setattr(
-        variates, "are_biased", lambda *a: verdicts.append(are_biased(*a)) or verdicts[-1]
-    )
+    monkeypatch.setattr(rules, "_NEW_PROGRAMS", 0)
     # A function of its own, so that no program of the valid controls is used again.
     case = case._replace(f=lambda x, f=case.f: f(x) + 1e-30)
-    assert not solve(case, 3e-3).plan.controls and verdicts[-1]
-
-
-def test_a_finer_coarsest_level_wins_where_only_the_step_is_at_fault(monkeypatch):
-    case, bases, refine = FIELD["positive-2.5"], [], Control._refine
-
-    def recorded(self, assessment):
-        bases.append(self.hierarchy.base)
-        refine(self, assessment)
-
-    monkeypatch.setattr(Control, "_refine", recorded)
     result = solve(case, 3e-3)
-    assert result.plan.dt < bases[0].dt and result.plan.particles == bases[0].particles
+    assert not result.plan.controls and "do not average to zero" in " ".join(result.history)
 
 
 class Dry(mk.AbstractModel):

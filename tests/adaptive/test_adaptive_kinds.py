@@ -7,12 +7,10 @@ from cases.field import FIELD, VARIANTS, Features, Pairs, fixed, repulsion, spre
 from reference import KEY
 
 import mkvjax as mk
-from mkvjax._adaptive import revisions
-from mkvjax._adaptive.assessment import measure
-from mkvjax._adaptive.control import Control
-from mkvjax._adaptive.oscillation import oscillation_in
-from mkvjax._adaptive.probes import singularity_of
-from mkvjax._adaptive.spectrum import Spectrum
+from mkvjax._adaptive.diagnosis.probes import singularity_of
+from mkvjax._adaptive.diagnosis.spectrum import Spectrum
+from mkvjax._adaptive.levels import rules
+from mkvjax._averages.oscillation import oscillation_in
 from mkvjax._problem.problem import prepare
 from mkvjax.domains import Free, Reflecting
 
@@ -30,16 +28,16 @@ from mkvjax.domains import Free, Reflecting
     ],
 )
 def test_each_kind_is_recognised_and_solved(name, scheme, period, monkeypatch):
-    case, tol, seen, converge = (FIELD | VARIANTS)[name], 1e-2, [], Control.converge
-    monkeypatch.setattr(Control, "converge", lambda self: (seen.append(self), converge(self)))
+    case, tol, seen = (FIELD | VARIANTS)[name], 1e-2, []
+    monkeypatch.setattr(rules, "RULES", [lambda _, now: seen.append(now), *rules.RULES])
     result = mk.estimate(case.model, case.f, mk.Adaptive(tol=tol), x0=case.x0, key=KEY)
     assert result.converged and np.all(abs(result.value - np.array(case.exact)) < 3 * tol)
     assert result.plan.scheme == scheme and result.cost < 2e9
     assert result.period == (period and pytest.approx(period, rel=0.01))
     assert len(result.warnings) == bool(period) and all("oscillates" in w for w in result.warnings)
     # The levels are coupled: a correction varies less than a cloud does.
-    hierarchy = seen[0].hierarchy
-    assert np.all(measure(hierarchy, 2)[1] < 0.7 * measure(hierarchy, 2, (1.0, 0.0, 0.0))[1])
+    level = seen[-1].levels.each[2]
+    assert np.all(level.mean[1] < 0.7 * level.parts[0][1])
 
 
 def test_a_singular_gas_is_declined_for_what_it_is():
@@ -130,8 +128,8 @@ def test_levels_are_uncoupled_where_clouds_part():
 @pytest.mark.long
 def test_an_uncoupled_plan_gives_its_value_again(monkeypatch):
     """On a model that contracts: where clouds really part, so do two roundings of one cloud."""
-    monkeypatch.setattr(revisions, "parts_company", lambda hierarchy: hierarchy.is_coupled)
-    monkeypatch.setattr(Control, "_is_far_from_done", lambda self: True)
+    monkeypatch.setattr(rules, "_WIDEST_CORRECTION", 0)
+    monkeypatch.setattr(rules, "_NEW_PROGRAMS", -1)
     case, tol = FIELD["kinetic-1"], 1e-2
     result = mk.estimate(case.model, case.f, mk.Adaptive(tol=tol), x0=case.x0, key=KEY)
     assert result.converged and result.plan.coupled is False

@@ -10,9 +10,9 @@ from cases import CASES, moments
 from reference import KEY, Mixed
 
 import mkvjax as mk
-from mkvjax._adaptive import budget, pace
+from mkvjax._adaptive import budget
 from mkvjax._base.compile import Executable
-from mkvjax._loop import capacity, driver
+from mkvjax._loop import capacity, driver, pace
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
 from mkvjax._studies.store import Checkpointer

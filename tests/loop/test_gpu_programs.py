@@ -10,10 +10,10 @@ import pytest
 from reference import KEY
 
 import mkvjax as mk
-from mkvjax._adaptive.surveyor import Surveyor
 from mkvjax._cli.launches import report
 from mkvjax._cli.workloads import FULL, Workload
 from mkvjax._problem.problem import prepare
+from mkvjax._steps.surveyor import Surveyor
 
 pytestmark = pytest.mark.skipif(h100.why_not() is not None, reason=str(h100.why_not()))
 

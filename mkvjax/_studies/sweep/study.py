@@ -15,8 +15,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mkvjax._adaptive import Adaptive
-from mkvjax._adaptive.pilot import pilot_equation
+from mkvjax._adaptive import Adaptive, pilot_equation
 from mkvjax._base.parameters import choose, parameters_of, real_leaves
 from mkvjax._base.tables import in_words
 from mkvjax._estimators import AbstractMethod

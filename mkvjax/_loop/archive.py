@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from mkvjax._base.monitor import Monitor, Snapshot
-from mkvjax._loop.driver import Run
-from mkvjax._loop.scan import NEVER
-from mkvjax._loop.term import Samples
+
+from .driver import Run
+from .scan import NEVER
+from .term import Samples
 
 # What is worth keeping of a last state, for a run that is never added to.
 Keep = Callable[[Any], list[np.ndarray]]

@@ -5,55 +5,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
-from mkvjax._steps.cloud import Cloud, CloudState, Observation
-from mkvjax._steps.process import AbstractProcess
+
+from .cloud import Cloud, CloudState, Observation
+from .process import AbstractProcess
 
 HISTORY, _MOST_PAGES = 1024, 8
 _MOST_WATCHED = 8  # of each kind
 _MOST_PARTICLES_KEPT = 1024
-
-
-class Survey(NamedTuple):
-    """Means over particles and steps, each of shape (clouds, batches, outputs or d), and more."""
-
-    value: Any
-    value_spread: Any  # the observable's variance within the cloud
-    position: Any
-    position_spread: Any
-    drift_square: Any  # summed over this step and the one before
-    drift_wander: Any  # twice the square of the drift less the particle's recent mean of it
-    drift_change: Any  # squared, since the step before
-    move_square: Any  # only if there are walls
-    feature_spread: Any  # of a few of them
-    history: Any = None  # the cloud's means of what is watched: (clouds, times, watched)
-    particles: Any = None  # some of the last ones
-
-    def late(self, field: str) -> Float[np.ndarray, " size"]:
-        series = getattr(self, field)
-        return series[:, series.shape[1] // 2 :].mean((0, 1))
-
-    @property
-    def watched_spread(self) -> Float[np.ndarray, " watched"]:
-        kinds = "value_spread", "position_spread", "feature_spread"
-        return np.concatenate([_few(self.late(kind)) for kind in kinds])
-
-    @property
-    def is_steady(self) -> Bool[np.ndarray, " d"]:
-        """Whether each coordinate mostly runs on at its own speed, as a clock or a phase does."""
-        return self.late("drift_wander") < self.late("drift_square") / 4
-
-    @property
-    def is_frozen(self) -> Bool[np.ndarray, " d"]:
-        """Whether each coordinate is a particle's own random parameter."""
-        spread = self.position_spread
-        is_still = np.isclose(spread, spread[:, :1], rtol=1e-5, atol=0).all((0, 1))
-        return is_still & ~self.drift_square.any((0, 1)) & (spread > 0).any((0, 1))
 
 
 class Surveyed(NamedTuple):
@@ -107,7 +71,7 @@ class Surveyor(AbstractProcess):
         pages = range(len(state.history[0]))
         is_due = [age == self.first + self.stride * (lanes + age.size * page) for page in pages]
         history = [
-            [jnp.where(now, _few(mean), page) for now, page in zip(is_due, kind, strict=True)]
+            [jnp.where(now, few_of(mean), page) for now, page in zip(is_due, kind, strict=True)]
             for mean, kind in zip(means, state.history, strict=True)
         ]
         # It remembers the last eighth or so of the run.
@@ -121,7 +85,7 @@ class Surveyor(AbstractProcess):
         if not self.cloud.signature.reads_features:
             return x[:0]
         leaves = jax.tree.leaves(tick.setting.each(self.cloud.equation.programs["features"], x))
-        return _few(jnp.concatenate([a.real.reshape(-1, x.shape[1]) for a in leaves]))
+        return few_of(jnp.concatenate([a.real.reshape(-1, x.shape[1]) for a in leaves]))
 
     @property
     def watched_coordinates(self) -> Int[np.ndarray, " watched"]:
@@ -133,7 +97,7 @@ class Surveyor(AbstractProcess):
         signature, dim = self.cloud.signature, self.cloud.equation.dim
         features = signature.feature_size * signature.reads_features
         kinds = [np.full(signature.outputs.size, -1), np.arange(dim), np.full(features, -1)]
-        return [_few(kind) for kind in kinds]
+        return [few_of(kind) for kind in kinds]
 
     @property
     def _sizes(self) -> list[int]:
@@ -154,10 +118,11 @@ class Surveyor(AbstractProcess):
 
     def read(
         self, means: Float[np.ndarray, "clouds batches 1 all"], kept: list[np.ndarray], steps: int
-    ) -> Survey:
+    ) -> list[np.ndarray]:
+        """What each piece of an observation has averaged to, the history, and some particles."""
         parts = np.split(means[:, :, 0], np.cumsum(self._sizes)[:-1], axis=2)
         history = kept[0][:, : (steps - self.first) // self.stride].astype(float)
-        return Survey(*parts)._replace(history=history, particles=kept[1])
+        return [*parts, history, kept[1]]
 
     def clouds_in(self, state: Surveyed) -> list[CloudState]:
         return [state.cloud]
@@ -168,6 +133,6 @@ class Surveyor(AbstractProcess):
         return 2 * self.cloud.state_bytes + history * self.cloud.equation.dtype.itemsize
 
 
-def _few(table: Any) -> Any:
+def few_of(table: Any) -> Any:
     """Some of its rows, evenly spaced."""
     return table[:: max(1, ceil_div(len(table), _MOST_WATCHED))]

@@ -1,26 +1,40 @@
 """Estimates the error of a hierarchy, and the clouds that would bring it within a tolerance."""
 
 import dataclasses
-import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from mkvjax._averages.errorbars import standard_error
-from mkvjax._averages.summary import cloud_values, variance_of
-from mkvjax._problem.discontinuities import may_jump
+from mkvjax._adaptive.allocation import giles_counts
 from mkvjax._steps.coupled import PARTICLE_CORRECTION, STEP_CORRECTION
 
-from .allocation import giles_counts
-from .hierarchy import Hierarchy
-
 PerOutput = Float[np.ndarray, " outputs"]
+Mean = Float[np.ndarray, "2 outputs"]  # and its standard error
 
 # A bias needs two corrections: one to see it, one to see how fast it falls.
 FEWEST_LEVELS = 3
-_SLOWEST_DECAY = 0.85
-# Of the tolerance: a bias above the first is not worth outweighing with more clouds.
+_SLOWEST_DECAY = 0.85  # That of weak order 1/4, the lowest that walls and jumps give.
+# Of the tolerance. A bias above the first takes half its square, which more clouds cannot
+# outweigh. One above the second makes another level cheaper than that.
 _LARGEST_BIAS, _WORTHWHILE_BIAS = 0.7, 0.5
+
+
+class Level(NamedTuple):
+    clouds: int
+    effort: float  # of one of them
+    mean: Mean  # of its own term: a correction, if it is a coupled level
+    parts: Sequence[Mean] = ()  # of a coupled level, by `FINE` and the two corrections
+    values: Float[np.ndarray, "clouds outputs"] | None = None  # of each cloud, without controls
+    controls: "Level | None" = None  # their part alone
+
+
+class Levels(NamedTuple):
+    each: Sequence[Level] = ()
+    is_coupled: bool = True
+    coarser: Mean | None = None  # the step's correction below level 1
+    is_rough: bool = False  # whether its order is known to set in late
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +84,7 @@ class Assessment:
         return float(np.maximum(self.wanted_clouds(tol) - self.clouds, 0) @ self.efforts)
 
 
-def assess(hierarchy: Hierarchy, others: PerOutput, tol: float) -> Assessment:
+def assess(levels: Levels, others: PerOutput, tol: float) -> Assessment:
     """With or without extrapolation, whichever is nearer to the tolerance."""
 
     def distance(option: Assessment) -> tuple[bool, bool, float]:
@@ -78,45 +92,29 @@ def assess(hierarchy: Hierarchy, others: PerOutput, tol: float) -> Assessment:
         short = option.needs_level(tol)
         return worst > tol, short, worst if short or worst <= tol else option.effort_left(tol)
 
-    options = [False, True] if len(hierarchy.samples) >= FEWEST_LEVELS else [False]
-    return min((assess_as(hierarchy, others, option) for option in options), key=distance)
+    return min((assess_as(levels, others, option) for option in (False, True)), key=distance)
 
 
-def measure(
-    hierarchy: Hierarchy, level: int, coefficients: tuple[float, ...] | None = None
-) -> tuple[PerOutput, PerOutput]:
-    """The mean and the standard error of a combination of one level's parts."""
-    samples = hierarchy.samples[level]
-    term = hierarchy.term(level, len(samples.means))
-    term = dataclasses.replace(term, coefficients=coefficients or term.coefficients)
-    mean, error = cloud_values(term, samples).mean(0), standard_error(variance_of(term, samples))
-    return np.asarray(mean), np.asarray(error)
-
-
-def assess_as(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Assessment:
-    levels = range(len(hierarchy.samples))
-    means, errors = np.array([measure(hierarchy, level) for level in levels]).transpose(1, 0, 2)
-    weights = np.full((len(levels), 1), float(hierarchy.is_coupled))
-    weights[-1] = 1 + extrapolate
-    if extrapolate and not hierarchy.is_coupled:
-        weights[-2] = -1
-    bias_variances = np.zeros_like(errors)
-    biases = [np.full_like(others, math.inf)] * 2
-    if len(levels) >= FEWEST_LEVELS and hierarchy.is_coupled:
-        parts = [
-            _remainder(hierarchy, p, extrapolate) for p in (STEP_CORRECTION, PARTICLE_CORRECTION)
-        ]
-        biases = [bias for bias, _ in parts]
+def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessment:
+    means, errors = np.swapaxes([level.mean for level in levels.each], 0, 1)
+    weights = np.full((len(means), 1), float(levels.is_coupled))
+    weights[-1], bias_variances, biases = 1 + extrapolate, np.zeros_like(errors), []
+    if levels.is_coupled:
+        for part in (STEP_CORRECTION, PARTICLE_CORRECTION):
+            corrections, noises = np.swapaxes([n.parts[part] for n in levels.each[-2:]], 0, 1)
+            bias, slopes = bias_beyond(corrections, noises, extrapolate)
+            biases.append(bias)
+            bias_variances[-2:] += (slopes * noises) ** 2
         if extrapolate:
-            biases[0] = np.maximum(biases[0], _left_by_a_changing_order(hierarchy))
-        bias_variances[-2:] = sum(variances for _, variances in parts)
-    elif len(levels) >= FEWEST_LEVELS:
+            biases[0] = np.maximum(biases[0], _left_by_a_changing_order(levels))
+    else:
+        weights[-2] = -extrapolate
         # The middle level's noise moves the two gaps in opposite ways, so it counts twice.
         gaps = np.diff(means[-3:], axis=0), 2 * np.hypot(errors[-3:-1], errors[-2:])
         bias, (lower, upper) = bias_beyond(*gaps, extrapolate)
         biases = [bias, np.zeros_like(bias)]  # Independent levels cannot tell the two apart.
         bias_variances[-3:] = (np.array([lower, lower + upper, upper]) * errors[-3:]) ** 2
-    clouds = np.array(hierarchy.clouds, float)
+    clouds = np.array([level.clouds for level in levels.each], float)
     return Assessment(
         extrapolate=extrapolate,
         value=(weights * means).sum(0),
@@ -127,44 +125,28 @@ def assess_as(hierarchy: Hierarchy, others: PerOutput, extrapolate: bool) -> Ass
         value_variances=(weights * errors) ** 2 * clouds[:, None],
         bias_variances=bias_variances * clouds[:, None],
         clouds=clouds,
-        efforts=np.array([hierarchy.effort(level) for level in levels], float),
-        caution=2 if hierarchy.is_coupled else 4,
+        efforts=np.array([level.effort for level in levels.each], float),
+        caution=2 if levels.is_coupled else 4,
     )
 
 
-def step_correction(hierarchy: Hierarchy, level: int) -> tuple[PerOutput, PerOutput]:
-    return measure(hierarchy, level, tuple(float(part == STEP_CORRECTION) for part in range(3)))
-
-
-def _left_by_a_changing_order(hierarchy: Hierarchy) -> PerOutput:
+def _left_by_a_changing_order(levels: Levels) -> PerOutput:
     """Corrections may halve once by chance, while their ratio is on its way elsewhere.
 
     A third one shows that. Without it, extrapolation is half trusted where orders are known to
     set in late: at a wall whose noise fades, and for an observable that jumps.
     """
-    known = [step_correction(hierarchy, level) for level in range(1, len(hierarchy.samples))]
-    known = [hierarchy.coarser, *known] if hierarchy.coarser else known
+    known = [level.parts[STEP_CORRECTION] for level in levels.each[1:]]
+    known = known if levels.coarser is None else [levels.coarser, *known]
     means, errors = np.swapaxes(known[-3:], 0, 1)
     sure = np.maximum(np.abs(means[-1]) - 2 * errors[-1], 0)
     if len(known) < 3:
-        is_rough = may_jump(hierarchy.term(0).stages[0].cloud.equation.programs["f"])
-        return sure / 4 * (is_rough or hierarchy.base.scheme == "lognormal")
+        return sure / 4 * levels.is_rough
     before, now = np.nan_to_num(means[1:] / means[:-1])
     noise = 2 * np.nan_to_num(np.linalg.norm(errors / means, axis=0), nan=np.inf) * np.abs(now)
     change = np.sign(now - before) * np.fmax(np.abs(now - before) - noise, 0)
     ratio = np.clip(now + change, 0, _SLOWEST_DECAY)
     return sure * np.abs(ratio / (1 - ratio) - 1) * (change != 0)
-
-
-def _remainder(
-    hierarchy: Hierarchy, part: int, extrapolate: bool
-) -> tuple[PerOutput, Float[np.ndarray, "2 outputs"]]:
-    """The bias left above the top level, and the variances that the top two levels give it."""
-    only = tuple(float(index == part) for index in range(3))
-    top = len(hierarchy.samples) - 1
-    corrections, errors = np.swapaxes([measure(hierarchy, n, only) for n in (top - 1, top)], 0, 1)
-    bias, slopes = bias_beyond(corrections, errors, extrapolate)
-    return bias, (slopes * errors) ** 2
 
 
 def bias_beyond(

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from mkvjax._base.threefry import threefry
-from mkvjax._loop.devices import Placement
+
+from .devices import Placement
 
 # Drawing and moving one particle takes about as long as this many kernel evaluations.
 PAIRS_FOR_A_PARTICLE = 6

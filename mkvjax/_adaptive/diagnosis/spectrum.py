@@ -55,8 +55,9 @@ class Spectrum(NamedTuple):
         turning = np.where(abs(rates.imag) > 3 * abs(rates.real), abs(rates.imag), 0).max(1)
         return bool(np.median(turning) > self.fastest_rate / 4)
 
-    def longest_kinetic_step(self, velocities: list[int]) -> float:
+    def longest_kinetic_step(self) -> float:
         """A step may outlast the friction only if that and the noise are the same everywhere."""
+        velocities = [velocity for _, velocity in self.equation.velocities]
         friction = -self.jacobians[:, velocities, velocities]
         noise = self.covariances[:, velocities, velocities]
         friction = np.vstack([-self.linear[velocities, velocities], friction])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from mkvjax._base.compile import call
 from mkvjax._problem.equation import Equation
+from mkvjax._steps.schemes import Purpose
 from mkvjax._steps.schemes.lognormal import is_quiet_at
 
 _POINTS, _MOST_DIRECTIONS = 16, 16
@@ -34,17 +35,15 @@ class Singularity(NamedTuple):
         )
 
 
-def first_scheme(equation: Equation) -> str:
-    layout = equation.layout
-    positions = [q for q, velocity in equation.velocities if layout.free[velocity]]
-    if positions or layout.walled.any():
+def first_purpose(equation: Equation, is_singular: bool) -> Purpose:
+    positions = [q for q, velocity in equation.velocities if equation.layout.free[velocity]]
+    if positions or equation.layout.walled.any():
         is_noisy, fades = map(np.asarray, call(_noise_near_start, equation))
         if fades.any():
-            return "lognormal"
+            return Purpose.FADING_NOISE
         if positions and not is_noisy[positions].any():
-            return "baoab"
-    is_plain = equation.signature.constant_noise and not (layout.walled | layout.curved).any()
-    return "leimkuhler-matthews" if is_plain else "euler"
+            return Purpose.KINETIC
+    return Purpose.STEEP if is_singular else Purpose.ANY
 
 
 def singularity_of(equation: Equation) -> Singularity | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from mkvjax._averages.errorbars import along_time
+from .errorbars import along_time
 
 PerSeries = Float[np.ndarray, " series"]
 

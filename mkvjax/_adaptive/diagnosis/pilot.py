@@ -1,0 +1,197 @@
+"""Runs a trial, and reads off what the rules ask about."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from mkvjax._adaptive.budget import Budget
+from mkvjax._adaptive.loop import Accept, follow
+from mkvjax._adaptive.reasons import GiveUp, Reason
+from mkvjax._averages.oscillation import Oscillation, oscillation_in
+from mkvjax._averages.result import inspection_warnings
+from mkvjax._base.context import is_staged
+from mkvjax._base.leaves import is_traced
+from mkvjax._base.numerics import power_of_two_below
+from mkvjax._base.threefry import Words
+from mkvjax._estimators import Multilevel
+from mkvjax._loop.devices import Placement
+from mkvjax._loop.driver import Run
+from mkvjax._loop.faults import Fault
+from mkvjax._loop.grid import Grid
+from mkvjax._loop.inspection import inspect_potential
+from mkvjax._loop.scan import NEVER
+from mkvjax._loop.term import Samples, Term
+from mkvjax._problem.equation import Equation
+from mkvjax._problem.problem import Problem
+from mkvjax._steps.schemes import Purpose, scheme_for
+from mkvjax._steps.surveyor import HISTORY, Surveyor
+
+from .probes import first_purpose, singularity_of
+from .spectrum import Spectrum
+from .step_rules import STEP_RULES
+from .survey import Survey
+from .traits import Traits, settling_in, traits_of
+from .trial import BATCHES, BLOCK, Seen, Trial
+
+_CLOUDS = 8  # the fewest whose spread is a usable yardstick
+# The particles of the pilot and of the coarsest level, by what a step costs: N^2, N or the law's.
+_FOR_A_KERNEL, _FOR_PARTICLES, _FOR_FEATURES = (128, 16), (256, 64), (256, 256)
+# A period that the steps merely alias comes out otherwise with a step in no simple ratio to them.
+_OTHER_STEP, _SAME_PERIOD = 0.77, 0.1
+
+
+def pilot_equation(problem: Problem) -> Equation:
+    """Tells what the model reads, before the size of any cloud is chosen."""
+    return problem.equation(max(256, 8 * problem.dim))
+
+
+def check_is_plain(
+    problem: Problem, key: Words, placement: Placement, name: str, remedy: str
+) -> None:
+    if placement.splits_particles:
+        raise ValueError(f"{name} spreads clouds over devices; it cannot split particles.")
+    if is_traced((pilot_equation(problem), key)) or is_staged():
+        raise TypeError(
+            f"{name} decides as it runs, so it cannot be jitted, mapped or differentiated. {remedy}"
+        )
+
+
+class Pilot:
+    def __init__(self, problem: Problem, key: Words, placement: Placement, budget: Budget):
+        remedy = "Run it once outside, and use its result's plan as the method."
+        check_is_plain(problem, key, placement, "Adaptive", remedy)
+        self.problem, self.key, self.placement, self.budget = problem, key, placement, budget
+        self.equation = equation = pilot_equation(problem)
+        self.singularity, fixed = singularity_of(equation), budget.method.scheme
+        later = () if fixed else (Purpose.STEEP, Purpose.ROTATING, Purpose.STIFF)
+        self._schemes = {p: name for p in later if (name := scheme_for(p, equation))}
+        scheme = fixed or scheme_for(first_purpose(equation, bool(self.singularity)), equation)
+        assert scheme is not None
+        self.first = self._affordable(scheme)
+        self.latest: tuple[Trial, Survey] | None = None  # of the runs that stayed finite
+        self.fault: Fault | None = None  # of the latest run
+
+    def _affordable(self, scheme: str) -> Trial:
+        signature, dim = self.equation.signature, self.problem.dim
+        particles, base = _FOR_A_KERNEL if signature.reads_kernel else _FOR_PARTICLES
+        base = max(base, 4 * power_of_two_below(dim))
+        trial, fewest = Trial(scheme, max(particles, 2 * base), base), 2 * (dim + 1)  # a covariance
+        if not signature.reads_atoms:
+            trial, fewest = Trial(scheme, *_FOR_FEATURES), 2
+        while trial.particles > fewest and 4 * self.term(trial).cost > self.budget.cost_left:
+            trial = trial.but(particles=trial.particles // 2)
+        return trial
+
+    def term(self, trial: Trial) -> Term:
+        return method_of(trial)._level(self.problem, 0)
+
+    def look_at_the_step(self, trial: Trial) -> Seen:
+        survey, samples = self._surveyed(trial, trial.dt)
+        self.fault, equation, is_robust = samples.fault, self.equation, bool(self.singularity)
+        seen = Seen(self._schemes, self.singularity, equation.signature.reads_atoms)
+        seen = seen.but(had_finite_run=self.latest is not None, fault=samples.fault)
+        overflow = (survey.finite_batches + 1) * trial.steps // BATCHES
+        if (step := min(int(samples.failed.min()), overflow)) <= trial.steps:
+            return seen.but(failed_at=step)
+        self.latest, self.budget.has_value = (trial, survey), True
+        for warning in inspection_warnings(inspect_potential(equation, survey.particles)):
+            return seen.but(flaw=GiveUp(Reason.MODEL_FAILS, text=warning[0].lower() + warning[1:]))
+        if not np.isfinite(survey.value[:, BATCHES // 2 :]).all():
+            return seen.but(flaw=GiveUp(Reason.OBSERVABLE_FAILS))
+        renewal, first_renewal = survey.renewals(equation, trial.dt, is_robust)
+        return seen.but(
+            spectrum=Spectrum.at(equation, survey.particles) if equation.dim > 1 else None,
+            renewal=renewal,
+            first_renewal=first_renewal,
+            push=trial.dt * np.sqrt(survey.late("drift_square").sum() / 2),
+            drift_changes=survey.drift_change.any(),
+        )
+
+    def look(self, trial: Trial, tol: float) -> Seen:
+        seen = self.look_at_the_step(trial)
+        if seen.failed_at is not None or seen.flaw or self.latest is None:
+            return seen
+        survey, surveyor = self.latest[1], self._surveyor(trial)
+        if wave := self._oscillation(trial, survey, trial.dt):
+            other = None
+            if not _agree(wave.period, trial.period):
+                dt = _OTHER_STEP * trial.dt
+                other = self._oscillation(trial, self._surveyed(trial, dt)[0], dt)
+            swinging = surveyor.watched_coordinates[wave.series]
+            seen = seen.but(
+                period=wave.period,
+                is_aliased=other is not None and not _agree(wave.period, other.period),
+                sees_every_step=surveyor.stride == 1,
+                is_rigid=survey.is_steady[swinging[swinging >= 0]].all(),
+            )
+        value, state = settling_in(survey, trial.but(period=seen.period), self.problem.dtype, tol)
+        return seen.but(
+            budget_left=self.budget.fraction_left,
+            scatter=survey.scatter(bool(wave), tol),
+            value_settled=value.settled.all(),
+            value_grows=bool(value.still_growing.any()),
+            state_settled=state.settled.all(),
+        )
+
+    def traits(self, trial: Trial, tol: float) -> Traits:
+        assert self.latest is not None
+        return traits_of(self.latest[1], trial, self.term(trial).stages[0].cloud, tol)
+
+    def late_half(self) -> tuple[Multilevel, Term, Samples]:
+        """Of the latest finite run, as a method and what it yielded. Without one, it is NaN."""
+        trial, survey = self.latest or (self.first, None)
+        size, half = self.equation.signature.outputs.size, BATCHES // 2
+        means = survey.value[:, half:] if survey else np.full((_CLOUDS, half, size), np.nan)
+        grid = Grid.cut(trial.dt, trial.steps // 2, trial.steps, half, BLOCK)
+        samples = Samples(means[:, :, None], None, np.full(_CLOUDS, NEVER))
+        return method_of(trial), dataclasses.replace(self.term(trial), grid=grid), samples
+
+    def _surveyor(self, trial: Trial) -> Surveyor:
+        late = trial.steps // 2
+        stride = power_of_two_below(min(late / HISTORY, trial.spacing / trial.dt))
+        span = np.array([trial.steps - min(late, stride * HISTORY), stride], np.int32)
+        cloud = self.term(trial).stages[0].cloud
+        return Surveyor(cloud, span[0, ...], span[1, ...], bool(self.singularity))
+
+    def _surveyed(self, trial: Trial, dt: float) -> tuple[Survey, Samples]:
+        surveyor, grid = self._surveyor(trial), Grid.cut(dt, 0, trial.steps, BATCHES, BLOCK)
+        term = dataclasses.replace(self.term(trial), stages=(surveyor,), grid=grid)
+        self.budget.begin(f"Exploring: dt {dt:.3g}, horizon {trial.steps * dt:.3g}", term.cost)
+        samples = self.budget.finish(Run(term, self.placement, self.key), surveyor.kept)
+        return Survey(
+            *surveyor.read(np.asarray(samples.means), samples.state, trial.steps)
+        ), samples
+
+    def _oscillation(self, trial: Trial, survey: Survey, dt: float) -> Oscillation | None:
+        noise = survey.noise_at_rest(trial.particles, self.problem.dtype)
+        return oscillation_in(survey.history, noise, dt * int(self._surveyor(trial).stride))
+
+
+def method_of(trial: Trial) -> Multilevel:
+    sizes: dict[str, Any] = {"particles": trial.particles, "clouds": (_CLOUDS,), "dt": trial.dt}
+    return Multilevel(
+        horizon=trial.horizon, burn_in=trial.horizon / 2, scheme=trial.scheme, **sizes
+    )
+
+
+class FoundStep(NamedTuple):
+    equation: Equation
+    scheme: str
+    dt: float
+    is_frozen: Bool[np.ndarray, " d"]
+
+
+def find_step(problem: Problem, key: Words, placement: Placement, budget: Budget) -> FoundStep:
+    """Goes only as far as a scheme and its step."""
+    pilot, rules = Pilot(problem, key, placement, budget), [*STEP_RULES, lambda *_: Accept("")]
+    trial, end = follow(rules, pilot.first, pilot.look_at_the_step, lambda: None, [])
+    if isinstance(end, GiveUp):
+        raise end
+    assert pilot.latest is not None
+    return FoundStep(pilot.equation, trial.scheme, trial.dt, pilot.latest[1].is_frozen)
+
+
+def _agree(period: float, other: float | None) -> bool:
+    return other is not None and abs(period - other) < _SAME_PERIOD * period

@@ -1,0 +1,106 @@
+"""The rules that, once the step is right, run the pilot until it has forgotten its start."""
+
+import math
+
+from mkvjax._adaptive.loop import Accept, Action, Note, Retry, Rule, Solve
+from mkvjax._adaptive.reasons import GiveUp, Reason
+from mkvjax._steps.schemes import Purpose
+
+from .step_rules import STEP_RULES, upgrade
+from .trial import FEWEST_STEPS, Seen, Trial
+
+_STEPS_OF_A_QUICK_CYCLE = 64  # With fewer, Euler's step winds a radius up by a third in a turn.
+_LOOKS_IN_A_CYCLE = 8
+# The scatter of 20 independent particles. Clouds with more are no mean field.
+_LOOSEST_CONCENTRATION = 0.05
+# Times the scatter of independent particles, which no case away from a critical point reaches.
+_WIDE_SCATTER = 10
+_MOST_ENLARGEMENTS = 2  # Each makes a pair sum 16 times dearer. Features alone get one more.
+_STEPS_OF_ENDLESS_GROWTH = 2**16  # some 10,000 of the drift's own times
+_BUDGET_TO_LOOK_FURTHER = 0.8  # The next run takes three times as much as all so far.
+# In the observable's own horizons. A state that has not settled by then is taken to have a free
+# direction that the observable ignores, such as the phase of an oscillator.
+_PATIENCE = 16
+
+
+def resolves_an_aliased_wave(trial: Trial, seen: Seen) -> Action[Trial]:
+    if not seen.is_aliased:
+        return None
+    trial, why = trial.but(period=None), "The law has a wave whose period changes with the step"
+    if seen.sees_every_step:
+        return trial.shortened(2, why)
+    return Retry(trial.but(spacing=trial.dt), f"{why}, so it is watched at every step.")
+
+
+def notes_a_period(trial: Trial, seen: Seen) -> Action[Trial]:
+    is_news = seen.period and not trial.period
+    trial = trial.but(period=seen.period, spacing=(seen.period or math.inf) / _LOOKS_IN_A_CYCLE)
+    return Note(
+        trial, f"The law oscillates, with a period of {seen.period:.3g}." if is_news else ""
+    )
+
+
+def follows_a_quick_cycle(trial: Trial, seen: Seen) -> Action[Trial]:
+    scheme = upgrade(trial, seen, Purpose.ROTATING)
+    is_quick = seen.period and seen.period < _STEPS_OF_A_QUICK_CYCLE * trial.dt
+    if scheme and is_quick and not seen.is_rigid:
+        return trial.switched(scheme, "The law swings in few steps")
+
+
+def notes_a_wide_scatter(trial: Trial, seen: Seen) -> Action[Trial]:
+    scatters = trial.enlargements > 0 or seen.scatter * trial.particles > _WIDE_SCATTER
+    return Note(trial.but(scatters=scatters))
+
+
+def solves_where_larger_clouds_scatter(trial: Trial, seen: Seen) -> Action[Trial]:
+    if trial.enlargements and seen.scatter > _LOOSEST_CONCENTRATION and not seen.period:
+        return Solve()
+
+
+def enlarges_clouds_that_scatter(trial: Trial, seen: Seen) -> Action[Trial]:
+    if seen.scatter <= _LOOSEST_CONCENTRATION:
+        return None
+    if trial.enlargements == _MOST_ENLARGEMENTS + (not seen.reads_atoms):
+        return GiveUp(Reason.DISAGREE, particles=trial.particles)
+    # Clouds that read features alone begin as large as the coarsest level's.
+    base = trial.base_particles * (4 if seen.reads_atoms or trial.enlargements else 1)
+    larger = trial.but(particles=4 * trial.particles, base_particles=base)
+    words = f"The clouds' means scatter widely, so the pilot takes {larger.particles:,} particles."
+    return Retry(larger.but(enlargements=trial.enlargements + 1), words)
+
+
+def waits_for_the_value(trial: Trial, seen: Seen) -> Action[Trial]:
+    if seen.value_settled:
+        return Note(trial.but(value_settled_at=min(trial.value_settled_at, trial.horizon)))
+    if trial.steps >= _STEPS_OF_ENDLESS_GROWTH and seen.value_grows:
+        return GiveUp(Reason.DRIFTS, time=trial.horizon)
+    if seen.budget_left < _BUDGET_TO_LOOK_FURTHER:
+        drifts = " It still drifts steadily, as without an invariant measure." * seen.value_grows
+        return GiveUp(Reason.UNSETTLED, time=trial.horizon, steps=trial.steps, drifts=drifts)
+    return _longer(trial.but(value_settled_at=math.inf), 4, "average")
+
+
+def waits_for_the_state(trial: Trial, seen: Seen) -> Action[Trial]:
+    if seen.state_settled:
+        return Accept(f"The pilot has settled by time {trial.horizon:.3g}.")
+    if trial.horizon >= _PATIENCE * trial.value_settled_at:
+        return Accept("Some coordinate never settles, but the average has long done so.")
+    return _longer(trial, 2 if trial.steps > 8 * FEWEST_STEPS else 4, "state")
+
+
+RULES: list[Rule[Trial, Seen]] = [
+    *STEP_RULES,
+    resolves_an_aliased_wave,
+    notes_a_period,
+    follows_a_quick_cycle,
+    notes_a_wide_scatter,
+    solves_where_larger_clouds_scatter,
+    enlarges_clouds_that_scatter,
+    waits_for_the_value,
+    waits_for_the_state,
+]
+
+
+def _longer(trial: Trial, factor: int, what: str) -> Retry[Trial]:
+    words = f"The {what} has not settled by time {trial.horizon:.3g}, so the pilot runs longer."
+    return Retry(trial.but(steps=factor * trial.steps), words)

@@ -1,0 +1,1 @@
+"""Adds levels and clouds to a plan until its estimated error is small enough."""

@@ -1,0 +1,205 @@
+"""Runs the clouds that a course asks for, and measures its levels."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from mkvjax._adaptive.diagnosis.pilot import Pilot
+from mkvjax._adaptive.diagnosis.traits import NEGLIGIBLE, Traits
+from mkvjax._averages import diagnostics
+from mkvjax._averages.errorbars import standard_error
+from mkvjax._averages.summary import cloud_values, series_of, variance_of
+from mkvjax._base.numerics import ceil_div, power_of_two_below
+from mkvjax._estimators import Multilevel
+from mkvjax._estimators.training import cost_of, train, with_controls
+from mkvjax._loop.archive import Keep
+from mkvjax._loop.driver import Run, compiling
+from mkvjax._loop.faults import Fault
+from mkvjax._loop.pace import PAIRS_FOR_A_PARTICLE
+from mkvjax._loop.scan import NEVER
+from mkvjax._loop.term import Samples, Term
+from mkvjax._problem.discontinuities import may_jump
+from mkvjax._problem.problem import Problem
+from mkvjax._steps.controls import Controls
+from mkvjax._steps.schemes import Purpose
+
+from .assessment import Level, Levels, Mean
+from .course import Average, Course, Price, Seen
+from .rules import controlled
+
+# From this size on a cloud's averages are so nearly normal that a few give their variance.
+_LARGE_CLOUD = 2048
+_MOST_UNITS_IN_A_RUN = 32  # A run that the deadline cuts short is lost, so none is long.
+_LEAST_UNITS_IN_BUDGET = 16  # enough for three levels, twice
+
+
+class _Diverged(Exception):
+    def __init__(self, fault: Fault | None):
+        self.fault = fault
+
+
+class Hierarchy:
+    """It keeps all clouds by their run's family, so a course finds those of any earlier one."""
+
+    def __init__(self, pilot: Pilot, traits: Traits):
+        self._pilot, self._traits, self._budget = pilot, traits, pilot.budget
+        self._samples: dict[str, Samples] = {}
+        self._seconds_per_effort = 0.0
+        self._fitted, self._term = functools.cache(self._fit), functools.cache(self._new_term)
+
+    def look(self, course: Course) -> Seen:
+        try:
+            self._grow(course)
+        except _Diverged as diverged:
+            return self._seen(course, Levels()).but(diverged=True, fault=diverged.fault)
+        return self.measured(course)
+
+    def measured(self, course: Course) -> Seen:
+        pairs, pilot = self.terms(course), self._pilot
+        each = [_level(*pair, self._price(course, n).effort) for n, pair in enumerate(pairs)]
+        is_rough = may_jump(pilot.equation.programs["f"])
+        is_rough |= self._traits.trial.purpose is Purpose.FADING_NOISE
+        seen = self._seen(
+            course, Levels(each, course.base.coupled is not False, course.coarser, is_rough)
+        )
+        if course.plain:
+            (controls, left), plain = self._fitted(course.base), self.term(course.plain, 0)
+            return seen.but(control_gain=left * _effort(plain, controls) / _effort(plain, None))
+        if not pairs:
+            return seen
+        term, series = pairs[0][0], series_of(*pairs[0])
+        floor = np.maximum(diagnostics.rounding(series, pilot.problem.dtype), NEGLIGIBLE * seen.tol)
+        trends = diagnostics.remembers_start(series, term.grid.edges, each[0].mean[1], False, floor)
+        return seen.but(
+            others=course.quantity.biases(each[0]),
+            # Under a taper the batches differ for ever, and the start weighs next to nothing.
+            remembers_start=bool(trends.any()) and not term.grid.is_tapered,
+            step_cost=term.stages[0].cost(0, 1),
+        )
+
+    def term(self, course: Course, level: int, clouds: int = 1) -> Term:
+        return dataclasses.replace(self._term(course.base, course.quantity, level), clouds=clouds)
+
+    def terms(self, course: Course) -> list[tuple[Term, Samples]]:
+        """Each open level, with all of its clouds."""
+        found = [self._samples[self._run(course, n, 1).family] for n in range(len(course.clouds))]
+        return [(self.term(course, n, len(each.means)), each) for n, each in enumerate(found)]
+
+    def _seen(self, course: Course, levels: Levels) -> Seen:
+        budget, problem = self._budget, self._pilot.problem
+        return Seen(
+            budget.method,
+            self._traits,
+            budget.pace,
+            levels,
+            price=functools.partial(self._price, course),
+            fitting_cost=lambda: cost_of([_one_cloud(controlled(course).base, problem, 0)]),
+            cost_left=budget.cost_left,
+            seconds_left=budget.seconds_left,
+            seconds_per_effort=self._seconds_per_effort,
+            dtype=str(problem.dtype),
+        )
+
+    def _new_term(self, base: Multilevel, quantity: Average, level: int) -> Term:
+        controls = self._fitted(base)[0] if base.controls else None
+        term = with_controls(_one_cloud(base, self._pilot.problem, level), controls)
+        return quantity.observed_by(term)
+
+    def _fit(self, base: Multilevel) -> tuple[Controls, np.ndarray]:
+        """The controls, as the plan will fit them, and the share of each variance that is left."""
+
+        def run(term: Term, keep: Keep) -> Samples:
+            self._budget.begin("Fitting control variates", term.cost)
+            return self._finite(Run(term, self._pilot.placement, self._pilot.key), keep)
+
+        controls, left = train([_one_cloud(base, self._pilot.problem, 0)], run)
+        return controls, np.asarray(left)
+
+    def _price(self, course: Course, level: int) -> Price:
+        """Clouds come in multiples of a unit, on any devices, so one program runs them all."""
+        term, pace, particles = (
+            self.term(course, level),
+            self._budget.pace,
+            course.base.particles << level,
+        )
+        process = term.stages[0]
+        clouds = min(pace.reals / process.size, pace.work / process.cost(0, 1))
+        clouds /= (2 if course.base.controls else 4) if course.is_sparing else 1
+        if pace.is_wide:  # Clouds that take no time still count as work.
+            clouds = min(clouds, self._budget.max_cost / (_LEAST_UNITS_IN_BUDGET * term.cost))
+        fewest = 16 if level == 0 else 4 if particles >= _LARGE_CLOUD else 8
+        if course.is_sparing and level and particles >= _LARGE_CLOUD // 8:
+            fewest = 4 if level == 1 else 2
+        unit = max(2, power_of_two_below(clouds))
+        return Price(term.cost, _effort(term, process.cloud.controls), unit, max(unit, fewest))
+
+    def _grow(self, course: Course) -> None:
+        if course.base.controls:
+            self._fitted(course.base)
+        levels, budget = range(len(course.clouds)), self._budget
+        prices = [self._price(course, level) for level in levels]
+        have = [self._run(course, level, 1).first_cloud for level in levels]
+        extra = [
+            ceil_div(max(0, wanted - had), price.unit) * price.unit
+            for wanted, had, price in zip(course.clouds, have, prices, strict=True)
+        ]
+        cost, effort = np.dot(extra, np.reshape(prices, (-1, 4))[:, :2])
+        new, began = [level for level in levels if not have[level]], budget.seconds_left
+        budget.begin("Measuring the bias" if new else "Adding clouds", int(cost))
+        with compiling([self._run(course, n, prices[n].unit) for n in reversed(new)]):
+            for level, count, most in zip(
+                levels, extra, [_MOST_UNITS_IN_A_RUN * p.unit for p in prices], strict=True
+            ):
+                for done in range(0, count, most):
+                    run = self._run(course, level, min(count - done, most))
+                    more, earlier = (
+                        self._finite(run)._replace(state=None),
+                        self._samples.get(run.family),
+                    )
+                    self._samples[run.family] = earlier.joined(more) if earlier else more
+        if effort and not new:
+            self._seconds_per_effort = (began - budget.seconds_left) / effort
+
+    def _run(self, course: Course, level: int, clouds: int) -> Run:
+        """Of the next clouds of a level."""
+        placement = self._pilot.placement
+        threaded = placement.platform == "cpu" and not placement.devices
+        group = self._price(course, level).unit // (2 if threaded else 1)
+        run = Run(self.term(course, level, clouds), placement, self._pilot.key, 0, group)
+        run.first_cloud = len(self._samples[run.family].means) if run.family in self._samples else 0
+        return run
+
+    def _finite(self, run: Run, keep: Keep | None = None) -> Samples:
+        samples = self._budget.finish(run, keep)
+        if samples.failed.min() < NEVER or not np.isfinite(samples.means).all():
+            raise _Diverged(samples.fault)
+        return samples
+
+
+def _one_cloud(base: Multilevel, problem: Problem, level: int) -> Term:
+    return dataclasses.replace(base, clouds=[1] * (level + 1))._level(problem, level)
+
+
+def _level(term: Term, samples: Samples, effort: float) -> Level:
+    def mean(coefficients: tuple[float, ...]) -> Mean:
+        part = dataclasses.replace(term, coefficients=coefficients)
+        return np.array(
+            [cloud_values(part, samples).mean(0), standard_error(variance_of(part, samples))]
+        )
+
+    parts = [mean(tuple(unit)) for unit in np.eye(len(term.coefficients)).tolist()]
+    values, controls = np.asarray(cloud_values(term, samples.without_controls())), None
+    if samples.controls is not None:
+        controls = _level(term, samples._replace(means=samples.controls, controls=None), effort)
+    return Level(term.clouds, effort, mean(term.coefficients), parts, values, controls)
+
+
+def _effort(term: Term, controls: Controls | None) -> float:
+    """The work of `term`, were it to have these controls, in units that are nearer to time."""
+    cloud = term.stages[0].cloud
+    moves = term.cost * cloud.source.particles / cloud.cost(0, 1)
+    for_controls = moves * (controls.effort(cloud.equation) if controls else 0)
+    if not cloud.signature.reads_kernel:
+        return term.cost + for_controls
+    return term.cost + PAIRS_FOR_A_PARTICLE * (moves + for_controls)

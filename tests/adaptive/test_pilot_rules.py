@@ -1,0 +1,151 @@
+"""The pilot's rules, on models that are only described: nothing is simulated."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mkvjax._adaptive.diagnosis.probes import Singularity
+from mkvjax._adaptive.diagnosis.rules import RULES
+from mkvjax._adaptive.diagnosis.trial import Seen, Trial
+from mkvjax._adaptive.interface import Solved
+from mkvjax._adaptive.loop import Accept, follow
+from mkvjax._adaptive.reasons import Reason
+from mkvjax._loop.faults import Fault
+from mkvjax._steps.schemes import Purpose
+
+SCHEMES = {
+    Purpose.STEEP: "tamed-euler",
+    Purpose.ROTATING: "runge-kutta",
+    Purpose.STIFF: "exponential",
+}
+
+
+def diagnosed(shows, scheme="euler", schemes=SCHEMES, solved=None):
+    """`shows(trial)` gives what differs from a sound and settled run."""
+    trials, history = [], []
+
+    def look(trial):
+        trials.append(trial)
+        assert len(trials) < 100
+        return Seen(schemes).but(**shows(trial))
+
+    trial, end = follow(RULES, Trial(scheme, 256, 256), look, lambda: solved, history)
+    return SimpleNamespace(trial=trial, end=end, runs=len(trials), history=history)
+
+
+def linear(rate):
+    """Euler's chain is stable up to `rate * dt = 2`."""
+
+    def shows(trial):
+        z = rate * trial.dt
+        return (
+            {"failed_at": 8, "had_finite_run": False}
+            if z > 2
+            else {"renewal": z, "first_renewal": z}
+        )
+
+    return shows
+
+
+def spectrum(rate, rotates=False, stiff=0.0, kinetic=math.inf):
+    steps = {"longest_stiff_step": lambda: stiff, "longest_kinetic_step": lambda: kinetic}
+    return SimpleNamespace(fastest_rate=rate, rotates=rotates, **steps)
+
+
+@given(st.floats(-7, 9))
+def test_the_step_follows_the_rate_in_any_units(exponent):
+    found = diagnosed(linear(10**exponent), schemes={})
+    assert isinstance(found.end, Accept) and 0.12 <= found.trial.dt * 10**exponent <= 0.33
+    assert len(found.history) == found.runs < 16
+
+
+def test_a_far_start_is_tamed_and_the_step_recovers():
+    def shows(trial):
+        return linear(1e4 if trial.scheme == "euler" else 1)(trial) | {"renewal": trial.dt}
+
+    found = diagnosed(shows)
+    assert (found.trial.scheme, found.trial.dt) == ("tamed-euler", 1 / 8)
+    assert diagnosed(shows, schemes={}).trial.dt < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("shows", "reason", "runs"),
+    [
+        (lambda t: {"failed_at": 1}, Reason.NO_STEP, 22),
+        (lambda t: {"failed_at": int(30 / t.dt)}, Reason.BLOWS_UP, 4),
+        (lambda t: {"failed_at": 1, "fault": Fault("NaN", True)}, Reason.MODEL_FAILS, 1),
+        (lambda t: {"failed_at": 1, "fault": Fault("NaN", False)}, Reason.MODEL_FAILS, 6),
+        (lambda t: {"singularity": Singularity(1.0, 1)}, Reason.SINGULAR, 1),
+        (lambda t: {"value_settled": False, "value_grows": True}, Reason.DRIFTS, 5),
+        (lambda t: {"value_settled": False, "budget_left": 1 - t.steps / 1e4}, Reason.UNSETTLED, 2),
+        (lambda t: {"scatter": 0.5, "reads_atoms": True}, Reason.DISAGREE, 3),
+    ],
+)
+def test_it_gives_up_for_the_true_reason(shows, reason, runs):
+    found = diagnosed(shows)
+    assert (found.end.reason, found.runs) == (reason, runs)
+
+
+def test_an_instability_that_a_shorter_step_puts_off_is_no_blow_up():
+    found = diagnosed(lambda t: {"failed_at": int(4 / t.dt**2)} if t.dt > 1e-3 else {})
+    assert isinstance(found.end, Accept) and found.trial.dt == 2**-10
+
+
+@pytest.mark.parametrize(
+    ("first", "seen", "scheme", "dt"),
+    [
+        ("euler", spectrum(20, rotates=True), "runge-kutta", 1 / 64),
+        ("euler", spectrum(1e4, stiff=0.3), "exponential", 1 / 4),
+        ("euler", spectrum(5, stiff=0.3), "euler", 1 / 8),
+        ("lognormal", spectrum(1e4, rotates=True, stiff=0.3), "lognormal", 1 / 8),
+        ("baoab", spectrum(50, kinetic=0.01), "baoab", 1 / 128),
+        ("baoab", spectrum(50), "baoab", 1 / 8),
+    ],
+)
+def test_the_spectrum_chooses_the_scheme(first, seen, scheme, dt):
+    trial = diagnosed(lambda _: {"spectrum": seen}, first).trial
+    assert (trial.scheme, trial.dt) == (scheme, dt)
+    assert diagnosed(lambda _: {"spectrum": seen}, first, schemes={}).trial.scheme == first
+
+
+def test_a_stiff_scheme_that_does_not_serve_is_dropped_for_good():
+    found = diagnosed(lambda t: {"spectrum": spectrum(100, stiff=0.3 * (t.scheme == "euler"))})
+    assert (found.trial.scheme, found.runs) == ("euler", 3) and "stiff" in found.trial.remark
+
+
+@pytest.mark.parametrize(
+    ("wave", "scheme"),
+    [
+        ({"period": 3.0}, "runge-kutta"),
+        ({"period": 3.0, "is_rigid": True}, "euler"),
+        ({"period": 30.0}, "euler"),
+    ],
+)
+def test_only_a_quick_swing_needs_another_scheme(wave, scheme):
+    trial = diagnosed(lambda _: wave).trial
+    assert (trial.scheme, trial.period) == (scheme, wave["period"])
+
+
+def test_an_aliased_wave_is_watched_more_closely_and_then_resolved():
+    def shows(trial):
+        closely = {"sees_every_step": trial.spacing < math.inf, "is_rigid": True}
+        return closely | {"period": max(0.1, 7 * trial.dt), "is_aliased": trial.dt > 0.02}
+
+    found = diagnosed(shows)
+    assert (found.trial.dt, found.runs) == (1 / 64, 5) and "every step" in found.history[0]
+
+
+def test_a_free_phase_is_waived_long_after_the_value_has_settled():
+    found = diagnosed(lambda t: {"value_settled": t.horizon > 100, "state_settled": False})
+    assert isinstance(found.end, Accept) and found.trial.horizon == 16 * 256
+
+
+def test_clouds_that_scatter_are_enlarged_and_then_solved_for():
+    solved = Solved(*np.ones((5, 1)))
+    found = diagnosed(lambda t: {"scatter": 30 / t.particles}, solved=solved)
+    assert isinstance(found.end, Accept) and found.trial.particles == 1024 and found.trial.scatters
+    assert diagnosed(lambda t: {"scatter": 100 / t.particles}, solved=solved).end is solved

@@ -1,9 +1,9 @@
-"""Measures what control variates and quicker compiling gain on a release, and slopes' honesty.
+"""Measures Adaptive at tight tolerances, where it takes control variates, and its slopes' honesty.
 
     python scripts/studies/variance.py [tight] [readme] [floor] [finest] [slopes] [--release DIR]
 
-`tight` and `readme` run each case in a new process, here and in a checkout of the release, from
-`git worktree`. Where `--seconds` stops the release, its work and time are lower bounds.
+`tight` and `readme` run each case in a new process, and with `--release` also in that checkout,
+from `git worktree`. Where `--seconds` stops a run, its work and time are lower bounds.
 """
 
 import argparse
@@ -55,38 +55,33 @@ def second_moment(name, tol, seed):
     return mk.estimate(case.model, lambda x: x[0] ** 2, method, x0=case.x0, key=key)
 
 
+def checkouts(options):
+    return [ROOT, *filter(None, [options.release])]
+
+
 def tight(options):
-    print("| case | work | the release's | seconds | the release's | error / tol |")
-    gains = []
+    print("| case |", "work | seconds | error / tol |" * len(checkouts(options)))
     for name in options.cases:
-        now, before = (
-            json.loads(in_checkout(checkout, ONE_CASE, name, options.seconds))
-            for checkout in (ROOT, options.release)
-        )
-        cells = [
-            f"{'' if run[2] else 'over '}{run[place]:{form}}"
-            for place, form in enumerate([".1e", ".0f"])
-            for run in (now, before)
-        ]
-        print(f"| `{name}` | {' | '.join(cells)} | {now[3] / 1e-4:.2f} |", flush=True)
-        if now[2] or before[2]:
-            gains.append(np.divide(before[:2], now[:2]))
-    work, seconds = np.exp(np.log(gains).mean(0))
-    print(f"Geometric means: {work:.0f} times less work, {seconds:.1f} times less time.")
+        cells = []
+        for checkout in checkouts(options):
+            found = in_checkout(checkout, ONE_CASE, name, options.seconds)
+            work, seconds, converged, error = json.loads(found)
+            over = "" if converged else "over "
+            cells += [f"{over}{work:.1e}", f"{over}{seconds:.0f}", f"{error / 1e-4:.2f}"]
+        print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
 
 
 def readme(options):
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[0]
-    example = example.replace("print(result)", "print(result.value)")
 
     def seconds(checkout):
         began = time.perf_counter()
         in_checkout(checkout, example)
         return time.perf_counter() - began
 
-    rounds = [[seconds(ROOT), seconds(options.release)] for _ in range(3)]
-    now, before = np.median(rounds, 0)
-    print(f"The README's example: {now:.1f} s, {now / before:.2f} of the release's {before:.1f} s.")
+    rounds = [[*map(seconds, checkouts(options))] for _ in range(3)]
+    for checkout, median in zip(checkouts(options), np.median(rounds, 0), strict=True):
+        print(f"The README's example, in {checkout}: {median:.1f} s.")
 
 
 def floor(options):
@@ -133,8 +128,6 @@ def main():
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     options = parser.parse_args()
-    if {"tight", "readme"} & set(options.studies) and not options.release:
-        parser.error("tight and readme need --release")
     for name in options.studies:
         studies[name](options)
 

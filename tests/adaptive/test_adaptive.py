@@ -15,6 +15,8 @@ from mkvjax._averages.settling import settling_of
 from mkvjax._problem.problem import prepare
 from mkvjax.models import Dawson, Linear
 
+LONG = pytest.mark.long
+
 
 def solve(model, tol, x0=1.0, key=KEY, devices=None, **budget):
     method = mk.Adaptive(tol=tol, **budget)
@@ -87,10 +89,12 @@ def test_a_far_start_is_tamed():
     [
         (Linear(beta=1.5), {"tol": 1e-2}, "no invariant measure"),
         (Linear(alpha=0.0, beta=0.0), {"tol": 1e-2}, "no invariant measure"),
-        (Linear(), {"tol": 1e-9}, "float32 rounding"),
-        (Dawson(), {"tol": 1e-5, "max_cost": 3e8}, "max_cost"),
+        pytest.param(Linear(), {"tol": 1e-9}, "float32 rounding", marks=LONG),
+        pytest.param(Dawson(), {"tol": 1e-5, "max_cost": 3e8}, "max_cost", marks=LONG),
         (Linear(), {"tol": 1e-5, "max_seconds": 0.01}, "max_seconds"),
-        (Dawson(sigma=0.955978), {"tol": 1e-3, "max_cost": 5e8}, "critical point"),
+        pytest.param(
+            Dawson(sigma=0.955978), {"tol": 1e-3, "max_cost": 5e8}, "critical point", marks=LONG
+        ),
     ],
     ids=["explosion", "free diffusion", "rounding", "work", "time", "critical"],
 )
@@ -151,8 +155,8 @@ def test_it_keeps_to_any_budget_of_work(most):
     "scheme",
     [
         "euler",
-        pytest.param("exponential", marks=pytest.mark.long),
-        pytest.param("runge-kutta", marks=pytest.mark.long),
+        pytest.param("exponential", marks=LONG),
+        pytest.param("runge-kutta", marks=LONG),
     ],
 )
 def test_a_scheme_can_be_fixed(scheme):

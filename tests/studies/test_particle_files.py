@@ -149,6 +149,9 @@ def test_single_columns_chosen_columns_and_arrays(tmp_path):
     for content in ("0.5\n-2\n0.25", "x\n0.5\n-2\n0.25\n"):
         np.testing.assert_array_equal(read(tmp_path, content), column)
     np.testing.assert_array_equal(read(tmp_path, "0,5\n-2\n0,25\n", decimal=","), column)
+    for encoding, stated in [("utf-16-le", "UTF16"), ("utf-16-be", None), ("cp1252", None)]:
+        content = f"{BARE * 2000}# gr\u00f6\u00dfe\n".encode(encoding)
+        np.testing.assert_array_equal(read(tmp_path, content, encoding=stated), [*ROWS] * 2000)
     labelled = "id,V,who,x\n1,1200.25,a,0.5\n2,30,b,-2\n3,4.5,c,0.25\n"
     np.testing.assert_array_equal(read(tmp_path, labelled, columns=("x", "v")), ROWS)
     for array, expected in [(ROWS, ROWS), (ROWS[:, 0], column), (ROWS[:, None], ROWS)]:

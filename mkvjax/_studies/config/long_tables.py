@@ -5,9 +5,10 @@ it does not find plain is read cell by cell too, so a long file means the same a
 """
 
 import io
+import itertools
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,10 @@ from jaxtyping import Float
 
 from .coordinates import Layout, particles_in
 from .numerals import ANY_NUMBER
-from .tables import TOTALS, Excerpt, Hints, Lines, Undecided
+from .tables import TOTALS, Excerpt, Hints, Lines, Undecided, visible
 
 # In characters. A piece takes some 10 ms cell by cell, and a block stays in the processor's cache.
-_PIECE, _BLOCK = 2**12, 2**19
+_PIECE, _BLOCK = 2**12, 2**20
 # Each column of a block costs as much as some thousands of characters.
 _BLOCK_FOR_A_COLUMN = 2**15
 _FEWEST_LINES_IN_HEAD = 8
@@ -30,21 +31,31 @@ _NO_LABEL = re.compile(rf"(?mi)\n(?:{ANY_NUMBER.pattern}|{TOTALS.pattern}|#(?: .
 _ALIKE = str.maketrans("023456789", "1" * 9)
 
 
-def points_in(text: str, hints: Hints) -> tuple[Float[np.ndarray, "n d"], Layout]:
-    head_lines = re.match(rf"(?:.*\n){{0,{_FEWEST_LINES_IN_HEAD}}}", text)
-    head = next(_cut(Lines(1, text), max(_PIECE, head_lines.end() if head_lines else 0)))
-    rest, sample = Lines(1 + head.text.count("\n"), text[len(head.text) :]), [head]
-    del text
+def points_in(
+    opened: Callable[[], TextIO], hints: Hints
+) -> tuple[Float[np.ndarray, "n d"], Layout]:
+    with opened() as file:
+        head_size = max(_PIECE, sum(map(len, itertools.islice(file, _FEWEST_LINES_IN_HEAD))))
+    with opened() as file:
+        head, is_all = Lines(1, _next_lines(file, head_size)), not file.read(1)
+    sample, below_head = [head], 1 + head.text.count("\n")
+
+    def blocks(size: int) -> Iterator[Lines]:
+        with opened() as file:
+            _next_lines(file, head_size)
+            yield from _cut(file, below_head, size)
+
     try:
         found = particles_in(sample, hints)
     except Undecided:
-        sample += _one_of_each_form(rest)
+        sample += _one_of_each_form(blocks(_BLOCK))
         found = particles_in(sample, hints)
-    if not rest.text:
+    if is_all:
         return found.points, found.layout
     while True:
-        parts = [found.points[found.lines < rest.first]]
-        for piece, points in _read_where_plain(rest, found.layout):
+        parts = [found.points[found.lines < below_head]]
+        size = max(_BLOCK, _BLOCK_FOR_A_COLUMN * len(found.layout.names))
+        for piece, points in _read_where_plain(blocks(size), found.layout):
             if points is None:
                 wider = particles_in([*sample, piece], hints)
                 if wider.layout != found.layout:  # It sheds new light on the lines before it.
@@ -58,34 +69,36 @@ def points_in(text: str, hints: Hints) -> tuple[Float[np.ndarray, "n d"], Layout
 
 
 def _read_where_plain(
-    lines: Lines, layout: Layout
+    blocks: Iterator[Lines], layout: Layout
 ) -> Iterator[tuple[Lines, Float[np.ndarray, "n d"] | None]]:
-    for block in _cut(lines, max(_BLOCK, _BLOCK_FOR_A_COLUMN * len(layout.names))):
+    for block in blocks:
         if (points := _plain_points(block.text, layout)) is not None:
             yield block, points
         else:
-            yield from ((each, _plain_points(each.text, layout)) for each in _cut(block, _PIECE))
+            for piece in _cut(io.StringIO(block.text), block.first, _PIECE):
+                yield piece, _plain_points(piece.text, layout)
 
 
-def _cut(lines: Lines, size: int) -> Iterator[Lines]:
-    """After about `size` characters, at a line's end that is outside quotes."""
-    (first, text), start = lines, 0
-    while True:
-        end = text.find("\n", start + size) + 1 or len(text)
-        is_open = text.find('"', start, end) >= 0 and text.count('"', start, end) % 2
-        while is_open and (closing := text.find('"', end)) >= 0:
-            end = text.find("\n", closing) + 1 or len(text)
-            is_open = not text.count('"', closing, end) % 2
-        yield Lines(first, text[start:end])
-        if end == len(text):
-            return
-        first, start = first + text.count("\n", start, end), end
+def _cut(file: TextIO, first: int, size: int) -> Iterator[Lines]:
+    while text := _next_lines(file, size):
+        yield Lines(first, text)
+        first += text.count("\n")
 
 
-def _one_of_each_form(lines: Lines) -> Excerpt:
+def _next_lines(file: TextIO, size: int) -> str:
+    """Some `size` characters, up to a line's end that is outside quotes."""
+    parts = [file.read(size) + file.readline()]
+    quotes = parts[0].count('"') if '"' in parts[0] else 0
+    while quotes % 2 and (line := file.readline()):
+        parts.append(line)
+        quotes += line.count('"')
+    return visible("".join(parts))
+
+
+def _one_of_each_form(blocks: Iterator[Lines]) -> Excerpt:
     """Lines that differ only in their digits tell the same, but 0.125 cannot be thousands."""
     found: dict[str, Lines] = {}
-    for first, text in _cut(lines, _BLOCK):
+    for first, text in blocks:
         forms = text.replace("0.", "o.").replace("0,", "o,").translate(_ALIKE).split("\n")
         if not found.keys() >= set(forms):
             for place, (form, line) in enumerate(zip(forms, text.split("\n"), strict=True)):
@@ -116,7 +129,8 @@ def _plain_points(text: str, layout: Layout) -> Float[np.ndarray, "n d"] | None:
         points = points[table.count(axis=1).to_numpy()[1:] > 0]  # Empty rows are passed over.
         if not np.isfinite(points).all():
             return None
-    if layout.header_needs_reals and text.count(layout.decimal or ".") != points.size:
+    may_end_header = layout.header_needs_reals and (points == np.rint(points)).any()
+    if may_end_header and text.count(layout.decimal or ".") != points.size:
         edge = rf"[\n {re.escape(layout.delimiter)}]"
         if re.search(rf"{edge}-?\d+{edge}", f"\n{text}\n"):
             return None

@@ -53,10 +53,10 @@ class ParticleFile:
 
     def _from_text(self, path: Path) -> Float[np.ndarray, "n d"]:
         from .long_tables import points_in  # pandas takes long to import
-        from .tables import Hints, decoded
+        from .tables import Hints, opener
 
         hints = Hints(self.decimal, self.header, tuple(map(str, self.columns or ())))
-        points, layout = points_in(decoded(path.read_bytes(), self.encoding), hints)
+        points, layout = points_in(opener(path, self.encoding), hints)
         names = [layout.names[place] for place in layout.coordinates]
         if self.columns is None and len(points) > 2 and len(names) > 1:
             for name, column in zip(names, points.T, strict=True):

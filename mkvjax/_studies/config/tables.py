@@ -8,8 +8,8 @@ import itertools
 import pathlib
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TextIO
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from mkvjax._base.errors import spelling
 
 from .numerals import MISSING, has_unit, is_index, is_number, is_quantity, number
 
+_CHUNK = 2**18
 _DELIMITERS = "\t;,| "
 TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _NO_ROW = re.compile(r"#( |$)|```")  # a comment, or the fence around pasted text
@@ -71,7 +72,8 @@ class _Reading(NamedTuple):
 
 def read_cells(path: pathlib.Path, encoding: str | None = None) -> pd.DataFrame:
     """The cells of a table that has a header. A column without a name is a margin or an index."""
-    excerpt = [Lines(1, decoded(path.read_bytes(), encoding))]
+    with opener(path, encoding)() as file:
+        excerpt = [Lines(1, visible(file.read()))]
     readings = {each: _from_header_on(rows) for each, rows in _partings(excerpt).items()}
     cells = _best(readings, "a row of two or more column names, with numbers below").cells
     return cells.loc[:, cells.columns != ""]
@@ -131,25 +133,36 @@ def as_numbers(cells: pd.DataFrame, decimal: str | None = None) -> pd.DataFrame:
     return numbers
 
 
-def decoded(data: bytes, encoding: str | None) -> str:
+def opener(path: pathlib.Path, encoding: str | None) -> Callable[[], TextIO]:
+    """Opens the file in the encoding that fits all of it, with any line ends as "\\n"."""
+    with path.open("rb") as file:
+        data = file.read(_CHUNK)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise TableError("this is a workbook or an archive. Save the sheet as CSV.")
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and marked is None and data[:64].count(0) > 4:
         marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    found = encoding or marked or "utf-8"
     try:
-        text = data.decode(encoding or marked or "utf-8")
+        "".encode(found)  # Some of Python's codecs are no encodings of text.
+        if not data.startswith(tuple(_MARKS)) and codecs.lookup(found).name in _MARKS.values():
+            found = f"{codecs.lookup(found).name}-le"
+        with path.open("rb") as file:
+            for _ in codecs.iterdecode(iter(lambda: file.read(_CHUNK), b""), found):
+                pass
     except LookupError as error:
-        raise TableError(f"{error}.") from error
-    except UnicodeDecodeError as error:
+        raise TableError(f"unknown encoding: {found}.") from error
+    except UnicodeError as error:
         if encoding or marked:
-            raise TableError(f"it is not {encoding or marked}. Give its encoding.") from error
+            raise TableError(f"it is not {found}. Give its encoding.") from error
         # Numbers are the same in all code pages, so a wrong guess can only garble a name.
-        text = data.decode("cp1252", errors="replace")
+        found = "cp1252"
+    return lambda: path.open(encoding=found, errors="replace")
+
+
+def visible(text: str) -> str:
     for invisible in "\ufeff\u200b\x1a":
         text = text.replace(invisible, "")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text
 
 

@@ -19,7 +19,7 @@ _BURN_IN_GRAIN, _WINDOW_GRAIN, _WIDE_WINDOW_GRAIN = 32, 512, 128
 # variance's edge effects, and the last is for clouds that come free.
 _LEAST_DECAY, _WINDOW, _WIDE_WINDOW = 2.0, 20, 4
 _BURN_INS_IN_A_WINDOW = 3  # The burn-in then takes a quarter of the work.
-_FEWEST_CYCLES = 8  # The taper then leaves under 1e-3 of a wave.
+_FEWEST_CYCLES, _LEAK = 8, 0.1  # The taper leaves 1e-3 of a wave, or this much of the tolerance.
 _FEW_CLOUDS = 24  # about as many as the first level opens with anyway
 
 
@@ -28,18 +28,15 @@ def plan_for(traits: Traits, tol: float, pace: Pace) -> Retry[Course]:
     dt, period, particles = trial.dt, trial.period, trial.base_particles
     # The rest of the start decays below the pilot's noise, unseen, at the same rate.
     burn_in = traits.transient + max(_LEAST_DECAY, math.log(traits.hidden.max() / tol)) * relaxation
-    first = _rounded(
-        max(burn_in, 0 if traits.has_settled else trial.horizon / 16) / dt, _BURN_IN_GRAIN
-    )
+    burn_in = burn_in if traits.has_settled else max(burn_in, trial.value_settled_at)
+    first = _rounded(burn_in / dt, _BURN_IN_GRAIN)
     # It outweighs the burn-in, unless more time cannot lower the variance or clouds come free.
     window = max(_BURN_INS_IN_A_WINDOW * first, _WINDOW * relaxation / dt)
     window = first if traits.is_disordered else window
     clouds = variance / (tol**2 * particles * max(window, _WINDOW_GRAIN) * dt)
     # A cloud's bias is some multiple of its particles' spread over their number.
-    is_loose = (
-        clouds < _FEW_CLOUDS and 2 * np.sqrt(traits.particle_variance.max()) / particles < tol
-    )
-    is_loose = bool(is_loose) and not (period or traits.is_disordered or pace.is_wide)
+    is_loose = bool(2 * np.sqrt(traits.particle_variance.max()) / particles < tol)
+    is_loose &= bool(clouds < _FEW_CLOUDS) and not (period or traits.is_disordered or pace.is_wide)
     window = _rounded(window / (1 + is_loose), _WINDOW_GRAIN)
     if is_loose and particles == trial.particles:  # which have shown no sign of straying
         particles //= 2
@@ -49,7 +46,9 @@ def plan_for(traits: Traits, tol: float, pace: Pace) -> Retry[Course]:
         window = min(window, _rounded(needed / dt, _WIDE_WINDOW_GRAIN))
     leak = 0.0
     if period:  # A raised cosine over n cycles keeps at most 1 / (pi n^3) of a wave's amplitude.
-        cycles = max(_FEWEST_CYCLES, (10 * np.max(traits.amplitude) / (math.pi * tol)) ** (1 / 3))
+        cycles = max(
+            _FEWEST_CYCLES, (np.max(traits.amplitude) / (math.pi * _LEAK * tol)) ** (1 / 3)
+        )
         window = max(window, _rounded(cycles * period / dt, _WINDOW_GRAIN))
         leak = traits.amplitude / (math.pi * (window * dt / period) ** 3)
     base = dataclasses.replace(

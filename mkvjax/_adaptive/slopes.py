@@ -28,6 +28,7 @@ from .diagnosis.pilot import Pilot
 from .interface import Adaptive, AdaptiveResult
 from .levels.assessment import Level, PerOutput
 from .levels.course import Average, Course, Seen
+from .levels.rules import WORK_OF_ALL_LEVELS
 from .loop import Action
 from .reasons import GiveUp, Reason
 
@@ -40,6 +41,7 @@ _FIRST_WIDTH = 1 / 32  # of the parameter
 _LINGERING = 16
 # Of the tolerance. Doubling a width quadruples its bias, so the second stays below the first.
 _MOST_BIAS, _NO_BIAS = 1 / 3, 1 / 16
+_ABOVE_ROUNDING = 16  # A difference of two values then loses a sixteenth of the tolerance to it.
 _MOST_CHANGES = 12  # Half of them may widen, which reaches the size of the parameter.
 
 
@@ -63,8 +65,9 @@ def slopes_adaptively(
     lingering = _LINGERING / np.minimum(sizes, 1)
 
     def differences(average: Average) -> Differences:
-        # A difference must stand well above the rounding of the two values.
-        floor = float(_rounded(16 * average.rounding.max() / method.tol + np.array(1e-300)))
+        floor = float(
+            _rounded(_ABOVE_ROUNDING * average.rounding.max() / method.tol + np.array(1e-300))
+        )
         widths, ceilings = np.maximum(_rounded(_FIRST_WIDTH * sizes), floor), np.inf * sizes
         return Differences(
             average.start_bias, average.rounding, chosen, lingering, widths, floor, ceilings
@@ -122,7 +125,8 @@ class Differences(Average):
         # Over a great width, even a function that levels off has small differences.
         sure = np.maximum(bias - 2 * error, 0).max(1) * np.maximum(widths, 1) / seen.tol
         # Through a jump, or where copies part, a wider difference is less noisy.
-        effort = 8 * coarsest.clouds * coarsest.effort * (3 * error.max(1) / seen.tol) ** 2
+        effort = coarsest.clouds * coarsest.effort * (error.max(1) / (_MOST_BIAS * seen.tol)) ** 2
+        effort *= WORK_OF_ALL_LEVELS
         is_narrow = (effort > seen.pace.compilation) & (sure < _NO_BIAS) & (widths < ceilings)
         if np.any(is_wide := sure > _MOST_BIAS):
             if np.any(widths[is_wide] <= self.floor):

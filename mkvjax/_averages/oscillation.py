@@ -7,10 +7,11 @@ from jaxtyping import Bool, Float
 
 from .settling import detrended
 
-_FEWEST_CYCLES = 4
-# Times the variance that the mean of independent particles has.
-_ABOVE_NOISE = 50
-_PADDING = 32
+_FEWEST_CYCLES = 4  # With fewer, a slow wander passes for a wave.
+_ABOVE_NOISE = 50  # Times the variance of a law at rest: seven standard deviations.
+_LASTING = 0.7  # The least that a wave's power may keep from one half of the history to the other.
+_SAME_FREQUENCY, _PEAK = 1 / 5, 10  # among the clouds, and over the power at slower ones
+_PADDING = 32  # It places a peak of four cycles to 1%.
 
 
 class Oscillation(NamedTuple):
@@ -37,14 +38,14 @@ def _period_of_each(series: Float[np.ndarray, "clouds times"], noise: float) -> 
     """In samples; 0 unless the series is large, lasting, and of one frequency in all clouds."""
     count = series.shape[1]
     early, late = (half.var() for half in np.array_split(series, 2, axis=1))
-    if not (late > _ABOVE_NOISE * noise and 0.7 * early < late < early / 0.7):
+    if not (late > _ABOVE_NOISE * noise and _LASTING < late / early < 1 / _LASTING):
         return 0.0
     power = np.abs(np.fft.rfft(series * np.hanning(count), _PADDING * count)) ** 2
     peaks = power.argmax(1)
     peak = float(np.median(peaks))
-    if peak < _FEWEST_CYCLES * _PADDING or np.any(np.abs(peaks - peak) > peak / 5):
+    if peak < _FEWEST_CYCLES * _PADDING or np.any(np.abs(peaks - peak) > _SAME_FREQUENCY * peak):
         return 0.0
-    stands_out = power.max(1).mean() > 10 * power[:, : int(peak / 2)].mean()
+    stands_out = power.max(1).mean() > _PEAK * power[:, : int(peak / 2)].mean()
     return _PADDING * count / peaks.mean() if stands_out else 0.0
 
 
@@ -61,5 +62,5 @@ def _period_of_all(series: Float[np.ndarray, "clouds times"], noise: float) -> f
     early, late = abs(amplitudes.mean(0))
     chance = max(amplitudes.var(0, ddof=1).mean(), noise / count) / len(series)
     stands_out = late**2 > _ABOVE_NOISE * chance
-    is_lasting = peak > lowest and 0.85 * early < late < early / 0.85
+    is_lasting = peak > lowest and _LASTING < (late / early) ** 2 < 1 / _LASTING
     return _PADDING * count / peak if stands_out and is_lasting else 0.0

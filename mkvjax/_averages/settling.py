@@ -11,8 +11,9 @@ PerSeries = Float[np.ndarray, " series"]
 
 # In standard deviations. Thousands of batch means are compared, and none is quite normal.
 _VISIBLE = 5.0
-_MIXING_TIMES_IN_LATE_HALF = 10
-_CYCLES_SMOOTHED, _FEWEST_CYCLES = 3, 24
+_MIXING_TIMES_IN_LATE_HALF = 10  # With fewer, the estimate of that time is too small.
+_CYCLES_SMOOTHED, _FEWEST_CYCLES = 3, 24  # The smoothing leaves 1% of a wave, and spans an eighth.
+_STEADY_GROWTH = 0.7  # The least of its rise that a root of time keeps from quarter to quarter.
 
 
 class Settling(NamedTuple):
@@ -73,7 +74,7 @@ def settling_of(
         transient,
         noise + negligible,
         np.maximum(mixing, transient / folds),
-        drifts & (steps[2] > 0.7 * steps[1]),
+        drifts & (steps[2] > _STEADY_GROWTH * steps[1]),
     )
 
 

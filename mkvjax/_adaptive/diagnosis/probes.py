@@ -14,6 +14,7 @@ from mkvjax._steps.schemes import Purpose
 from mkvjax._steps.schemes.lognormal import is_quiet_at
 
 _POINTS, _MOST_DIRECTIONS = 16, 16
+_ROOM = 1.25  # A step's close encounters must become rare quickly, and not only in the limit.
 _GAPS = (1e-2, 1e-3, 1e-4, 1e-5)  # of the points' size
 
 
@@ -25,8 +26,7 @@ class Singularity(NamedTuple):
 
     @property
     def is_integrable(self) -> bool:
-        """With room to spare, since a step's close encounters must become rare quickly."""
-        return self.dim > 1.25 * self.power
+        return self.dim > _ROOM * self.power
 
     def __str__(self) -> str:
         return (

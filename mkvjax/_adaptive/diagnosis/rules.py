@@ -15,8 +15,10 @@ _LOOKS_IN_A_CYCLE = 8
 _LOOSEST_CONCENTRATION = 0.05
 # Times the scatter of independent particles, which no case away from a critical point reaches.
 _WIDE_SCATTER = 10
+_GROWTH = 4  # of the particles or the horizon, which halves the noise
 _MOST_ENLARGEMENTS = 2  # Each makes a pair sum 16 times dearer. Features alone get one more.
 _STEPS_OF_ENDLESS_GROWTH = 2**16  # some 10,000 of the drift's own times
+_LONG_RUN = 8 * FEWEST_STEPS  # From here on the pilot is no longer cheap beside the levels.
 _BUDGET_TO_LOOK_FURTHER = 0.8  # The next run takes three times as much as all so far.
 # In the observable's own horizons. A state that has not settled by then is taken to have a free
 # direction that the observable ignores, such as the phase of an oscillator.
@@ -63,8 +65,8 @@ def enlarges_clouds_that_scatter(trial: Trial, seen: Seen) -> Action[Trial]:
     if trial.enlargements == _MOST_ENLARGEMENTS + (not seen.reads_atoms):
         return GiveUp(Reason.DISAGREE, particles=trial.particles)
     # Clouds that read features alone begin as large as the coarsest level's.
-    base = trial.base_particles * (4 if seen.reads_atoms or trial.enlargements else 1)
-    larger = trial.but(particles=4 * trial.particles, base_particles=base)
+    base = trial.base_particles * (_GROWTH if seen.reads_atoms or trial.enlargements else 1)
+    larger = trial.but(particles=_GROWTH * trial.particles, base_particles=base)
     words = f"The clouds' means scatter widely, so the pilot takes {larger.particles:,} particles."
     return Retry(larger.but(enlargements=trial.enlargements + 1), words)
 
@@ -77,7 +79,7 @@ def waits_for_the_value(trial: Trial, seen: Seen) -> Action[Trial]:
     if seen.budget_left < _BUDGET_TO_LOOK_FURTHER:
         drifts = " It still drifts steadily, as without an invariant measure." * seen.value_grows
         return GiveUp(Reason.UNSETTLED, time=trial.horizon, steps=trial.steps, drifts=drifts)
-    return _longer(trial.but(value_settled_at=math.inf), 4, "average")
+    return _longer(trial.but(value_settled_at=math.inf), _GROWTH, "average")
 
 
 def waits_for_the_state(trial: Trial, seen: Seen) -> Action[Trial]:
@@ -85,7 +87,7 @@ def waits_for_the_state(trial: Trial, seen: Seen) -> Action[Trial]:
         return Accept(f"The pilot has settled by time {trial.horizon:.3g}.")
     if trial.horizon >= _PATIENCE * trial.value_settled_at:
         return Accept("Some coordinate never settles, but the average has long done so.")
-    return _longer(trial, 2 if trial.steps > 8 * FEWEST_STEPS else 4, "state")
+    return _longer(trial, 2 if trial.steps > _LONG_RUN else _GROWTH, "state")
 
 
 RULES: list[Rule[Trial, Seen]] = [

@@ -15,11 +15,13 @@ from mkvjax._steps.schemes.exponential import linear_part
 
 Matrices = Float[np.ndarray, "*points d d"]
 
-_MOST_POINTS, _MOST_ENTRIES = 64, 2**18
-# A step of the exponential scheme, times the fastest rate that it does not solve exactly.
-_SLOW_RATE_A_STEP = 0.25
-_MOST_NOISE_ERROR = 0.05
-_SPLITS_TRIED = 3
+_MOST_POINTS, _MOST_ENTRIES = 64, 2**18  # Their eigenvalues take a fraction of a second.
+# A step times the fastest rate that it does not solve exactly, as in Euler's renewal.
+_SLOW_RATE_A_STEP, _FRICTION_A_STEP = 0.25, 0.5
+_TURNS = 3  # Times the damping. Beyond it, Euler's spiral undoes the damping at a usual step.
+_TIED = 0.01  # A coordinate with a smaller share in the fast modes counts as slow.
+_MOST_NOISE_ERROR = 0.05  # in the fast modes' covariance, which no level could see
+_SPLITS_TRIED = 3  # of the widest gaps between rates
 
 
 class Spectrum(NamedTuple):
@@ -52,7 +54,7 @@ class Spectrum(NamedTuple):
     def rotates(self) -> bool:
         """Whether particles turn much faster than anything draws them in."""
         rates = np.linalg.eigvals(self.jacobians)
-        turning = np.where(abs(rates.imag) > 3 * abs(rates.real), abs(rates.imag), 0).max(1)
+        turning = np.where(abs(rates.imag) > _TURNS * abs(rates.real), abs(rates.imag), 0).max(1)
         return bool(np.median(turning) > self.fastest_rate / 4)
 
     def longest_kinetic_step(self) -> float:
@@ -63,7 +65,7 @@ class Spectrum(NamedTuple):
         friction = np.vstack([-self.linear[velocities, velocities], friction])
         if all(np.allclose(each, each[:1], rtol=1e-4, atol=0) for each in (friction, noise)):
             return math.inf
-        return 0.5 / max(np.sqrt((friction**2).mean(0)).max(), 1e-300)
+        return _FRICTION_A_STEP / max(np.sqrt((friction**2).mean(0)).max(), 1e-300)
 
     def longest_stiff_step(self) -> float:
         """What the exponential scheme could take: 0 if no fast part is linear and damped."""
@@ -80,7 +82,7 @@ class Spectrum(NamedTuple):
         block = inverse[fast] @ self.linear @ basis[:, fast]
         rates = np.linalg.eigvals(block)
         # A wall would mirror a coordinate without the fast partners that are tied to it.
-        tied = abs(np.diagonal(basis[:, fast] @ inverse[fast])) > 0.01
+        tied = abs(np.diagonal(basis[:, fast] @ inverse[fast])) > _TIED
         if np.any(abs(rates.imag) > -2 * rates.real) or np.any(tied & self.equation.layout.walled):
             return 0.0
         if not self._has_plain_noise(block, basis[:, fast], inverse[fast]):

@@ -19,6 +19,9 @@ _BLOW_UPS, _SAME_TIME = 4, 1.5
 # too large, which two finer levels can still measure.
 _LEAST_RENEWAL, _MOST_RENEWAL = 0.12, 0.33
 _OVERSHOOT = 0.6  # The way in need not be accurate, only well short of 1, where a step overshoots.
+_LARGEST_CHANGE = (
+    8  # of the step at once, since a renewal saturates at 1 and drowns in noise near 0
+)
 _TAMED = 1 / 4  # From a push of this size on, taming takes a fifth of it.
 # In fast relaxation times a step. The gap between them keeps the choice from flapping.
 _WORTHWHILE_STIFFNESS, _LEAST_STIFFNESS = 2.0, 0.5
@@ -40,8 +43,9 @@ def shortens_after_divergence(trial: Trial, seen: Seen) -> Action[Trial]:
     if step <= _AT_ONCE:
         limits = trial.start_limits_step or not seen.had_finite_run
         trial = trial.but(blow_ups=(), start_limits_step=limits, steps=FEWEST_STEPS)
+        # Where three halvings have not brought it past its first block, the units are far off.
         is_far_off = step <= BLOCK and trial.dt < FIRST_DT / 4
-        return trial.shortened(8 if is_far_off else 2, "The pilot diverged at once")
+        return trial.shortened(_LARGEST_CHANGE if is_far_off else 2, "The pilot diverged at once")
     times = (*trial.blow_ups, step * trial.dt)[-_BLOW_UPS:]
     if len(times) == _BLOW_UPS and max(times) < _SAME_TIME * min(times):
         return GiveUp(Reason.BLOWS_UP, time=times[-1])
@@ -104,21 +108,25 @@ def renews_a_little_in_a_step(trial: Trial, seen: Seen) -> Action[Trial]:
         return None
     renewal, why = seen.renewal, f"A step renews {seen.renewal:.0%} of the drift"
     if renewal > _MOST_RENEWAL:
-        return trial.shortened(2 * power_of_two_below(min(renewal / _MOST_RENEWAL, 4)), why)
+        return trial.shortened(
+            min(2 * power_of_two_below(renewal / _MOST_RENEWAL), _LARGEST_CHANGE), why
+        )
     if seen.first_renewal > _OVERSHOOT:
         return trial.but(start_limits_step=True).shortened(2, "The first steps overshoot")
     # A longer step would gain nothing without a drift, or once taming has set in.
     could_gain = seen.drift_changes and (trial.purpose is not Purpose.STEEP or seen.push < _TAMED)
     if renewal < _LEAST_RENEWAL and trial.dt < trial.ceiling and could_gain:
         # The root, because an oscillation renews the drift as dt^2.
-        growth = 2 * power_of_two_below(math.sqrt(min(_LEAST_RENEWAL / max(renewal, 1e-9), 64)))
+        growth = 2 * power_of_two_below(
+            1 / max(math.sqrt(renewal / _LEAST_RENEWAL), 1 / _LARGEST_CHANGE)
+        )
         dt = min(trial.ceiling, trial.dt * growth)
         return Retry(trial.but(dt=dt), f"{why}, so dt is raised to {dt:.3g}.")
 
 
 def tames_a_far_start(trial: Trial, seen: Seen) -> Action[Trial]:
     scheme = upgrade(trial, seen, Purpose.STEEP)
-    if scheme and trial.start_limits_step and seen.renewal < _LEAST_RENEWAL / 8:
+    if scheme and trial.start_limits_step and seen.renewal < _LEAST_RENEWAL / _LARGEST_CHANGE:
         why = "Only the way in from the start needs so short a step"
         return trial.but(ceiling=LONGEST_DT).switched(scheme, why)
 

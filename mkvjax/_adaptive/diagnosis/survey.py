@@ -9,6 +9,7 @@ from mkvjax._averages.settling import raised_cosine
 from mkvjax._problem.equation import Equation
 from mkvjax._steps.surveyor import few_of
 
+_STEADY = 1 / 4  # Of a drift's square: one that wanders less keeps within half its own speed.
 _RESOLVED = 64  # In roundings: a difference above this has two digits.
 
 
@@ -34,7 +35,7 @@ class Survey(NamedTuple):
     @property
     def is_steady(self) -> Bool[np.ndarray, " d"]:
         """Whether each coordinate mostly runs on at its own speed, as a clock or a phase does."""
-        return self.late("drift_wander") < self.late("drift_square") / 4
+        return self.late("drift_wander") < _STEADY * self.late("drift_square")
 
     @property
     def is_frozen(self) -> Bool[np.ndarray, " d"]:

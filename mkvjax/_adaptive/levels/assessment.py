@@ -19,6 +19,9 @@ _SLOWEST_DECAY = 0.85  # That of weak order 1/4, the lowest that walls and jumps
 # Of the tolerance. A bias above the first takes half its square, which more clouds cannot
 # outweigh. One above the second makes another level cheaper than that.
 _LARGEST_BIAS, _WORTHWHILE_BIAS = 0.7, 0.5
+_SETTLED_DOUBT = 1 / 8  # Of the tolerance: more clouds would then hardly move the bias's estimate.
+# The standard errors by which a bias must stand out, for another level to be worth its cost.
+_CAUTION, _CAUTION_IF_UNCOUPLED = 2, 4
 
 
 class Level(NamedTuple):
@@ -50,7 +53,6 @@ class Assessment:
     bias_variances: Float[np.ndarray, "levels outputs"]
     clouds: Float[np.ndarray, " levels"]
     efforts: Float[np.ndarray, " levels"]
-    # The standard errors by which a bias must stand out, for another level to be worth its cost.
     caution: float
 
     @property
@@ -69,7 +71,7 @@ class Assessment:
     def needs_level(self, tol: float) -> bool:
         surely = self.step + self.particles - self.caution * self.doubt
         sure = surely > _WORTHWHILE_BIAS * (tol - self.others)
-        final = (self.bias > _LARGEST_BIAS * tol) & (self.doubt < tol / 8)
+        final = (self.bias > _LARGEST_BIAS * tol) & (self.doubt < _SETTLED_DOUBT * tol)
         return bool(np.any(sure | final))
 
     def wanted_clouds(self, tol: float) -> Float[np.ndarray, " levels"]:
@@ -126,7 +128,7 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
         bias_variances=bias_variances * clouds[:, None],
         clouds=clouds,
         efforts=np.array([level.effort for level in levels.each], float),
-        caution=2 if levels.is_coupled else 4,
+        caution=_CAUTION if levels.is_coupled else _CAUTION_IF_UNCOUPLED,
     )
 
 

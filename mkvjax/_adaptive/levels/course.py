@@ -91,8 +91,6 @@ class Seen(Value):
     fitting_cost: Callable[[], int] = lambda: 0  # of controls
     others: dict[str, PerOutput] = dataclasses.field(default_factory=dict)  # the quantity's biases
     cost_left: float = np.inf
-    seconds_left: float = np.inf
-    seconds_per_effort: float = 0.0
     dtype: str = "float32"
     diverged: bool = False  # Nothing is then known of the levels.
     fault: Fault | None = None

@@ -28,8 +28,10 @@ from .assessment import Level, Levels, Mean
 from .course import Average, Course, Price, Seen
 from .rules import controlled
 
-# From this size on a cloud's averages are so nearly normal that a few give their variance.
-_LARGE_CLOUD = 2048
+# The clouds that give a variance: of the first level, of a correction, and of one whose large
+# clouds have nearly normal averages. A plan with precision to spare calls smaller ones large.
+_FEWEST_FIRST, _FEWEST_LATER, _FEWEST_LARGE = 16, 8, 4
+_LARGE_CLOUD, _LARGE_IF_SPARING = 2048, 256
 _MOST_UNITS_IN_A_RUN = 32  # A run that the deadline cuts short is lost, so none is long.
 _LEAST_UNITS_IN_BUDGET = 16  # enough for three levels, twice
 
@@ -45,7 +47,6 @@ class Hierarchy:
     def __init__(self, pilot: Pilot, traits: Traits):
         self._pilot, self._traits, self._budget = pilot, traits, pilot.budget
         self._samples: dict[str, Samples] = {}
-        self._seconds_per_effort = 0.0
         self._fitted, self._term = functools.cache(self._fit), functools.cache(self._new_term)
 
     def look(self, course: Course) -> Seen:
@@ -96,8 +97,6 @@ class Hierarchy:
             price=functools.partial(self._price, course),
             fitting_cost=lambda: cost_of([_one_cloud(controlled(course).base, problem, 0)]),
             cost_left=budget.cost_left,
-            seconds_left=budget.seconds_left,
-            seconds_per_effort=self._seconds_per_effort,
             dtype=str(problem.dtype),
         )
 
@@ -118,55 +117,45 @@ class Hierarchy:
 
     def _price(self, course: Course, level: int) -> Price:
         """Clouds come in multiples of a unit, on any devices, so one program runs them all."""
-        term, pace, particles = (
-            self.term(course, level),
-            self._budget.pace,
-            course.base.particles << level,
-        )
-        process = term.stages[0]
+        term, pace = self.term(course, level), self._budget.pace
+        process, particles = term.stages[0], course.base.particles << level
         clouds = min(pace.reals / process.size, pace.work / process.cost(0, 1))
         clouds /= (2 if course.base.controls else 4) if course.is_sparing else 1
         if pace.is_wide:  # Clouds that take no time still count as work.
             clouds = min(clouds, self._budget.max_cost / (_LEAST_UNITS_IN_BUDGET * term.cost))
-        fewest = 16 if level == 0 else 4 if particles >= _LARGE_CLOUD else 8
-        if course.is_sparing and level and particles >= _LARGE_CLOUD // 8:
-            fewest = 4 if level == 1 else 2
+        fewest = _FEWEST_LARGE if particles >= _LARGE_CLOUD else _FEWEST_LATER
+        if course.is_sparing and particles >= _LARGE_IF_SPARING:
+            fewest = _FEWEST_LARGE // min(2, level or 1)
+        fewest = fewest if level else _FEWEST_FIRST
         unit = max(2, power_of_two_below(clouds))
         return Price(term.cost, _effort(term, process.cloud.controls), unit, max(unit, fewest))
 
     def _grow(self, course: Course) -> None:
         if course.base.controls:
             self._fitted(course.base)
-        levels, budget = range(len(course.clouds)), self._budget
-        prices = [self._price(course, level) for level in levels]
-        have = [self._run(course, level, 1).first_cloud for level in levels]
-        extra = [
-            ceil_div(max(0, wanted - had), price.unit) * price.unit
-            for wanted, had, price in zip(course.clouds, have, prices, strict=True)
-        ]
-        cost, effort = np.dot(extra, np.reshape(prices, (-1, 4))[:, :2])
-        new, began = [level for level in levels if not have[level]], budget.seconds_left
-        budget.begin("Measuring the bias" if new else "Adding clouds", int(cost))
-        with compiling([self._run(course, n, prices[n].unit) for n in reversed(new)]):
-            for level, count, most in zip(
-                levels, extra, [_MOST_UNITS_IN_A_RUN * p.unit for p in prices], strict=True
-            ):
-                for done in range(0, count, most):
+        prices = [self._price(course, level) for level in range(len(course.clouds))]
+        firsts = [self._run(course, level, price.unit) for level, price in enumerate(prices)]
+        extra = [max(0, n - run.first_cloud) for n, run in zip(course.clouds, firsts, strict=True)]
+        new = [run for run in reversed(firsts) if not run.first_cloud]
+        cost = sum(count * price.cost for count, price in zip(extra, prices, strict=True))
+        self._budget.begin("Measuring the bias" if new else "Adding clouds", cost)
+        with compiling(new):
+            for level, (count, price) in enumerate(zip(extra, prices, strict=True)):
+                for done in range(0, count, most := _MOST_UNITS_IN_A_RUN * price.unit):
                     run = self._run(course, level, min(count - done, most))
-                    more, earlier = (
-                        self._finite(run)._replace(state=None),
-                        self._samples.get(run.family),
-                    )
+                    more = self._finite(run)._replace(state=None)
+                    earlier = self._samples.get(run.family)
                     self._samples[run.family] = earlier.joined(more) if earlier else more
-        if effort and not new:
-            self._seconds_per_effort = (began - budget.seconds_left) / effort
 
     def _run(self, course: Course, level: int, clouds: int) -> Run:
         """Of the next clouds of a level."""
         placement = self._pilot.placement
         threaded = placement.platform == "cpu" and not placement.devices
-        group = self._price(course, level).unit // (2 if threaded else 1)
-        run = Run(self.term(course, level, clouds), placement, self._pilot.key, 0, group)
+        unit = self._price(course, level).unit
+        clouds = ceil_div(clouds, unit) * unit
+        run = Run(
+            self.term(course, level, clouds), placement, self._pilot.key, 0, unit // (1 + threaded)
+        )
         run.first_cloud = len(self._samples[run.family].means) if run.family in self._samples else 0
         return run
 

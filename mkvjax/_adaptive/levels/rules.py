@@ -13,15 +13,17 @@ from .course import Course, Seen
 
 _MOST_REVISIONS = 4  # for one reason. Each at least doubles the work.
 _MOST_REFINEMENTS = 8  # Steps are then 256 times shorter.
-# In a cloud's expected deviations: one cloud so far out, or all so spread, is no chance.
-_OUTLIER, _SPREAD = 8, 3
+# One cloud this far out, or all this spread, have left a phase: beyond chance, in a cloud's
+# expected deviations, and by a good part of the particles' own spread.
+_JUMP, _SPREAD = (8, 1 / 4), (3, 1 / 20)
+_MINOR = 1 / 5  # Of the tolerance: such a bias takes 4% of its square.
 _DEAR_STEP = 2**12  # A pair sum of 64 particles. Such clouds are doubled, and not quadrupled.
 # Of the spread of a cloud alone. Between independent clouds it is the root of 2.
 _WIDEST_CORRECTION = 0.8
 # Fitting controls, or opening levels anew, takes about as long as this many compilations.
 _NEW_PROGRAMS = 3
 # The levels above the coarsest, and the room left for the bias, multiply its work by about this.
-_WORK_OF_ALL_LEVELS = 8
+WORK_OF_ALL_LEVELS = 8
 _SURELY = 5  # In standard errors: the mean of valid controls is never this far from zero.
 # A round aims a little past its forecast, and grows by no less and no more than these. Estimates
 # improve as clouds come in.
@@ -119,7 +121,7 @@ def tries_controls(course: Course, seen: Seen) -> Action[Course]:
         return None
     base, variance = course.base, seen.traits.long_run_variance.max()
     clouds = variance / (base.particles * (base.horizon - base.burn_in) * seen.tol**2)
-    effort = _WORK_OF_ALL_LEVELS * clouds * seen.price(0).effort
+    effort = WORK_OF_ALL_LEVELS * clouds * seen.price(0).effort
     effort = seen.assessment.effort_left(seen.tol) / 2 if seen.assessment else effort
     if effort <= min(_NEW_PROGRAMS * seen.pace.compilation, seen.cost_left):
         return None
@@ -150,9 +152,7 @@ def refines(course: Course, seen: Seen) -> Action[Course]:
     fewest = [seen.price(level).fewest for level in range(count)]
     anew = 2 * np.maximum(found.wanted_clouds(tol), fewest) @ found.efforts
     added = seen.price(count).fewest * seen.price(count).effort
-    if min(anew, added) * seen.seconds_per_effort > seen.seconds_left:
-        return spent(seen.method, of_work=False)
-    only_step = seen.levels.is_coupled and np.all(found.particles < found.doubt + tol / 5)
+    only_step = seen.levels.is_coupled and np.all(found.particles < found.doubt + _MINOR * tol)
     if only_step and anew < added + seen.pace.compilation + found.effort_left(tol):
         # Controls are fitted anew, and then make another quantity.
         coarser = None if course.base.controls else seen.levels.each[1].parts[STEP_CORRECTION]
@@ -178,15 +178,13 @@ def adds_clouds(course: Course, seen: Seen) -> Action[Course]:
     # A forecast from few clouds is rough, so much work is done in two parts, unless trips are dear.
     extra /= 1 + (extra @ efforts > have @ efforts and not seen.pace.is_wide)
     costs, _, units, _ = np.transpose([seen.price(level) for level in range(len(have))])
-    by_work = seen.cost_left / (extra @ costs)
-    by_time = seen.seconds_left / max(
-        _LEAST_GROWTH * extra @ efforts * seen.seconds_per_effort, 1e-9
-    )
-    if min(by_work, by_time) < 1:
-        extra = extra * min(by_work, by_time) // units * units
-        if not np.any(extra > 0):
-            return spent(seen.method, of_work=bool(by_work < by_time))
-    clouds = tuple((have + np.ceil(extra / units) * units).astype(int).tolist())
+    extra, left = np.ceil(extra / units) * units, seen.cost_left
+    if (
+        extra @ costs > left
+        and not (extra := extra * left / (extra @ costs) // units * units).any()
+    ):
+        return spent(seen.method, of_work=True)
+    clouds = tuple((have + extra).astype(int).tolist())
     words = f"The error is {found.rmse.max():.2g}, so the levels grow to {_listed(clouds)} clouds."
     return Retry(course.but(clouds=clouds), words)
 
@@ -221,9 +219,7 @@ def _strays(course: Course, seen: Seen) -> bool:
     values = [n.values[:, : len(traits.rounding)] for n in seen.levels.each if n.values is not None]
     variance = traits.long_run_variance / (base.horizon - base.burn_in) + traits.lasting_variance
     expected, spread = np.sqrt(variance / base.particles), np.sqrt(traits.particle_variance)
-    # A jump moves a cloud by a good part of the particles' spread, and far beyond its own noise.
-    jump = np.maximum(np.maximum(_OUTLIER * expected, spread / 4), tol)
-    widest = np.maximum(np.maximum(_SPREAD * expected, spread / 20), tol)
+    jump, widest = (np.maximum(a * expected, b * spread).clip(tol) for a, b in (_JUMP, _SPREAD))
     has_jumped = any(np.any(np.abs(each - np.median(each, axis=0)) > jump) for each in values)
     return has_jumped or any(np.any(each.std(0) > widest) for each in values[:1])
 

@@ -179,3 +179,56 @@ def test_sophia_is_taken_and_lookahead_is_refused_by_name():
     assert fit.model.sigma == pytest.approx(np.sqrt(0.5 * 1.95), rel=0.05)
     with pytest.raises(TypeError, match=r"cannot use this optimiser \(lookahead"):
         fit_linear(optimiser=optax.lookahead(ADAM, 5, 0.5))
+
+
+class Shifted(mk.AbstractModel):
+    centre: jax.Array
+
+    def drift(self, x, law):
+        return self.centre - x
+
+    def diffusion(self, x, law):
+        return 0.1
+
+
+def fit_centre(dim, method, **changes):
+    """The loss is least where the centre is 0.5."""
+    arguments = {"parameters": "centre", "optimiser": optax.sgd(0.05), "steps": 120, "key": KEY}
+    arguments["loss"] = lambda mean, model: jnp.sum((mean - 1) ** 2 + model.centre**2)
+    model, x0 = Shifted(np.zeros(dim, np.float32)), np.zeros(dim, np.float32)
+    return mk.calibrate(model, lambda x: x, method, x0=x0, **arguments | changes)
+
+
+def test_a_penalised_fit_is_right_or_loud_on_both_sides_of_eight_parameters():
+    short = mk.CAEA(horizon=0.5, dt=0.05, particles=16, clouds=4, burn_in=0.1)
+    long = mk.CAEA(horizon=6, dt=0.05, particles=16, clouds=4, burn_in=5)
+    for fit in (fit_centre(8, short), fit_centre(9, long)):
+        np.testing.assert_allclose(fit.model.centre, 0.5, atol=0.015)
+        assert fit.warnings == ()
+    (warning,) = fit_centre(9, short).warnings
+    assert "starts from zero" in warning and "burn_in" in warning
+    assert not fit_centre(9, short, loss=None, targets=1.0, optimiser=optax.sgd(0.5)).warnings
+
+
+@pytest.mark.long
+def test_mca_is_told_of_its_horizon_and_of_no_burn_in():
+    (warning,) = fit_centre(9, mk.MCA(horizon=0.5, dt=0.05, particles=16, clouds=4)).warnings
+    assert "Set horizon" in warning and "burn_in" not in warning
+
+
+class Spring(mk.AbstractModel):
+    stiffness: float
+
+    def drift(self, x, law):
+        return jnp.stack([x[1], -self.stiffness * x[0] - x[1]])
+
+    def diffusion(self, x, law):
+        return jnp.array([0, 2**0.5])
+
+
+def test_baoab_goes_on_from_one_update_to_the_next():
+    # On a spring its positions have the exact variance, 1 / stiffness, at any step.
+    method = mk.CAEA(horizon=0.5, dt=0.25, particles=256, clouds=4, scheme="baoab")
+    choices = {"parameters": "stiffness", "positive": "stiffness", "x0": [0.0, 0.0]}
+    fit = fit_linear(Spring(2.0), method, targets=1.0, **choices)
+    assert fit.model.stiffness == pytest.approx(1, abs=0.03)

@@ -26,7 +26,9 @@ MOST_CARRIED = 8
 
 
 @node
-class Fit:
+class Calibration:
+    """What stays the same in all steps."""
+
     terms: list[Term]
     loss: Program  # of the flat averages and the fitted parameters
     placement: Placement = static()
@@ -41,7 +43,11 @@ class State(NamedTuple):
     free: Parameters  # what the optimiser sees: logarithms, where a parameter is positive
     optimiser: Any
     clouds: list[Any]
-    slopes: list[Any] | None  # of `clouds`, with a last axis for the scalars in `free`
+    # In forward mode, the derivatives of `clouds`, with a last axis for the scalars in `free`.
+    slopes: list[Any] | None = None
+    # In reverse mode, those of later losses in the clouds that the step will leave. The descent
+    # cannot know them yet, and takes zeros.
+    later: list[Any] | None = None
 
 
 class Record(NamedTuple):
@@ -52,53 +58,67 @@ class Record(NamedTuple):
     diverged: Any
 
 
-def first_state(fit: Fit, free: Parameters, key: Words) -> State:
+class PulledBack(NamedTuple):
+    """From reverse mode, the derivatives of a step's loss and of later ones through its run."""
+
+    free: Parameters
+    clouds: list[Any]  # those that the step began with
+
+
+def first_state(calibration: Calibration, free: Parameters, key: Words) -> State:
+    placement = calibration.placement
+
     def started(term: Term) -> Any:
-        keys = derive(key, term.stream, fit.placement.cloud_indices(0, term.clouds, term.clouds))
-        return programs.start(term.stages[0], fit.placement, 1, keys).state
+        keys = derive(key, term.stream, placement.cloud_indices(0, term.clouds, term.clouds))
+        return programs.start(term.stages[0], placement, 1, keys).state
 
-    clouds = [started(term) for term in fit.terms]
-    count = sum(leaf.size for leaf in free.values())
-    slopes = jax.tree.map(lambda a: jnp.zeros((*a.shape, count), a.dtype), clouds)
+    clouds = [started(term) for term in calibration.terms]
     # A weak type would harden in the first update, and compile the step a second time.
-    optimiser = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), fit.optimiser.init(free))
-    return State(free, optimiser, clouds, slopes if count <= MOST_CARRIED else None)
+    inner = calibration.optimiser.init(free)
+    state = State(free, jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), inner), clouds)
+    if (count := sum(leaf.size for leaf in free.values())) > MOST_CARRIED:
+        return state._replace(later=jax.tree.map(jnp.zeros_like, clouds))
+    slopes = jax.tree.map(lambda a: jnp.zeros((*a.shape, count), a.dtype), clouds)
+    return state._replace(slopes=slopes)
 
 
-def descend(fit: Fit, state: State, key: Words, step: Array) -> tuple[State, Record]:
+def descend(
+    calibration: Calibration, state: State, key: Words, step: Array
+) -> tuple[State, Record, PulledBack | None]:
     here, unravel = ravel_pytree(state.free)
     # Indices from the top are not those of any cloud.
     key = derive(key, 0, ~step)
 
-    def evaluate(flat: Float[Array, " scalars"]) -> tuple[Any, Any]:
-        clouds = state.clouds
-        if state.slopes is not None:
-            # To first order, where the clouds would be had the parameters always been `flat`.
-            def shifted(a: Array, slope: Array) -> Array:
-                return a + jnp.dot(slope, (flat - here).astype(a.dtype), precision=EXACT)
+    def evaluate(in_run: Array, in_loss: Array, clouds: list[Any]) -> tuple[Any, Any]:
+        found = _jackknifed_loss(calibration, unravel(in_run), unravel(in_loss), clouds, key, step)
+        return found[:2], found
 
-            clouds = jax.tree.map(shifted, clouds, state.slopes)
-        loss, clouds, *seen = _jackknifed_loss(fit, unravel(flat), clouds, key, step)
-        return (loss, clouds), (loss, clouds, *seen)
+    def at(flat: Float[Array, " scalars"]) -> tuple[Any, Any]:
+        def shifted(a: Array, slope: Array) -> Array:
+            """To first order, where the clouds would be had the parameters always been `flat`."""
+            return a + jnp.dot(slope, (flat - here).astype(a.dtype), precision=EXACT)
 
-    def objective(flat: Float[Array, " scalars"]) -> tuple[Array, Any]:
-        (loss, _), everything = evaluate(flat)
-        return loss, everything
+        if state.slopes is None:
+            return evaluate(flat, flat, state.clouds)
+        return evaluate(flat, flat, jax.tree.map(shifted, state.clouds, state.slopes))
 
+    slopes = pulled = None
     if state.slopes is None:
-        slopes, (gradient, everything) = None, jax.grad(objective, has_aux=True)(here)
+        _, pull_back, found = jax.vjp(evaluate, here, here, state.clouds, has_aux=True)
+        through_run, direct, earlier = pull_back((jnp.ones_like(found[0]), state.later))
+        gradient, pulled = through_run + direct, PulledBack(unravel(through_run), earlier)
     else:
-        (gradient, slopes), everything = jax.jacfwd(evaluate, has_aux=True)(here)
-    loss, clouds, averages, diverged = everything
+        (gradient, slopes), found = jax.jacfwd(at, has_aux=True)(here)
+    loss, clouds, averages, diverged = found
     free, optimiser = updated(
-        fit.optimiser,
+        calibration.optimiser,
         state,
         loss,
         unravel(gradient),
-        lambda free: objective(ravel_pytree(free)[0])[0],
+        lambda free: at(ravel_pytree(free)[0])[0][0],
     )
-    record = Record(loss, fit.natural(state.free), averages, gradient, diverged)
-    return State(free, optimiser, clouds, slopes), record
+    record = Record(loss, calibration.natural(state.free), averages, gradient, diverged)
+    return State(free, optimiser, clouds, slopes, state.later), record, pulled
 
 
 def updated(
@@ -121,14 +141,18 @@ def updated(
 
 
 def _jackknifed_loss(
-    fit: Fit, free: Parameters, clouds: list[Any], key: Words, runs: Array
+    calibration: Calibration,
+    in_run: Parameters,
+    in_loss: Parameters,
+    clouds: list[Any],
+    key: Words,
+    runs: Array,
 ) -> tuple[Float[Array, ""], list[Any], Float[Array, " outputs"], Array]:
     """Also gives the clouds at the end, the averages, and whether a cloud diverged."""
-    natural = fit.natural(free)
-    terms = with_model_parameters(fit.terms, natural)
+    terms = with_model_parameters(calibration.terms, calibration.natural(in_run))
     samples = [
         programs.run_whole(
-            term, fit.placement, key, state, runs.astype(jnp.int32) * term.grid.steps
+            term, calibration.placement, key, state, runs.astype(jnp.int32) * term.grid.steps
         )
         for term, state in zip(terms, clouds, strict=True)
     ]
@@ -136,7 +160,7 @@ def _jackknifed_loss(
     first, second = (jnp.stack([v[half::2].mean(0) for v in values]).sum(0) for half in (0, 1))
 
     def loss(averages: Float[Array, " outputs"]) -> Float[Array, ""]:
-        return fit.loss(averages, natural)
+        return calibration.loss(averages, calibration.natural(in_loss))
 
     both = (first + second) / 2
     diverged = jnp.stack([each.failed.min() for each in samples]).min() < NEVER

@@ -1,5 +1,6 @@
 """What a user gives to a calibration, and gets back."""
 
+import collections
 import dataclasses
 import re
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from mkvjax._base.parameters import Names, Parameters, choose, parameters_of, wi
 from mkvjax._base.progress import progress_bar
 from mkvjax._base.tables import Row, Tabular, rows_of
 from mkvjax._base.threefry import Words, words_of
-from mkvjax._estimators import CSAEA, ESAEA, MCA, AbstractMethod
+from mkvjax._estimators import CSAEA, ESAEA, AbstractMethod
 from mkvjax._estimators.fixed import is_transformed, terms_of
 from mkvjax._loop.capacity import check_fits, fitting
 from mkvjax._loop.devices import Devices, Placement
@@ -37,8 +38,9 @@ from mkvjax._problem.start import Start
 from mkvjax._problem.tracing import traced
 from mkvjax._trace.program import Program
 
-from .descent import MOST_CARRIED, Fit, State, descend, first_state, updated
-from .verdict import checked, warnings_of
+from .descent import Calibration, State, descend, first_state, updated
+from .truncation import STEPS_KEPT, lost_share
+from .verdict import checked, meets_targets, truncation_warnings, warnings_of
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -112,7 +114,8 @@ def calibrate(
     the estimator's variance does not bias.
 
     With up to 8 scalar parameters, the clouds keep their derivatives too. With more, reverse
-    mode differentiates each step alone, and `burn_in` must cover the model's relaxation time.
+    mode differentiates each step alone, and `burn_in` must cover a few relaxation times. A
+    warning says if it does not.
 
     Args:
         method: What one step runs: a fixed method of interacting particles, with 2 or more clouds.
@@ -148,12 +151,12 @@ def calibrate(
         objective = traced("loss", lambda goal, flat, _: jnp.sum((flat - goal) ** 2), goal, *like)
     else:
         objective = _traced_loss(loss, problem, outputs, chosen)
-    fit = Fit(terms, objective, placement, optimiser, tuple(logged))
+    calibration = Calibration(terms, objective, placement, optimiser, tuple(logged))
     free = chosen | {name: np.log(value) for name, value in logged.items()}
     _check_optimiser(optimiser, chosen)
-    state, records = call(first_state, fit, free, words), []
-    fitting(descend, placement, fit, state, words, np.uint32(0))
-    cost = sum(term.cost for term in terms)
+    state, records = call(first_state, calibration, free, words), []
+    fitting(descend, placement, calibration, state, words, np.uint32(0))
+    cost, kept = sum(term.cost for term in terms), collections.deque(maxlen=STEPS_KEPT)
 
     def cause(values: Parameters) -> str | None:
         """From a run of as many steps as have been taken, with the last parameters."""
@@ -166,7 +169,9 @@ def calibrate(
     with progress_bar(progress) as monitor:
         monitor.begin("Calibrating", steps * cost)
         for step in range(steps):
-            state, record = call(descend, fit, state, words, np.uint32(step))
+            if state.later is not None:
+                kept.append((step, state))
+            state, record, _ = call(descend, calibration, state, words, np.uint32(step))
             records.append(checked(jax.device_get(record), step, cause))
             monitor.advance(cost)
 
@@ -179,11 +184,9 @@ def calibrate(
     last = with_model_parameters(terms, fitted)
     warnings += inspection_warnings(inspect(last[-1], placement, state.clouds[-1]))
     warnings += jump_warnings(call(jumps_near, last[0], state.clouds[0]))
-    if state.slopes is None and not isinstance(method, MCA) and not terms[0].grid.edges[0]:
-        warnings += (
-            f"With more than {MOST_CARRIED} scalar parameters each step's derivative starts from "
-            "zero, so without a burn_in it is too small. Set burn_in to a few relaxation times.",
-        )
+    # A gradient that is too small still vanishes where the targets are met.
+    if kept and not (terms[0].grid.edges[0] and meets_targets(tail, goal)):
+        warnings += truncation_warnings(lost_share(calibration, kept, words), terms[0].at_end)
     return CalibrationResult(
         with_parameters(model, fitted), fitted, history, steps * cost, warnings
     )
@@ -215,9 +218,7 @@ def _check_optimiser(optimiser: Any, free: Parameters) -> None:
     def update(values: Parameters) -> Parameters:
         inner = optimiser.init(values)
         kinds.extend(re.findall(r"(\w+)State\b", str(jax.tree.structure(inner))))
-        return updated(
-            optimiser, State(values, inner, [], None), objective(values), values, objective
-        )[0]
+        return updated(optimiser, State(values, inner, []), objective(values), values, objective)[0]
 
     try:
         if jax.tree.map(jnp.shape, jax.eval_shape(update, free)) != jax.tree.map(np.shape, free):

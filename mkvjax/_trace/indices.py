@@ -1,9 +1,14 @@
 """Finds a constant index that is out of bounds, which JAX would clamp or drop in silence."""
 
+import dis
 import functools
+import itertools
+import os
+import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
@@ -16,16 +21,24 @@ from .tracers import is_tracer, untraced
 # Gives a value that depends on no real input; None stands for any other. Few are ever needed.
 Known = Callable[[], Any] | None
 
+_JAX = os.path.dirname(jax.__file__) + os.sep
+# The files of JAX whose functions take an index as it was written.
+_INDEXING = ("array_methods.py", "core.py", "indexing.py", "slicing.py")
+
 
 def check_indices(name: str, trace: Trace) -> None:
     def apply(equation: JaxprEqn, operands: list[Known]) -> Sequence[Known]:
         if equation.primitive.name in CALLS:
             return run(equation.params[CALLS[equation.primitive.name]], operands)
+        if equation.primitive.name == "cond" and operands[0] is not None:
+            return run(equation.params["branches"][int(operands[0]())], operands[1:])
         for inner in jaxprs_in_params(equation.params):
             interpret(
                 inner, [None] * len(inner.constvars), [None] * len(inner.invars), apply, _known
             )
         for index, size in _out_of_bounds(equation, operands):
+            if _is_meant(equation):
+                break
             raise ValueError(
                 f"{name} uses index {index} on an axis of size {size}. Check that x0 has all the "
                 "coordinates that it needs. To index past an end on purpose, say so, as in "
@@ -49,6 +62,27 @@ def check_indices(name: str, trace: Trace) -> None:
 
 def _known(value: Any) -> Known:
     return None if is_tracer(value) else lambda: value
+
+
+def _is_meant(equation: JaxprEqn) -> bool:
+    """Whether one of JAX's own functions made the index, or its writer gave a `mode`.
+
+    Only the calls that led to it can tell, since `mode="drop"` and no mode have one trace.
+    """
+    traceback = equation.source_info.traceback
+    calls = [*zip(*traceback.raw_frames(), strict=True)] if traceback else []  # innermost first
+    for (callee, _), (caller, place) in itertools.pairwise(calls):
+        if not caller.co_filename.startswith(_JAX):
+            is_written = os.path.basename(callee.co_filename) in _INDEXING
+            return not is_written or "mode" in _keywords_at(caller, place)
+    return False
+
+
+def _keywords_at(code: types.CodeType, place: int) -> list[Any]:
+    """Of the call at this place. Python loads them as one tuple, just before it."""
+    before = [each for each in dis.get_instructions(code) if each.offset <= place][-3:]
+    loaded = [code.co_consts[each.arg or 0] for each in before if each.opcode in dis.hasconst]
+    return [name for names in loaded if isinstance(names, tuple) for name in names]
 
 
 def _out_of_bounds(equation: JaxprEqn, operands: list[Known]) -> Iterator[tuple[int, int]]:

@@ -47,12 +47,12 @@ _ADVICE = {
     ),
     "variance_grows": (
         "The variance of the pathwise derivative grows with the horizon{}, so a longer run will "
-        "not improve it. Unless burn_in is too short, nearby paths do not contract: use "
+        "not improve it. Unless {wait} is too short, nearby paths do not contract: use "
         "Adaptive as the method, which takes a finite difference."
     ),
     "remembers_start": (
         "The derivative has not settled{}: early values differ from late ones. It starts from "
-        "zero, and can need longer than the average does. Raise burn_in and horizon."
+        "zero, and can need longer than the average does. Raise {waits}."
     ),
     "jump": (
         "The observable jumps{}. The pathwise derivative leaves out the jump's part, and is "
@@ -97,7 +97,10 @@ class SensitivityResult(Tabular, eqx.Module):
         of_average = self.average.warnings
         if np.any(self.average.diverged):
             return of_average
-        advice = {name: _ADVICE[name] for name in _ADVICE if name in self._flags}
+        # `MCA` has no burn_in.
+        waits = ["horizon"] if self.average._at_end else ["burn_in", "horizon"]
+        words = {"wait": waits[0], "waits": " and ".join(waits)}
+        advice = {n: text.format("{}", **words) for n, text in _ADVICE.items() if n in self._flags}
         return (
             of_average + self._outputs.sentences(advice, self._flags) + jump_warnings(self._jumps)
         )

@@ -15,7 +15,7 @@ from mkvjax._loop.inspection import Inspection
 from mkvjax._loop.term import Term
 from mkvjax._problem.outputs import Outputs
 
-from .summary import Findings, Summary, missing_error_bar
+from .summary import Summary, WarningFlags, missing_error_bar
 
 _ADVICE = {
     "not_finite": "The observable is NaN or infinite at some particles{}.",
@@ -31,6 +31,13 @@ _ADVICE = {
         "The run spans too few correlation times for a reliable standard error{}. "
         "Raise horizon or clouds."
     ),
+}
+# `MCA` has no burn_in.
+_ADVICE_AT_END = _ADVICE | {
+    "remembers_start": (
+        "The run has not forgotten its start{}: the law still moves in the last quarter of the "
+        "horizon. Raise horizon."
+    )
 }
 _UNTRACED = "If the model itself returned a NaN, a call outside any transformation says where."
 _INSPECTION_ADVICE = {
@@ -74,7 +81,8 @@ class Result(Tabular, eqx.Module):
         stderr: Its standard error, scaled so that `value +- 1.96 stderr` is a 95% interval for
             the estimator's own mean. It leaves out all bias, has no gradient, and is NaN
             where none can be had.
-        running: The estimate over time, with fields `times`, `value` and `stderr`.
+        running: The estimate had the run ended earlier, with fields `times`, `value` and `stderr`.
+            `MCA` has the horizon alone.
         cost: The work done: kernel evaluations or, without a kernel, particle-steps.
     """
 
@@ -82,9 +90,11 @@ class Result(Tabular, eqx.Module):
     stderr: PyTree[Array]
     running: Running = eqx.field(repr=False)
     cost: int = eqx.field(static=True)
-    _findings: Findings = eqx.field(repr=False)
+    _findings: WarningFlags = eqx.field(repr=False)
     _outputs: Outputs = eqx.field(static=True, repr=False)
     _notes: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _at_end: bool = eqx.field(static=True, repr=False)
+    _remedy: str | None = eqx.field(static=True, repr=False)  # the model's, for a divergence
 
     @property
     def diverged(self) -> Bool[Array, ""]:
@@ -100,8 +110,9 @@ class Result(Tabular, eqx.Module):
                 "transformed function, and read them there."
             )
         if np.isfinite(time := np.min(np.asarray(self._findings.diverged_by))):
-            return (f"{divergence_message(time)} {_UNTRACED}",)
-        found = self._outputs.sentences(_ADVICE, self._findings._asdict())
+            return (f"{divergence_message(time, remedy=self._remedy)} {_UNTRACED}",)
+        advice = _ADVICE_AT_END if self._at_end else _ADVICE
+        found = self._outputs.sentences(advice, self._findings._asdict())
         return self._notes + found + inspection_warnings(self._findings.inspection)
 
     def _rows(self) -> list[Row]:
@@ -116,7 +127,8 @@ def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, A
     process, grid = terms[0].stages[0], terms[0].grid
     outputs, dtype = process.cloud.signature.outputs, process.cloud.equation.dtype
     value, stderr, *running = (outputs.tree(flat.astype(dtype)) for flat in summary[:4])
-    times = on_device((np.array(grid.edges[1:]) * grid.dt).astype(dtype))
+    ends = grid.edges[-len(summary.running_value) :]
+    times = on_device((np.array(ends) * grid.dt).astype(dtype))
     reasons = sorted({reason for term in terms if (reason := missing_error_bar(term))})
     findings = summary.findings._replace(diverged_by=summary.findings.diverged_by.astype(dtype))
     return {
@@ -126,6 +138,8 @@ def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, A
         "cost": cost,
         "_findings": findings,
         "_outputs": outputs,
+        "_at_end": terms[0].at_end,
+        "_remedy": process.cloud.equation.remedy,
         "_notes": process.cloud.equation.notes
         + tuple(f"There is no standard error: {r}. Use more clouds." for r in reasons),
     }
@@ -135,9 +149,11 @@ def inspection_warnings(inspection: Inspection) -> tuple[str, ...]:
     return tuple(_INSPECTION_ADVICE[name] for name, f in inspection._asdict().items() if np.any(f))
 
 
-def divergence_message(time: float, cause: str | None = None) -> str:
-    cause = cause or (
-        "some particles are NaN or infinite. Lower dt, use scheme='tamed-euler', or start nearer "
-        "the bulk; if none helps, check that the model has an invariant measure."
+def divergence_message(time: float, cause: str | None = None, remedy: str | None = None) -> str:
+    """A `cause` that is known comes with its own remedy."""
+    remedy = remedy or (
+        "Lower dt, use scheme='tamed-euler', or start nearer the bulk; if none helps, check that "
+        "the model has an invariant measure."
     )
+    cause = cause or f"some particles are NaN or infinite. {remedy}"
     return f"The run diverged by time {time:.6g}: {cause}"

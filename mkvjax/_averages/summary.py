@@ -16,8 +16,8 @@ from .diagnostics import Flags
 from .errorbars import FEWEST_BATCHES, MANY_CLOUDS, PerOutput, Series, Variance
 
 
-class Findings(NamedTuple):
-    """Arrays, not words, so that they can leave a traced function."""
+class WarningFlags(NamedTuple):
+    """What is amiss with a run: in arrays, not words, so that they can leave a traced function."""
 
     diverged_by: Float[Array | np.ndarray, ""]  # a time, or infinity
     not_finite: Flags
@@ -32,7 +32,7 @@ class Summary(NamedTuple):
     stderr: PerOutput
     running_value: Float[Array | np.ndarray, "batches outputs"]
     running_stderr: Float[Array | np.ndarray, "batches outputs"]
-    findings: Findings
+    findings: WarningFlags
 
 
 def series_of(term: Term, samples: Samples) -> Series:
@@ -43,6 +43,13 @@ def cloud_values(term: Term, samples: Samples) -> Float[Array | np.ndarray, "clo
     if term.at_end:
         return _combined(term, samples.final)
     return errorbars.time_mean(series_of(term, samples), term.grid.weights)
+
+
+def values_of(terms: Sequence[Term], samples: Sequence[Samples]) -> tuple[Any, Any]:
+    """The estimate and the running estimate. Both are linear, and so serve derivatives too."""
+    pairs = list(zip(terms, samples, strict=True))
+    value, running = (sum(of(*pair).mean(0) for pair in pairs) for of in (cloud_values, _running))
+    return value, running
 
 
 def missing_error_bar(term: Term) -> str | None:
@@ -64,13 +71,14 @@ def summarise(
     """The first term is the principal one, which the diagnostics look at."""
     xp = samples[0].means.__array_namespace__()
     pairs = list(zip(terms, samples, strict=True))
-    value = sum(cloud_values(*pair).mean(0) for pair in pairs)
+    value, running_value = values_of(terms, samples)
     if xp is not np:
         pairs = [(term, jax.lax.stop_gradient(each._replace(state=None))) for term, each in pairs]
     variances = [variance_of(*pair) for pair in pairs]
     stderr = errorbars.standard_error(errorbars.total(variances))
-    running = [_running(*pair, variance) for pair, variance in zip(pairs, variances, strict=True)]
-    running_variance = errorbars.total([variance for _, variance in running])
+    running_variance = errorbars.total(
+        [_running_variance(*pair, final) for pair, final in zip(pairs, variances, strict=True)]
+    )
 
     failures = [(s.failed.min(), term.grid.dt) for term, s in pairs]
     times = [xp.where(k < NEVER, k.astype(stderr.dtype) * dt, xp.inf) for k, dt in failures]
@@ -83,7 +91,7 @@ def summarise(
     inspection = inspection or Inspection()
     # Controls may hide a cloud that strays.
     plain = series_of(term, pairs[0][1].without_controls())
-    findings = Findings(
+    findings = WarningFlags(
         diverged_by,
         ~xp.isfinite(value),
         # Batches of a law that oscillates differ for ever.
@@ -100,7 +108,7 @@ def summarise(
     return Summary(
         value * poison,
         stderr * poison,
-        sum(mean for mean, _ in running),  # pyright: ignore[reportArgumentType]
+        running_value,
         errorbars.standard_error(running_variance),
         findings,
     )
@@ -120,14 +128,21 @@ def variance_of(term: Term, samples: Samples) -> Variance:
     return errorbars.along_time(series_of(term, samples), term.grid.weights)
 
 
-def _running(term: Term, samples: Samples, final: Variance) -> tuple[Any, Variance]:
-    """The estimate, had the run ended after each batch."""
+def _running(term: Term, samples: Samples) -> Series:
+    """Each cloud's estimate, had the run ended after each batch.
+
+    A batch's mean is not the value at its end, so a term that is `at_end` has only the last.
+    """
+    if term.at_end:
+        return cloud_values(term, samples)[:, None]
     series = series_of(term, samples)
     shares = errorbars.shares_of(term.grid.weights, series)
-    elapsed = np.ones_like(shares) if term.at_end else shares.cumsum()
-    if not term.at_end:
-        series = (series * shares[None, :, None]).cumsum(1) / elapsed[None, :, None]
+    return (series * shares[None, :, None]).cumsum(1) / shares.cumsum()[None, :, None]
+
+
+def _running_variance(term: Term, samples: Samples, final: Variance) -> Variance:
     if term.clouds >= MANY_CLOUDS:
-        return series.mean(0), errorbars.across_clouds(series)
+        return errorbars.across_clouds(_running(term, samples))
+    elapsed = errorbars.shares_of(term.grid.weights, final.value).cumsum()
     freedom = final.freedom if np.ndim(final.freedom) == 0 else final.freedom[None]
-    return series.mean(0), Variance(final.value[None] / elapsed[:, None], freedom)
+    return Variance(final.value[None] / (1 if term.at_end else elapsed[:, None]), freedom)

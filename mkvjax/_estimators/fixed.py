@@ -88,8 +88,8 @@ def is_transformed(terms: Sequence[Term], key: Words) -> bool:
 
 def checked(term: Term, samples: Samples) -> Samples:
     if (step := samples.failed.min()) < NEVER:
-        cause = samples.fault and samples.fault.text
-        raise DivergenceError(divergence_message(int(step) * term.grid.dt, cause))
+        cause, remedy = samples.fault and samples.fault.text, term.stages[0].cloud.equation.remedy
+        raise DivergenceError(divergence_message(int(step) * term.grid.dt, cause, remedy))
     return samples
 
 

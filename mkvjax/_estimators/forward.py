@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mkvjax._averages.summary import Summary, cloud_values, summarise
+from mkvjax._averages.summary import Summary, summarise, values_of
 from mkvjax._base.context import is_staged
 from mkvjax._base.errors import DivergenceError
 from mkvjax._base.leaves import is_traced
@@ -67,8 +67,9 @@ def summarise_sloped(
         return None
     samples, slopes = ([each.of_parts(half) for each in both] for half in (0, 1))
     summary = summarise(plain, samples, inspect(plain[-1], placement, both[-1].state[0]))
-    slope = sum(cloud_values(*pair).mean(0) for pair in zip(plain, slopes, strict=True))
-    value, slope = (
-        np.asarray(each, plain[0].stages[0].cloud.equation.dtype) for each in (summary.value, slope)
+    dtype, shift = plain[0].stages[0].cloud.equation.dtype, number - at
+    value, running = (
+        np.asarray(level, dtype) + np.asarray(slope, dtype) * shift.reshape((1,) * level.ndim)
+        for level, slope in zip(values_of(plain, samples), values_of(plain, slopes), strict=True)
     )
-    return summary._replace(value=value + slope * (number - at).reshape(1))
+    return summary._replace(value=value, running_value=running)

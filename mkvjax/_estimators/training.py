@@ -17,7 +17,7 @@ from mkvjax._problem.equation import Equation
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
 from mkvjax._steps.controls.chart import BOUNDS, Chart, bounds_for
-from mkvjax._steps.controls.fitting import Fit, fit
+from mkvjax._steps.controls.fitting import FittedWeights, fit
 from mkvjax._steps.process import Single
 
 # Runs a term. Its samples' `state` is a list of what the second argument keeps of the last state.
@@ -53,7 +53,7 @@ def train(terms: Sequence[Term], run: Runner) -> tuple[Controls, Float[Array, " 
     (points,) = run(scout, some_particles).state
     controls = charted(cloud.controls, cloud.equation, points)
 
-    def tried(bound: Any) -> tuple[Fit, Any]:
+    def tried(bound: Any) -> tuple[FittedWeights, Any]:
         samples = run(with_controls(trainer, controls.bounded_by(bound)), lambda _: [])
         assert samples.controls is not None
         found = fit(controls, samples.controls[:, :, 0], samples.means[:, :, 0])

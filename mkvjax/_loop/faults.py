@@ -95,8 +95,12 @@ def _described(
             "Give a sampler its support, or change to variables that have no bound, such as a "
             "logarithm."
         )
+        if equation.remedy and not at_start:
+            remedy += f" Or else: {equation.remedy}"
     elif at_start:
         remedy = "That is where the run starts: change x0, or make it finite there."
+    elif equation.remedy:
+        remedy = f"{equation.remedy} If that does not help, make it finite there."
     else:
         remedy = (
             "Make it finite there. A step can carry a particle where the exact process never "

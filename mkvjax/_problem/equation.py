@@ -21,6 +21,9 @@ from .outputs import Outputs
 from .start import fixed_draws
 from .velocities import Pairs, marked, velocities_in
 
+# The program that gives the drift and the potential together. It adds nothing to those two.
+WATCHED_DRIFT = "drift and potential"
+
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
@@ -55,6 +58,7 @@ class Equation:
     dtype: np.dtype = static()
     bounces: Pairs = static()  # the positions between walls that have a velocity
     notes: tuple[str, ...] = static()  # warnings about the model
+    remedy: str | None = static(default=None)  # the model's own, for a run that diverges
 
     @property
     def space(self) -> Space:
@@ -101,10 +105,13 @@ class Equation:
         return jax.vmap(self.space.fold)(fixed_draws(self.programs["x0"], count))
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
-        drift = self.programs["drift"](x, **law._views)
         if self.potential is None:
-            return drift
-        return jnp.where(jnp.isfinite(self.programs[self.potential](x)), drift, jnp.nan)
+            return self.programs["drift"](x, **law._views)
+        if WATCHED_DRIFT in self.programs:
+            drift, level = self.programs[WATCHED_DRIFT](x, **law._views)
+        else:
+            drift, level = self.programs["drift"](x, **law._views), self.programs[self.potential](x)
+        return jnp.where(jnp.isfinite(level), drift, jnp.nan)
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, "..."]:
         return self.programs["diffusion"](x, **law._views)

@@ -15,6 +15,9 @@ from mkvjax.domains._space import is_domain
 from .law import Law
 from .state import Layout, OnVectors
 
+# The `checkpoint_name` that a drift may give its potential's value, which is then computed once.
+POTENTIAL = "mkvjax_potential"
+
 
 class Stratonovich(eqx.Module):
     """Marks what `diffusion` returns, of any shape, as noise in Stratonovich's sense.
@@ -54,6 +57,10 @@ class AbstractModel(eqx.Module):
 
     def _check_start(self, is_random: bool, points: Callable[[], np.ndarray | None]) -> None:
         """Raises if this model cannot start so. `points` gives None if x0 is being traced."""
+
+    def _remedy(self) -> str | None:
+        """What to do about a run that diverges, if this model knows better than others."""
+        return None
 
     def _potential_name(self) -> str | None:
         """The field that holds the function whose gradient the drift follows, if there is one.

@@ -16,14 +16,14 @@ from mkvjax._trace.program import Program
 from mkvjax.domains._space import is_domain
 
 from .coefficients import Coefficients
-from .equation import Equation, Signature, shapes_of_views
+from .equation import WATCHED_DRIFT, Equation, Signature, shapes_of_views
 from .geometry import IGNORED, check_inside, space_of
 from .law import Law
-from .model import AbstractModel, Stratonovich, declared_domain
+from .model import POTENTIAL, AbstractModel, Stratonovich, declared_domain
 from .outputs import Outputs
 from .start import Rows, Start, checked_start, fixed_draws, program_of
 from .state import Layout, OnVectors
-from .tracing import traced
+from .tracing import traced, traced_whole
 from .velocities import bounces_in
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
@@ -91,13 +91,15 @@ class Problem:
 
     def _traced(self, atoms: int) -> Equation:
         dim, dtype, model, views = self.dim, self.dtype, self.model, dict(self._views)
-        x, form = jax.ShapeDtypeStruct((dim,), dtype), Coefficients()
+        x, form, traces = jax.ShapeDtypeStruct((dim,), dtype), Coefficients(), {}
 
         def of_the_law(name: str, function: Callable[..., Any], owner: Any) -> Program:
             def by_name(owner: Any, x: Array, **views: Any) -> Any:
                 return function(owner, x, Law._of(**views))
 
-            return traced(name, by_name, owner, x, **shapes_of_views(views, atoms, x))
+            like = shapes_of_views(views, atoms, x)
+            program, traces[name] = traced_whole(name, by_name, owner, x, **like)
+            return program
 
         programs = {"drift": of_the_law("drift", form.drift, model)}
         programs["diffusion"] = noise = of_the_law("diffusion", form.noise, model)
@@ -116,11 +118,14 @@ class Problem:
         space = programs["domain"].code.results if "domain" in programs else None
         if is_stratonovich or (space and space.curved.any()):
             programs["drift"] = of_the_law("drift", form.ito_drift, model)
+        if potential and (watched := traces["drift"].with_named(POTENTIAL)):
+            programs[WATCHED_DRIFT] = watched.program()
         notes = () if space or declared_domain(model) is None else (IGNORED,)
         bounces = ()
         if space:
             bounces, notes = bounces_in(programs["drift"], programs["diffusion"], space)
-        return Equation(programs, signature, potential, atoms, dim, dtype, bounces, notes)
+        remedy = model._remedy()
+        return Equation(programs, signature, potential, atoms, dim, dtype, bounces, notes, remedy)
 
 
 def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:

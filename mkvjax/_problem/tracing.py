@@ -22,6 +22,12 @@ _checked: collections.deque[tuple[str, str]] = collections.deque(maxlen=1024)
 def traced(
     name: str, function: Callable[..., Any], owner: Any, *like: Any, **named: Any
 ) -> Program:
+    return traced_whole(name, function, owner, *like, **named)[0]
+
+
+def traced_whole(
+    name: str, function: Callable[..., Any], owner: Any, *like: Any, **named: Any
+) -> tuple[Program, Trace]:
     """Every call traces, as only that shows what a function reads. A new program is checked."""
     try:
         trace = Trace.of(function, owner, *like, **named)
@@ -43,7 +49,7 @@ def traced(
             )
         check_indices(name, trace)
         _checked.append(mark)
-    return program
+    return program, trace
 
 
 def _mark_of(program: Program) -> tuple[str, str]:

@@ -5,13 +5,14 @@ over the innermost axis, which is slow on a CPU. This primitive gives each mode 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -39,6 +40,15 @@ def linear_map(
     """
     maps = _Maps(forward, transpose, len(residuals), outputs)
     return _primitive.bind(*residuals, *tangents, maps=maps)
+
+
+def inner_function(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
+    """What this operation computes, if it is a linear map."""
+    return (
+        functools.partial(_evaluate, **equation.params)
+        if equation.primitive is _primitive
+        else None
+    )
 
 
 def opaque(function: Callable[[list[Array]], list[Array]], operands: list[Array]) -> list[Array]:

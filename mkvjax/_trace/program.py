@@ -11,13 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 from .digest import Digest, digest_of, hash_of
+from .evaluation import evaluate
 from .jaxprs import equations_in
-from .sines import evaluate
 from .tracers import is_tracer
 
 
@@ -67,7 +67,7 @@ class Program:
 
     @property
     def is_opaque(self) -> bool:
-        """Whether it calls back or has no forward derivative, and so must not be probed."""
+        """Whether it calls back or has a reverse-mode rule of its own, and so is not probed."""
         names = " ".join(equation.primitive.name for equation in equations_in(self.code.jaxpr))
         return bool(self.code.jaxpr.effects) or "callback" in names or "custom_vjp" in names
 
@@ -118,6 +118,18 @@ class Trace:
         closed, results = jax.make_jaxpr(joined, return_shape=True)(shapes, *arguments)
         sizes = [len(jax.tree.leaves(each)) for each in arguments]
         return cls(closed, results, [*found.values()], sizes, tuple(named))
+
+    def with_named(self, name: str) -> "Trace | None":
+        """Its results paired with the value that has this `checkpoint_name`, if just one has."""
+        whole = self.closed.jaxpr
+        named = [e for e in whole.eqns if e.primitive.name == "name" and e.params["name"] == name]
+        if len(named) != 1:
+            return None
+        (value,), unnamed = named[0].invars, whole.debug_info.with_unknown_names()
+        jaxpr = whole.replace(outvars=[*whole.outvars, value], debug_info=unnamed)
+        results = self.results, jax.ShapeDtypeStruct(value.aval.shape, value.aval.dtype)
+        closed = ClosedJaxpr(jaxpr, self.closed.consts)
+        return dataclasses.replace(self, closed=closed, results=results)
 
     def program(self) -> Program:
         whole = self.closed.jaxpr

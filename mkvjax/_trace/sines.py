@@ -1,16 +1,15 @@
 """Sines and cosines as polynomials. XLA's own do not vectorise on a CPU."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
-import jax.core
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
-from .jaxprs import interpret, run_equation
+from .rewriting import Replacement
 
 # What the double `math.pi` lacks of pi.
 _REST_OF_PI = 1.2246467991473532e-16
@@ -42,29 +41,26 @@ def of_any_angle(angle: Float[Array, "*s"]) -> tuple[Float[Array, "*s"], Float[A
         part = round(rest / unit) * unit
         angle, rest = angle - turns * part, rest - part
     sine, cosine = sine_and_cosine(jnp.clip(angle - turns * (rest + _REST_OF_PI), -1.75, 1.75))
+    one = jnp.ones_like(sine)
+    # Rounding may carry a sine past 1, where its arcsine is NaN. A cosine's series stays below.
+    sine = sine + jax.lax.stop_gradient(jax.lax.clamp(-one, sine, one) - sine)
     sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
     return sign * sine, sign * cosine
 
 
-def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> Sequence[Any]:
-    """`jax.core.eval_jaxpr`, with these for its real sines and cosines, and in `exp(1j * x)`."""
-    if not any(map(_is_replaced, jaxpr.eqns)):
-        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+def as_polynomial(equation: JaxprEqn) -> Replacement | None:
+    """For a real sine or cosine, and for those in `exp(1j * x)`."""
+    if (name := equation.primitive.name) not in _REPLACED:
+        return None
+    result: Any = equation.outvars[0].aval
+    if result.dtype not in _REPLACED[name] or result.weak_type:
+        return None
 
-    def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-        if not _is_replaced(equation):
-            return run_equation(equation, operands)
-        name, argument = equation.primitive.name, jnp.asarray(operands[0])
+    def replacement(operand: Any) -> list[Array]:
+        argument = jnp.asarray(operand)
         if name != "exp":
             return [of_any_angle(argument)[name == "cos"]]
         (sine, cosine), length = of_any_angle(argument.imag), jnp.exp(argument.real)
         return [jax.lax.complex(length * cosine, length * sine)]
 
-    return interpret(jaxpr, constants, arguments, apply, lambda value: value)
-
-
-def _is_replaced(equation: JaxprEqn) -> bool:
-    if equation.primitive.name not in _REPLACED:
-        return False
-    result: Any = equation.outvars[0].aval
-    return result.dtype in _REPLACED[equation.primitive.name] and not result.weak_type
+    return replacement

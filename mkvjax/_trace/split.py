@@ -17,6 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from .jaxprs import CALLS, ELEMENTWISE, equations_in, interpret, run_equation, shape_of, sizes_in
+from .linear import inner_function
 from .rearranging import rearranged
 
 _REARRANGEMENTS = """
@@ -142,6 +143,8 @@ def _apply(
     name, parameters = equation.primitive.name, equation.params
     if name in inlined:
         return _run(parameters[CALLS[name]], operands, inlined)
+    if function := inner_function(equation):
+        return _run(jax.make_jaxpr(function)(*(v.aval for v in equation.invars)), operands, inlined)
     if (moved := rearranged(equation, operands)) is not None:
         return moved
     if all(operand.size for operand in operands) and len(equation.outvars) == 1:

@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
 
-from ._potentials import Potential, force, gaussian_well, harmonic, pair_force
+from ._potentials import Potential, gaussian_well, harmonic, pair_force, watched_force
 
 
 class Aggregation(AbstractModel):
@@ -23,7 +23,7 @@ class Aggregation(AbstractModel):
         return pair_force(self.pair, x - y)
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
-        return force(self.confining, x) + self.strength * law.kernel
+        return watched_force(self.confining, x) + self.strength * law.kernel
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> float:
         return self.sigma

@@ -16,7 +16,7 @@ from mkvjax._problem.state import Layout
 from mkvjax._trace.roots import safe_sqrt
 from mkvjax.domains._space import Domain, Space
 
-from ._potentials import Potential, checked_support, force, sampler_on_vectors
+from ._potentials import Potential, checked_support, sampler_on_vectors, watched_force
 
 # A spread of fewer roundings than this is no spread.
 _ROUNDINGS = 4
@@ -56,7 +56,7 @@ class ALDI(AbstractModel):
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
         mean, root, coupled = self._preconditioner(law)
-        pull = jnp.dot(-force(self.log_density, x), root, precision=EXACT)
+        pull = jnp.dot(-watched_force(self.log_density, x), root, precision=EXACT)
         if self.speed_limit is not None:
             # Scaled first, because the square of a far particle's pull overflows.
             scale = jax.lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(pull)), 1))
@@ -89,6 +89,13 @@ class ALDI(AbstractModel):
 
     def _on_vectors(self, layout: Layout) -> AbstractModel:
         return sampler_on_vectors(self, layout)
+
+    def _remedy(self) -> str:
+        limit = "give ALDI a speed_limit, such as 5" if self.speed_limit is None else "speed_limit"
+        return (
+            "ALDI's moves grow with the cloud's spread, so a long step, or a start that is wide or "
+            f"far, throws particles out. Lower dt, or {limit}."
+        )
 
     def _potential_name(self) -> str:
         return "log_density"

@@ -5,7 +5,7 @@ from mkvjax._problem.law import Law
 from mkvjax._problem.model import AbstractModel
 
 from ._phase_space import position_and_velocity, velocity_noise
-from ._potentials import Potential, force, harmonic, pair_force
+from ._potentials import Potential, harmonic, pair_force, watched_force
 
 
 class KineticLangevin(AbstractModel):
@@ -32,7 +32,7 @@ class KineticLangevin(AbstractModel):
 
     def drift(self, x: Float[Array, " 2*d"], law: Law) -> Float[Array, " 2*d"]:
         position, velocity = position_and_velocity(x)
-        push = force(self.confining, position) - self.theta * (position - law.features)
+        push = watched_force(self.confining, position) - self.theta * (position - law.features)
         if self.pair is not None:
             push += law.kernel
         return jnp.concatenate([velocity, push - self.friction * velocity])

@@ -6,8 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from mkvjax._problem.model import POTENTIAL
 from mkvjax._problem.state import Function, Layout
 from mkvjax.domains._space import Domain, is_domain
 
@@ -24,6 +26,13 @@ def gaussian_well(z: Float[Array, " d"]) -> Float[Array, ""]:
 
 def force(potential: Potential, x: Float[Array, " d"]) -> Float[Array, " d"]:
     return -jax.grad(lambda x: jnp.reshape(potential(x), ()))(x)
+
+
+def watched_force(potential: Potential, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """That of the model's `_potential`, whose value the run then need not compute again."""
+    value, gradient = jax.value_and_grad(lambda x: jnp.reshape(potential(x), ()))(x)
+    checkpoint_name(value, POTENTIAL)
+    return -gradient
 
 
 def pair_force(potential: Potential, separation: Float[Array, " d"]) -> Float[Array, " d"]:

@@ -7,7 +7,7 @@ from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.state import Layout
 from mkvjax.domains._space import Domain, Space
 
-from ._potentials import Potential, checked_support, force, sampler_on_vectors
+from ._potentials import Potential, checked_support, force, sampler_on_vectors, watched_force
 
 
 class Stein(AbstractModel):
@@ -46,7 +46,7 @@ class Stein(AbstractModel):
         return closeness * space.taper(x)[0] * (space.tangent(y, weights * score) + divergence)
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
-        return law.kernel - self.noise * force(self.log_density, x)
+        return law.kernel - self.noise * watched_force(self.log_density, x)
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, ""]:
         return jnp.sqrt(2 * self.noise)

@@ -89,3 +89,15 @@ def test_divergence_is_an_error_or_under_jit_a_flag():
     assert np.isnan(flagged.value["mean"]).all()
     assert "diverged by time" in flagged.warnings[0]
     assert dawson(30.0, scheme="tamed-euler").warnings == ()
+
+
+def test_mca_runs_to_its_value_and_is_given_advice_that_it_can_follow():
+    model, run = mk.models.Linear(alpha=1.0, beta=0.5, sigma=0.1), {"x0": [2.0], "key": KEY}
+    method = mk.MCA(horizon=2, dt=0.01, particles=16, clouds=16)
+    result = mk.sensitivity(model, jnp.sum, method, parameters="alpha", **run)
+    times, values, errors = result.average.running
+    assert (times[-1], values[-1]) == (2, result.average.value)
+    assert errors[-1] == pytest.approx(float(result.average.stderr), rel=1e-5)
+    assert np.all(abs(values - 2 * (1 - 0.005) ** np.round(times / 0.01)) < 4 * errors)
+    assert sum("Raise horizon." in warning for warning in result.warnings) == 2
+    assert "burn_in" not in " ".join(result.warnings)

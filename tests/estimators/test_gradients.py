@@ -5,11 +5,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 
 import mkvjax as mk
 from mkvjax._laws.pairs import split, tiled
+from mkvjax._loop.devices import Placement
 
 KEY = jax.random.key(0)
 # These runs take a few steps, so compiling is all of their time.
@@ -214,3 +216,80 @@ def test_reverse_memory_grows_as_the_root_of_the_steps_and_linearly_in_the_parti
     assert scratch_bytes(2**14, 32 * 512) < 32 * 1.1 * base
     # Less than one array of all pairs, so that the ratios above are not those of an overhead.
     assert 32 * base < 4 * (32 * 512) ** 2
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["from the host", "compiled"])
+def test_the_running_estimate_has_a_derivative(transform):
+    method = mk.CAEA(horizon=2, dt=0.125, particles=4, clouds=2)
+
+    def running(beta):
+        model = mk.models.Linear(alpha=1.0, beta=beta, sigma=0.0)
+        return mk.estimate(model, jnp.sum, method, x0=[2.0], key=KEY).running.value
+
+    steps = np.arange(16)
+    exact = np.cumsum(2 * 0.125 * steps * (1 - 0.5 * 0.125) ** (steps - 1.0)) / (steps + 1)
+    np.testing.assert_allclose(transform(jax.jacrev(running))(0.5), exact, rtol=1e-5)
+
+
+def with_rule(rule):
+    """`scale * tanh(x)`, known to JAX only through a reverse-mode rule."""
+
+    def function(scale, x):
+        return scale * jax.lax.stop_gradient(jnp.tanh(x)), jnp.argmax(x)
+
+    def backward(point, cotangents):
+        scale, x = point
+        return jnp.sum(cotangents[0] * jnp.tanh(x)), rule(cotangents[0] * scale / jnp.cosh(x) ** 2)
+
+    ruled = jax.custom_vjp(function)
+    ruled.defvjp(lambda *point: (function(*point), point), backward)
+    return lambda scale, x: ruled(scale, x)[0]
+
+
+def iterated(cotangent):
+    return jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, -s[1]), (0, -cotangent))[1]
+
+
+def called_back(cotangent):
+    like = jax.ShapeDtypeStruct(cotangent.shape, cotangent.dtype)
+    return jax.pure_callback(np.array, like, cotangent, vmap_method="expand_dims")
+
+
+class Saturating(mk.AbstractModel):
+    force: object
+    scale: float = 0.7
+
+    def kernel(self, x, y):
+        return self.force(self.scale, y - x)
+
+    def drift(self, x, law):
+        return law.kernel - self.force(self.scale, x)
+
+    def diffusion(self, x, law):
+        return 1.0
+
+
+@pytest.mark.parametrize(
+    ("force", "platform"),
+    [
+        (jax.checkpoint(with_rule(lambda cotangent: cotangent)), "cpu"),
+        pytest.param(with_rule(lambda cotangent: cotangent), "gpu", marks=pytest.mark.long),
+        pytest.param(with_rule(iterated), "cpu", marks=pytest.mark.long),
+        pytest.param(with_rule(called_back), "cpu", marks=pytest.mark.long),
+    ],
+    ids=["plain", "on a gpu", "iterated", "called back"],
+)
+def test_a_reverse_mode_rule_serves_every_route(x64, monkeypatch, force, platform):
+    monkeypatch.setattr(Placement, "platform", platform)
+    method, f = mk.CAEA(horizon=0.5, dt=0.1, particles=3, clouds=2), lambda x: jnp.sum(x**2)
+    run = {"x0": np.array([1.0, -0.5]), "key": KEY}
+
+    def value(scale):
+        return mk.estimate(Saturating(force, scale), f, method, **run).value
+
+    exact = pytest.approx(float(value(0.7 + 1e-5) - value(0.7 - 1e-5)) / 2e-5, rel=1e-7)
+    slopes = mk.sensitivity(Saturating(force), f, method, parameters="scale", **run)
+    assert float(slopes.value["scale"]) == exact and float(jax.grad(value)(0.7)) == exact
+    descent = {"loss": lambda average, _: average, "optimiser": optax.sgd(1.0), "steps": 2}
+    fit = mk.calibrate(Saturating(force), f, method, parameters="scale", **descent, **run)
+    assert fit.history.parameters["scale"][1] > 0.7

@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 
 import mkvjax as mk
+from mkvjax._problem.problem import prepare
 from mkvjax.models import ALDI, Stein, TwoLayerNetwork
 
 KEY = jax.random.key(0)
@@ -144,3 +145,40 @@ def test_the_network_checks_its_shapes(inputs, targets, message):
     model = TwoLayerNetwork(np.ones(inputs), np.ones(targets))
     with pytest.raises(ValueError, match=message):
         mk.estimate(model, jnp.sum, mk.AEA(horizon=1, dt=1, particles=2), x0=np.ones(3), key=KEY)
+
+
+def solving(parameters):
+    """A log density that solves an ODE."""
+    end = jax.lax.scan(
+        lambda y, _: (y - 0.1 * jnp.tanh(parameters * y), None), parameters, length=7
+    )
+    return -jnp.sum(end[0] ** 2 + parameters**2)
+
+
+def aldis_drift(log_density):
+    equation = prepare(mk.models.ALDI(log_density), jnp.sum, spread(1.0)).equation(8)
+    return lambda points: equation.drift(points[0], equation.law_of(points, points[0]))
+
+
+def spread(width):
+    return lambda key: width * jax.random.normal(key, (2,))
+
+
+def test_aldi_solves_an_ode_once_forwards_and_once_backwards_in_a_step():
+    text = str(jax.make_jaxpr(aldis_drift(solving))(np.ones((8, 2), np.float32)))
+    assert text.count("length=7") == 2
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_aldis_derivatives_multiply_at_full_precision(derivative):
+    lowered = jax.jit(derivative(aldis_drift(solving))).lower(np.ones((8, 2), np.float32))
+    products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+    assert len(products) > 4 and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(("dt", "width"), [(3.0, 1.0), (0.05, 100.0)])
+def test_aldi_diverges_with_advice_of_its_own(dt, width):
+    model, method = mk.models.ALDI(solving), mk.AEA(horizon=50 * dt, dt=dt, particles=8)
+    with pytest.raises(mk.DivergenceError, match="Lower dt, or give ALDI a speed_limit") as caught:
+        mk.estimate(model, jnp.sum, method, x0=spread(width), key=KEY)
+    assert "tamed" not in str(caught.value) and "guard" not in str(caught.value)

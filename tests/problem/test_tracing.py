@@ -15,6 +15,7 @@ from reference import KEY, model_of
 
 import mkvjax as mk
 from mkvjax._base import compile
+from mkvjax._problem.problem import prepare
 from mkvjax._trace.program import Trace
 
 STEP = mk.MCA(horizon=0.125, dt=0.125, particles=2, clouds=2)
@@ -182,3 +183,36 @@ def test_an_index_that_is_meant_or_computed_is_taken():
         return x.at[5].get(mode="clip") + x[jnp.argmax(x)] + x[-1] + jnp.roll(x, 3)[0]
 
     assert moved(model_of(lambda x, law: 1 - x, quiet), f) == 4
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x[0] + jnp.outer(x, x)[jnp.triu_indices(1, 1)].sum(),
+        lambda x: jnp.diag(x)[jnp.triu_indices(1)][0],
+        lambda x: x.at[3].set(9.0, mode="drop")[0],
+        lambda x: jax.jit(lambda y, mode="drop": y.at[np.array([1, 2])].add(9.0, mode=mode))(x)[0],
+        lambda x: x[jnp.nonzero(np.ones(1), size=1)][0],
+        lambda x: jax.lax.cond(len(x) > 1, lambda: x[1], lambda: x[0]),
+    ],
+)
+def test_an_index_past_the_end_is_taken_if_it_was_asked_for_or_is_jaxs_own(function):
+    assert moved(model_of(lambda x, law: 1 - x, quiet), function) == 1
+
+
+def test_one_mode_excuses_no_other_index():
+    with pytest.raises(ValueError, match="uses index 2 "):
+        moved(model_of(), lambda x: x.at[3].set(9.0, mode="drop").at[2].set(9.0)[0])
+
+
+def test_a_sine_never_exceeds_one_and_keeps_its_curvature_there(dtype):
+    offsets = np.linspace(-30, 30, 20001) * np.finfo(dtype).eps ** 0.5
+    angles = (np.pi / 2 * np.arange(-4, 5)[:, None] + offsets).astype(dtype).ravel()
+    equation = prepare(model_of(), lambda x: jnp.sin(x[0]), np.ones(1, dtype)).equation(2)
+
+    def sine(angle):
+        return equation.programs["f"](angle[None])
+
+    values, bends = (jax.jit(jax.vmap(each))(angles) for each in (sine, jax.hessian(sine)))
+    assert abs(values).max() == 1
+    np.testing.assert_allclose(bends, -np.sin(angles), atol=1000 * np.finfo(dtype).eps)

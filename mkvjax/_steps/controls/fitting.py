@@ -19,12 +19,12 @@ _LARGEST_TREND = 6.0
 _LARGEST_OFFSET = 50.0
 
 
-class Fit(NamedTuple):
+class FittedWeights(NamedTuple):
     weights: Float[Array | np.ndarray, "outputs controls"]
     left: Float[Array | np.ndarray, " outputs"]  # the share of the variance that remains
 
 
-def fit(controls: Controls, observed: Table, values: Table) -> Fit:
+def fit(controls: Controls, observed: Table, values: Table) -> FittedWeights:
     """By least squares. An output whose controls fail on other clouds gets none."""
     xp, dtype = values.__array_namespace__(), values.dtype
     sources, span = controls.sources, min(_SPAN, values.shape[1])
@@ -58,7 +58,7 @@ def fit(controls: Controls, observed: Table, values: Table) -> Fit:
     after = (values[known:] - times(table[known:], fitted(known))).var(0)
     helps = after < _MOST_LEFT * before
     weights = xp.where(helps[:, None], -fitted(len(values)).T * scales, 0)
-    return Fit(weights, xp.where(helps, after / xp.where(helps, before, 1), 1))
+    return FittedWeights(weights, xp.where(helps, after / xp.where(helps, before, 1), 1))
 
 
 def _is_steady(monomials: Table, controls: Table) -> Bool[Array | np.ndarray, " columns"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mkvjax._base.compile import call
 from mkvjax._problem.coefficients import as_inexact
-from mkvjax._problem.equation import Equation
+from mkvjax._problem.equation import WATCHED_DRIFT, Equation
 from mkvjax._problem.law import Law
 from mkvjax._problem.problem import Problem, observed
 
@@ -20,7 +20,8 @@ _MOST_PROBED_REALS = 2**22
 
 
 def fingerprint(equation: Equation) -> list[str]:
-    return [f"{name} {program.fingerprint}" for name, program in sorted(equation.programs.items())]
+    names = sorted(equation.programs.keys() - {WATCHED_DRIFT})
+    return [f"{name} {equation.programs[name].fingerprint}" for name in names]
 
 
 def calls_back(equation: Equation) -> bool:

@@ -198,10 +198,10 @@ def test_settings(study):
     with pytest.warns(UserWarning, match="does not use the file's horizon, dt"):
         found = study(TINY, "method.name=adaptive", "method.tol=1e-2")
     assert found.job(0).method == mk.Adaptive(tol=0.01)
-    for given, scheme in [((), None), (("method.scheme=euler",), "euler")]:
+    for more, scheme in [((), None), (("method.scheme=euler",), "euler")]:
         with pytest.warns(UserWarning, match="does not use"):
             text = TINY + 'scheme = "tamed-euler"'
-            found = study(text, "method.name=adaptive", "method.tol=1e-2", *given)
+            found = study(text, "method.name=adaptive", "method.tol=1e-2", *more)
         assert found.job(0).method == mk.Adaptive(tol=0.01, scheme=scheme)
     with pytest.raises(ValueError, match="KEY=VALUE"):
         study(TINY, "model.sigma")

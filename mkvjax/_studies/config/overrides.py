@@ -107,7 +107,7 @@ def apply_settings(
         if (swept := _swept_as(table, axes, dotted)) in axes:
             axes[swept] = [value]
     if "method.name" in set_keys and original is not None:
-        table["method"] = _without_foreign_keys(table["method"], original, set_keys)
+        table["method"] = _without_foreign_keys(table["method"], set_keys)
     return table | {"sweep": axes}
 
 
@@ -140,14 +140,12 @@ def _listed(table: Mapping[str, Any], dotted: str, text: str) -> list[Any] | Non
     return values
 
 
-def _without_foreign_keys(
-    method: dict[str, Any], original: Any, set_keys: set[str]
-) -> dict[str, Any]:
+def _without_foreign_keys(method: dict[str, Any], set_keys: set[str]) -> dict[str, Any]:
     """Drops the file's keys for another method, which the command line could not remove."""
     name, rest = name_in(method, "method")
     name = one_of("method", name, METHODS)
     own = set(map(spelling, parameters_of(METHODS[name])))
-    if name == "adaptive" and spelling(str(name_in(original, "method")[0])) != name:
+    if name == "adaptive" and "dt" in map(spelling, rest):
         own.remove("scheme")  # That of a fixed method was chosen for its step.
     others = {spelling(key) for cls in METHODS.values() for key in parameters_of(cls)} - own
     dropped = [k for k in rest if spelling(k) in others and spelling(f"method.{k}") not in set_keys]

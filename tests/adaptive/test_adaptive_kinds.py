@@ -1,5 +1,7 @@
 """What Adaptive works out of a model that declares nothing."""
 
+import tracemalloc
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,10 +9,13 @@ from cases.field import FIELD, VARIANTS, Features, Pairs, fixed, repulsion, spre
 from reference import KEY
 
 import mkvjax as mk
+from mkvjax._adaptive import Budget, Pilot
 from mkvjax._adaptive.diagnosis.probes import singularity_of
 from mkvjax._adaptive.diagnosis.spectrum import Spectrum
 from mkvjax._adaptive.levels import rules
 from mkvjax._averages.oscillation import oscillation_in
+from mkvjax._base.monitor import Monitor
+from mkvjax._loop.devices import Placement
 from mkvjax._problem.problem import prepare
 from mkvjax.domains import Free, Reflecting
 
@@ -135,3 +140,13 @@ def test_an_uncoupled_plan_gives_its_value_again(monkeypatch):
     assert result.converged and result.plan.coupled is False
     again = mk.estimate(case.model, case.f, result.plan, x0=case.x0, key=KEY)
     np.testing.assert_allclose(again.value, result.value, atol=1e-5)
+
+
+def test_a_pilot_in_twenty_thousand_dimensions_fits_in_little_memory():
+    problem = prepare(mk.models.Dawson(), jnp.mean, np.ones(20_000, np.float32))
+    budget = Budget(mk.Adaptive(tol=0.1), Placement(), Monitor())
+    tracemalloc.start()
+    pilot = Pilot(problem, np.zeros(2, np.uint32), Placement(), budget)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e8 and pilot.first.particles * 20_000 < 2e6

@@ -37,7 +37,10 @@ from .trial import BATCHES, BLOCK, Seen, Trial
 
 _CLOUDS = 8  # the fewest whose spread is a usable yardstick
 # The particles of the pilot and of the coarsest level, by what a step costs: N^2, N or the law's.
-_FOR_A_KERNEL, _FOR_PARTICLES, _FOR_FEATURES = (128, 16), (256, 64), (256, 256)
+_FOR_A_KERNEL, _FOR_PARTICLES, _FOR_FEATURES = (128, 16), (256, 64), 256
+# In thousands of dimensions clouds are cut to this many reals, for the pilot to fit in a gigabyte,
+# but not below the fewest particles that pass for a mean field.
+_MOST_REALS, _FEWEST_PARTICLES = 2**20, 32
 # A period that the steps merely alias comes out otherwise with a step in no simple ratio to them.
 _OTHER_STEP, _SAME_PERIOD = 0.77, 0.1
 
@@ -79,7 +82,8 @@ class Pilot:
         base = max(base, 4 * power_of_two_below(dim))
         trial, fewest = Trial(scheme, max(particles, 2 * base), base), 2 * (dim + 1)  # a covariance
         if not signature.reads_atoms:
-            trial, fewest = Trial(scheme, *_FOR_FEATURES), 2
+            each = min(_FOR_FEATURES, max(_FEWEST_PARTICLES, power_of_two_below(_MOST_REALS / dim)))
+            trial, fewest = Trial(scheme, each, each), 2
         while trial.particles > fewest and 4 * self.term(trial).cost > self.budget.cost_left:
             trial = trial.but(particles=trial.particles // 2)
         return trial

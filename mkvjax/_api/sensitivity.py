@@ -1,4 +1,9 @@
-"""The derivative of an average with respect to a model's parameters, with its own error bar."""
+"""The derivative of an average with respect to a model's parameters, with its own error bar.
+
+An error bar needs the derivative of every cloud and batch, which reverse mode would give one at a
+time. So a fixed method takes forward mode, through the same `run_traced` as `jax.grad`. `Adaptive`
+takes differences of copies, as only those see a jump.
+"""
 
 import collections
 import dataclasses

@@ -50,4 +50,5 @@ def parameters_of(model: Any, names: Names) -> Parameters:
 
 
 def with_parameters(model: Model, values: Parameters) -> Model:
+    """The user's own object, for a result or a new trace. A run changes its programs instead."""
     return jax.tree.map_with_path(lambda path, leaf: values.get(dotted(path), leaf), model)

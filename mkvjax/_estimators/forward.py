@@ -1,6 +1,7 @@
 """A derivative in one number, outside `jit`: in forward mode, and steered from the host.
 
-That runs on all cores and compiles a third of what reverse mode would.
+That runs on all cores and compiles a third of what reverse mode would. It gives the number that
+`jax.grad` gets through `run_traced`, to which every other transformed run goes.
 """
 
 import dataclasses

@@ -157,7 +157,11 @@ def shapes_of_views(programs: Mapping[str, Program], atoms: int, x: jax.ShapeDty
 
 
 def with_model_parameters(tree: Any, values: Mapping[str, Array]) -> Any:
-    """`tree`, with these parameters of the model in each of its equations."""
+    """`tree`, with these parameters of the model in each of its equations.
+
+    It traces nothing, so it serves within a compiled run. `f` and `x0` may have parameters of the
+    same names, which stay.
+    """
 
     def changed(equation: Any) -> Any:
         if not isinstance(equation, Equation):

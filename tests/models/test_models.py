@@ -10,6 +10,8 @@ from reference import KEY, assert_within
 
 import mkvjax as mk
 from mkvjax import models
+from mkvjax._problem.discontinuities import jumps_in
+from mkvjax._problem.problem import prepare
 
 
 def run(model, f, x0, **changes):
@@ -120,3 +122,48 @@ def test_neurons_without_noise_follow_their_ode():
     method = mk.MCA(horizon=50, dt=0.1, particles=2, scheme="runge-kutta")
     found = mk.simulate(models.FitzHughNagumo(sigma=0), method, x0=[0.0, 0.0], key=KEY)
     np.testing.assert_allclose(found[0, 0], exact, atol=1e-4)
+
+
+def log_density(x):
+    return -jnp.sum(jnp.log1p(x**2) + x**2 / (1 + x**2))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("model", "dim", "jumping"),
+    [
+        *[
+            (model, 1, [])
+            for model in (
+                models.Linear(),
+                models.Dawson(),
+                models.CurieWeiss(),
+                models.DesaiZwanzig(),
+            )
+        ],
+        (models.Kuramoto(), 1, []),
+        (models.Feller(), 1, []),
+        (models.DisorderedKuramoto(), 2, []),
+        (models.GaussianAggregation(), 2, []),
+        (models.Aggregation(), 1, []),
+        (models.KineticLangevin(pair=log_density), 2, []),
+        (models.CuckerSmale(), 2, []),
+        (models.FitzHughNagumo(), 2, []),
+        (models.MaierSaupe(), 3, []),
+        (models.Stein(log_density), 1, []),
+        (models.ALDI(log_density, speed_limit=2.0), 2, []),
+        (models.HegselmannKrause(), 1, ["kernel"]),
+    ],
+    ids=lambda each: type(each).__name__,
+)
+def test_only_a_model_with_a_cut_off_is_said_to_jump(model, dim, jumping):
+    def start(key):
+        point = jax.random.uniform(key, (dim,), minval=0.1)
+        return point / jnp.linalg.norm(point) if dim == 3 else point
+
+    equation = prepare(model, lambda x: 1.0, start).equation(16)
+    points = np.random.default_rng(0).normal(size=(4, 16, dim)).astype(np.float32)
+    found = jax.jit(lambda x: jumps_in(equation, jax.vmap(jax.vmap(equation.space.fold))(x)))(
+        points
+    )
+    assert [name for name, flags in found.items() if flags.any()] == jumping

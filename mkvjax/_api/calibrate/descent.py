@@ -1,4 +1,8 @@
-"""One compiled step: the clouds go on, and the parameters descend on the loss."""
+"""One compiled step: the clouds go on, and the parameters descend on the loss.
+
+Both modes differentiate one function. Forward mode can carry its derivatives from step to step, and
+so has the stationary gradient, but pays for each scalar. Reverse mode pays once, and sees one step.
+"""
 
 import functools
 from collections.abc import Callable

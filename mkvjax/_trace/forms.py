@@ -88,7 +88,7 @@ def either(choice: Forms, cases: Sequence[Forms]) -> Forms:
     """One of `cases`, where it is not known which."""
     kind = np.where(choice["kind"] <= STEADY, functools.reduce(added, cases)["kind"], OTHER)
     mixed = made_of("select", [choice, *cases], kind, (choice["kind"] > STEADY) * PIECEWISE)
-    return np.where(_are_one(cases), cases[0], mixed)
+    return np.where(_are_one(cases) | (choice["kind"] == ZERO), cases[0], mixed)
 
 
 def summed(terms: Forms, axes: tuple[int, ...]) -> Forms:

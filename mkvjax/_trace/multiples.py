@@ -101,13 +101,20 @@ def _apply(equation: JaxprEqn, operands: list[np.ndarray], budget: int) -> list[
         return rearranged(equation, operands) or _computed(equation, operands)
     if name in ELEMENTWISE:
         return [_elementwise(equation, [*map(compact, operands)])]
+    shape = shape_of(equation.outvars[0]) if equation.outvars else ()
     match name:
         case "reduce_sum":
             return [algebra.summed(compact(operands[0]), tuple(parameters["axes"]))]
+        case "reduce_max" | "reduce_min" | "reduce_prod" if operands[0].size == math.prod(shape):
+            return [operands[0].reshape(shape)]
         case "dot_general":
             return [_product(equation, *operands)]
         case "scan":
             return _scanned(equation, operands, budget)
+        case "while":
+            return _repeated(equation, operands, budget)
+        case "bcoo_dot_general" | "bcsr_dot_general" | "conv_general_dilated" | "cumsum":
+            return _by_its_matrix(equation, operands)
         case "custom_linear_solve" | "lu" | "triangular_solve":
             return _solved(equation, operands, budget)
     if any(compact(each).size > _MOST_ELEMENTS for each in operands):
@@ -149,9 +156,18 @@ def _elementwise(equation: JaxprEqn, operands: list[np.ndarray]) -> Forms:
     if name == "neg" or is_wide or np.all(power == 1):
         return algebra.made_of(label, given, first)
     result = algebra.made_of(label, given, flags=PIECEWISE * (name in _CUTS))
+    if _asks_if_not_finite(equation, operands):  # Within a run, no coordinate is.
+        return np.where(first >= 0, algebra.forms(ZERO), result)
     if name in _ZERO_AT_ZERO or (power is not None and np.all(power > 0)):
         return np.where(first == ZERO, given[0], result)
     return result
+
+
+def _asks_if_not_finite(equation: JaxprEqn, operands: list[np.ndarray]) -> bool:
+    if equation.primitive.name == "ne":
+        return equation.invars[0] is equation.invars[1]
+    is_test = equation.primitive.name == "eq" and not is_forms(operands[1])
+    return is_test and bool(np.isinf(operands[1]).all())
 
 
 def _bounded(name: str, value: np.ndarray, bound: np.ndarray) -> Forms:
@@ -176,6 +192,22 @@ def _product(equation: JaxprEqn, left: np.ndarray, right: np.ndarray) -> Forms:
     rows = as_matrices(left, left_batch, left_summed)
     columns = as_matrices(right, right_batch, right_summed).swapaxes(1, 2)
     return algebra.product(rows, columns).reshape(shape_of(equation.outvars[0]))
+
+
+def _by_its_matrix(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray] | None:
+    """A small operation that is linear in its one unknown operand."""
+    place, *others = [n for n, each in enumerate(operands) if is_forms(each)]
+    unknown, result, like = operands[place], equation.outvars[0], equation.invars[place].aval
+    is_small = 0 < unknown.size * (unknown.size + math.prod(shape_of(result))) <= _MOST_ELEMENTS
+    if others or not is_small or not jnp.issubdtype(getattr(like, "dtype", int), jnp.floating):
+        return None
+
+    def row(unit: Any) -> Any:
+        given = [*operands[:place], unit.reshape(unknown.shape), *operands[place + 1 :]]
+        return run_equation(equation, given)[0].ravel()
+
+    matrix = np.asarray(jax.vmap(row)(np.eye(unknown.size, dtype=getattr(like, "dtype", None))))
+    return [algebra.product(unknown.reshape(1, -1), matrix).reshape(shape_of(result))]
 
 
 def _branched(
@@ -206,6 +238,23 @@ def _scanned(
         carried = results[:kept]
         rows.append([*map(as_forms, results[kept:])])
     return [*carried, *map(np.stack, zip(*rows[order], strict=True))]
+
+
+def _repeated(
+    equation: JaxprEqn, operands: list[np.ndarray], budget: int
+) -> list[np.ndarray] | None:
+    """A loop is followed if it is known at each turn whether it goes on."""
+    test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    tested, fixed = equation.params["cond_nconsts"], len(operands) - len(equation.outvars)
+    carried, turns = operands[fixed:], budget // (1 + sum(1 for _ in equations_in(body.jaxpr)))
+    for _ in range(turns):
+        (goes_on,) = _run(test, [*operands[:tested], *carried], 0)
+        if is_forms(goes_on) or goes_on.ndim:
+            return None
+        if not goes_on:
+            return carried
+        carried = _run(body, [*operands[tested:fixed], *carried], budget // turns)
+    return None
 
 
 def _solved(equation: JaxprEqn, operands: list[np.ndarray], budget: int) -> list[np.ndarray] | None:

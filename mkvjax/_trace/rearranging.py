@@ -13,7 +13,9 @@ def rearranged(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarra
     name, parameters, first = equation.primitive.name, equation.params, operands[0]
     shape = shape_of(equation.outvars[0])
     match name:
-        case "reshape" | "squeeze" if parameters.get("dimensions") is None or name == "squeeze":
+        case "reshape":
+            return [first.transpose(parameters["dimensions"] or range(first.ndim)).reshape(shape)]
+        case "squeeze":
             return [first.reshape(shape)]
         case "broadcast_in_dim":
             kept = dict(zip(parameters["broadcast_dimensions"], first.shape, strict=True))

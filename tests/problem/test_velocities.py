@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.experimental import sparse
 from reference import KEY, assert_within, model_of
 
 import mkvjax as mk
@@ -79,6 +80,14 @@ KINETIC = {
     ),
     "loop": lambda x, m, mean: jax.lax.fori_loop(0, 2, lambda i, y: y.at[i].set(x[i + 2]), -x),
     "map": speed(lambda v, m: jax.lax.map(lambda each: each / m, v)),
+    "while": lambda x, m, mean: jax.lax.while_loop(
+        lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1].at[s[0]].set(x[s[0] + 2])), (0, -x)
+    )[1],
+    "columns": speed(
+        lambda v, m: jax.lax.reshape(jnp.stack([v, v**2]), (2, 2), (1, 0)).T[:1].max(0)
+    ),
+    "sparse": lambda x, m, mean: sparse.BCOO.fromdense(FLOW, nse=8) @ x,
+    "guarded": speed(lambda v, m: jnp.nan_to_num(v / m)),
     "no bounds": speed(lambda v, m: jnp.clip(v, -jnp.inf, jnp.inf)),
 }
 NOT_KINETIC = {
@@ -89,6 +98,7 @@ NOT_KINETIC = {
     "tiny cube": speed(lambda v, m: v + 1e-12 * v**3),
     "offset": speed(lambda v, m: v + m),
     "applied": speed(lambda v, m: v + v.at[np.arange(2)].apply(jnp.sin)),
+    "summed up": speed(lambda v, m: jnp.cumsum(jnp.append(v.sum(), v))[1:]),
     "rounded": speed(lambda v, m: v.astype(int).astype(v.dtype)),
     "two terms": speed(lambda v, m: np.array([[1, 1e-12], [1e-12, 1]]) @ v),
     "coupled masses": speed(lambda v, m: jnp.linalg.solve(m + jnp.eye(2), v)),

@@ -10,13 +10,14 @@ if typing.TYPE_CHECKING:
     from ._api.estimate import estimate
     from ._api.sensitivity import SensitivityResult, sensitivity
     from ._api.simulate import simulate
+    from ._api.states import branches, stationary_states
     from ._averages.result import Result
     from ._base.errors import DivergenceError
     from ._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
     from ._estimators.paper import paper_choice
     from ._problem.law import Law
     from ._problem.model import AbstractModel, Stratonovich
-    from ._states import Diagram, StationaryStates, branches, stationary_states
+    from ._states import Diagram, StationaryStates
     from ._studies.store import SweepResult, load
     from ._studies.sweep import sweep
 
@@ -70,7 +71,8 @@ _HOMES = {
     "._api.estimate": "estimate",
     "._api.sensitivity": "SensitivityResult sensitivity",
     "._api.simulate": "simulate",
-    "._states": "Diagram StationaryStates branches stationary_states",
+    "._api.states": "branches stationary_states",
+    "._states": "Diagram StationaryStates",
     "._studies.store": "SweepResult load",
     "._studies.sweep": "sweep",
 }

@@ -1,6 +1,17 @@
-"""Finds stationary states, stable or not, and follows them as a parameter changes."""
+"""Finds the fixed points of a map with an error, and follows them as a parameter changes."""
 
-from .interface import branches, stationary_states
+from .curves import ContinuationState
+from .frozen import FrozenMap
+from .maps import Sweep
+from .reports import draw_diagram, find_states
 from .results import Diagram, StationaryStates
 
-__all__ = ["Diagram", "StationaryStates", "branches", "stationary_states"]
+__all__ = [
+    "ContinuationState",
+    "Diagram",
+    "FrozenMap",
+    "StationaryStates",
+    "Sweep",
+    "draw_diagram",
+    "find_states",
+]

@@ -1,5 +1,6 @@
 """Locates the fold, branch point or Hopf point between two states of a branch."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Literal
@@ -7,18 +8,18 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from .bench import WIDTH, Bench, Lost, Place
-from .newton import CURVATURE, Node, basis_of, goal_of, settled_response, solve
-from .readings import Effort
-from .response import Crossing, Response
+from .accuracy import CURVATURE, SAME, Effort, is_near
+from .maps import AbstractMap, Lost, Place, Response
+from .newton import gap_of
+from .nodes import BESIDE, Node, basis_of, solve
+from .stability import Crossing, oscillating_crossing, steady_crossing
 
 Kind = Literal["fold", "branch", "hopf"]
-Test = Callable[[Response], Crossing | None]
+Test = Callable[[Response], Crossing]
 
-_MOST_ROUNDS, _MOST_WORK = 12, 2**13
-_NUDGE = 0.05
-# A crossing that stays above this, where its sign changes, has jumped.
-_VANISHING = 0.05
+_PIECES = 4  # of the way between two nodes; a chord over one has the rate to within one in four
+_MOST_ROUNDS = 12  # each quarters the miss or raises the effort, so few are needed
+_MOST_WORK = 2**13  # a point costs at most as much as tracing a branch of 500
 
 
 @dataclasses.dataclass
@@ -28,6 +29,13 @@ class Special:
     value: Float[np.ndarray, " outputs"]
     error: float  # of the parameter, as a coordinate of the place
     directions: Float[np.ndarray, "some features"]  # in which other branches may leave it
+
+    def is_same_as(self, other: "Special") -> bool:
+        is_level = is_near(self.place[-1], other.place[-1], self.error + other.error, 0)
+        return self.kind == other.kind and is_level and self.is_beside(other.place, SAME)
+
+    def is_beside(self, place: Place | list[float], error: float = 0.0) -> bool:
+        return is_near(self.place, np.array(place), error, BESIDE)
 
 
 def kinds_between(a: Node, b: Node) -> list[Kind]:
@@ -39,109 +47,102 @@ def kinds_between(a: Node, b: Node) -> list[Kind]:
     return [*kinds, "hopf"] if abs(b.unstable - a.unstable) > abs(steady) else kinds
 
 
-def between(a: Node, b: Node, share: float) -> tuple[Place, Place]:
-    """The cubic through both with their tangents, and its derivative."""
-    chord = b.place - a.place
+def between(a: Node, b: Node, share: float) -> Node:
+    """On the cubic through both with their tangents. What can't be blended is the first one's."""
+    chord, rest = b.place - a.place, 1 - share
     first, last = (np.linalg.norm(chord) * node.tangent - chord for node in (a, b))
-    rest = 1 - share
-    place = a.place + share * chord + share * rest * (rest * first - share * last)
-    return place, chord + rest * (1 - 3 * share) * first - share * (2 - 3 * share) * last
+    heading = chord + rest * (1 - 3 * share) * first - share * (2 - 3 * share) * last
+    return dataclasses.replace(
+        a,
+        place=a.place + share * chord + share * rest * (rest * first - share * last),
+        tangent=heading / np.linalg.norm(heading),
+        value=rest * a.value + share * b.value,
+        errors=np.maximum(a.errors, b.errors),
+        eigenvalues=rest * a.eigenvalues + share * b.eigenvalues,
+    )
 
 
-def locate(bench: Bench, kind: Kind, a: Node, b: Node, tol: float) -> Special | None:
-    """None if a closer look shows no such point."""
+def locate(map: AbstractMap, kind: Kind, a: Node, b: Node, goal: float) -> Special:
+    """With its parameter within `goal`, if the work allows. `Lost` if a closer look shows none."""
     count, basis = abs(b.above - a.above), basis_of(a.neutral)
     if kind == "branch" and not count:
         return _tip(a, b)
 
-    def crossing(response: Response) -> Crossing | None:
+    def crossing(response: Response) -> Crossing:
         if kind == "hopf":
-            return response.oscillating_crossing(basis)
-        return response.steady_crossing(basis, count)
+            return oscillating_crossing(response, basis)
+        return steady_crossing(response, basis, count)
 
-    effort = Effort(*map(max, *(dataclasses.astuple(n.light_effort) for n in (a, b))))
-    share, rate = _bracketed(bench, a, b, effort, crossing)
-    if rate is None:
-        return None
-    goal, special = goal_of(bench, tol)[-1] / 2, None
+    effort = a.effort.at_least(b.effort).light
+    share, rate = _bracketed(map, a, b, effort, crossing)
+    goals = np.append(np.full(len(a.value) + len(basis), np.inf), goal / 2)
     for _ in range(_MOST_ROUNDS):
-        place, heading = between(a, b, share)
-        value = a.value + share * (b.value - a.value)
-        chord = a.place + share * (b.place - a.place)
-        vagueness, own = max(a.vagueness, b.vagueness) + np.linalg.norm(place - chord) / 4, 0.0
-        if kind != "branch":  # There the equation does not say where the state is.
-            limits = np.append(np.full(len(value) + bench.size, np.inf), goal / 2)
-            normal = heading / np.linalg.norm(heading)
-            node = solve(bench, place, a.neutral, normal, a.light_effort, limits, _MOST_WORK)
-            place, value, vagueness = node.place, node.value, node.vagueness
-            own = float(np.linalg.norm([*node.errors[:2, -1], node.errors[2:, -1].sum()]))
-        response, effort = settled_response(bench, place, effort)
-        if (found := crossing(response)) is None:
-            return special
-        directions = np.linalg.svd(basis.T @ (np.eye(bench.size) - response.jacobian) @ basis)[2]
-        directions = directions[-max(count, 1) :] @ basis.T
-        swing = _swing(bench, place, directions[-1], effort, crossing) * vagueness
-        swing += CURVATURE * WIDTH**2  # the bias of a central difference
-        # In shares of the way from a to b. The rate is that of a chord, and only roughly known.
-        shift = float(np.clip(-found.value / rate, -0.5, 0.5))
-        noise, rest = found.error.total / abs(rate), np.hypot(swing / rate, shift / 4)
-        doubt = np.hypot(noise, rest)
-        ends = [between(a, b, share + shift + side * float(doubt))[0][-1] for side in (-1, 0, 1)]
-        error = np.hypot(own, np.abs(np.diff(ends)).max())
-        place = place + between(a, b, share + shift)[0] - between(a, b, share)[0]
-        special, share = Special(kind, place, value, float(error), directions), share + shift
-        if error <= goal or not -0.5 < share < 1.5:
+        node = guess = between(a, b, share)
+        if kind == "branch":  # There the equation does not say where the state is.
+            bulge = np.linalg.norm(node.place - a.place - share * (b.place - a.place))
+            vagueness, own = node.vagueness + bulge / _PIECES, 0.0
+        else:
+            node = solve(
+                map, node.place, a.neutral, node.tangent, a.effort.light, goals, _MOST_WORK
+            )
+            vagueness, own = node.vagueness, np.linalg.norm(node.errors[:, -1])
+        response, effort = map.response(node.place, effort)
+        found = crossing(response)
+        # A crossing that changes its sign by a jump, from one mode to another, marks no point.
+        if not is_near(found.value, 0, found.error.total, abs(rate) / _PIECES + SAME):
             break
-        if noise > abs(shift) / 4:
-            better = effort.improved(found.error, abs(rate) * doubt * 0.8 * goal / error)
-            if better.work > _MOST_WORK or noise < abs(swing / rate) / 2:
-                break
-            effort = better
-    return special
+        directions = np.linalg.svd(basis.T @ gap_of(response.slopes)[:, :-1] @ basis)[2]
+        directions = directions[-max(count, 1) :] @ basis.T
+        swing = _swing(map, node.place, directions[-1], effort, crossing)
+        # These are shares of the way from a to b.
+        shift = float(np.clip(-found.value / rate, -1 / 2, 1 / 2))
+        noise, floor = np.abs([found.error.total, swing * vagueness + response.bias]) / abs(rate)
+        doubt, share = float(np.linalg.norm([noise, floor, shift / _PIECES])), share + shift
+        ends = np.array([between(a, b, share + side * doubt).place for side in (-1, 0, 1)])
+        error = float(np.hypot(own, np.abs(np.diff(ends[:, -1])).max()))
+        is_done = error <= goal
+        if not is_done and max(noise, floor) > abs(shift) / _PIECES:
+            effort = effort.improved(found.error, abs(rate) * doubt * goal / error)
+            is_done = effort.work > _MOST_WORK or noise < floor / 2
+        if is_done:
+            return Special(kind, node.place + ends[1] - guess.place, node.value, error, directions)
+    raise Lost("what changes its sign there does not pass through zero.")
 
 
 def _bracketed(
-    bench: Bench, a: Node, b: Node, effort: Effort, crossing: Test
-) -> tuple[float, float | None]:
+    map: AbstractMap, a: Node, b: Node, effort: Effort, crossing: Test
+) -> tuple[float, float]:
     """Roughly where the crossing vanishes, and its rate of change there."""
-
-    def at(share: float) -> float:
-        found = crossing(settled_response(bench, between(a, b, share)[0], effort)[0])
-        return np.nan if found is None else found.value
-
-    shares = np.linspace(0, 1, 5)
-    values = np.array([at(share) for share in shares])
-    changes = np.flatnonzero(values[:-1] * values[1:] <= 0)
+    shares, values = np.linspace(0, 1, _PIECES + 1), np.full(_PIECES + 1, np.nan)
+    for n, share in enumerate(shares):
+        with contextlib.suppress(Lost):
+            values[n] = crossing(map.response(between(a, b, share).place, effort)[0]).value
+    changes = np.flatnonzero((values[:-1] * values[1:] <= 0) & (np.diff(values) != 0))
     if not len(changes):
-        return 0.5, None
+        raise Lost("no growth rate changes its sign there.")
     first = changes[np.argmin(np.abs(np.diff(values))[changes])]
-    near = [n for n in range(first - 1, first + 3) if 0 <= n < 5 and np.isfinite(values[n])]
-    rate = np.polyfit(shares[near], values[near], 1)[0]
-    share = float(shares[first] - values[first] / (values[first + 1] - values[first]) / 4)
-    is_continuous = abs(at(share)) < max(_VANISHING, abs(rate) / 16)
-    return share, rate if is_continuous and rate else None
+    near = np.isfinite(values) & (np.abs(np.arange(_PIECES + 1) - first - 1 / 2) < 2)
+    share = shares[first] - values[first] / np.diff(values)[first] / _PIECES
+    return float(share), float(np.polyfit(shares[near], values[near], 1)[0])
 
 
 def _swing(
-    bench: Bench, place: Place, direction: np.ndarray, effort: Effort, crossing: Test
+    map: AbstractMap, place: Place, direction: np.ndarray, effort: Effort, crossing: Test
 ) -> float:
     """How fast the crossing changes with the state, in the direction that is least sure."""
-    light = dataclasses.replace(effort, clouds=Effort().clouds)
     try:
         here, there = (
-            crossing(bench.response(place + nudge * np.append(direction, 0), light, place))
-            for nudge in (0, _NUDGE)
+            crossing(map.response(place + nudge * np.append(direction, 0), effort.light, place)[0])
+            for nudge in (0, 2 * SAME)
         )
     except Lost:
-        return 1.0
-    return abs(there.value - here.value) / _NUDGE if here and there else 1.0
+        return CURVATURE
+    return abs(there.value - here.value) / (2 * SAME)
 
 
 def _tip(a: Node, b: Node) -> Special:
     """A branch that turns back with its stability unchanged has met another, as in a pitchfork."""
-    shares = np.linspace(0, 1, 201)
-    share = float(shares[np.argmax([between(a, b, s)[0][-1] * a.tangent[-1] for s in shares])])
-    place, heading = between(a, b, share)
-    error = max(abs(place[-1] - node.place[-1]) / 2 + node.vagueness for node in (a, b))
-    value = a.value + share * (b.value - a.value)
-    return Special("branch", place, value, error, heading[None, :-1] / np.linalg.norm(heading))
+    nodes = (between(a, b, share) for share in np.linspace(0, 1, 65))
+    tip = max(nodes, key=lambda node: node.place[-1] * a.tangent[-1])
+    error = max(abs(tip.place[-1] - node.place[-1]) / 2 + node.vagueness for node in (a, b))
+    return Special("branch", tip.place, tip.value, error, tip.tangent[None, :-1])

@@ -25,7 +25,8 @@ def timed(run, seeds):
         began = time.perf_counter()
         results.append(run(jax.random.key(seed)))
         seconds.append(time.perf_counter() - began)
-    return results, max(seconds)
+    work = np.mean([result.cost for result in results])
+    return results, f"mean work {work:.3g}, at most {max(seconds):.0f} s"
 
 
 def ratio(pairs):
@@ -38,28 +39,32 @@ def ratio(pairs):
 
 def states(options):
     def run(key):
-        return mk.stationary_states(Tilted(), mean, tol=1e-3, x0=[0.0], key=key)
+        return mk.stationary_states(Tilted(), mean, tol=1e-3, x0=[0.0], key=key, **options.budget)
 
-    results, seconds = timed(run, options.seeds)
+    results, spent = timed(run, options.seeds)
     right = [r for r in results if [state.stable for state in r] == [True, False, True]]
     exact = tilted_means(0.05, 0.6)
     pairs = [(s.value - e, s.rmse) for r in right for s, e in zip(r, exact, strict=True)]
     print(
         f"Tilted: {sum(r.converged for r in right)} of {len(results)} right and converged; true "
-        f"RMSE / stated, and worst: {ratio(pairs)}; at most {seconds:.0f} s"
+        f"RMSE / stated, and worst: {ratio(pairs)}; {spent}"
     )
 
 
 def diagrams(options):
-    print("| case | tol | converged | right points | values | special points | their rmse | s |")
+    print(
+        "| case | tol | converged | right points | values | special points | their rmse | spent |"
+    )
     for name in options.cases:
         case = DIAGRAMS[name]
 
         def run(key, case=case):
             swept = {"parameter": case.parameter, "span": case.span}
-            return mk.branches(case.model, case.f, **swept, tol=case.tol, x0=case.x0, key=key)
+            return mk.branches(
+                case.model, case.f, **swept, tol=case.tol, x0=case.x0, key=key, **options.budget
+            )
 
-        results, seconds = timed(run, options.seeds)
+        results, spent = timed(run, options.seeds)
         if options.out:
             mk.plots.branches(results[0]).savefig(options.out / f"{name}.png", dpi=90)
         kinds = [kind for kind, _ in case.special]
@@ -82,7 +87,7 @@ def diagrams(options):
             ratio(values),
             ratio(points),
             f"{max((rmse for _, rmse in points), default=0):.1g}",
-            f"{seconds:.0f}",
+            spent,
         ]
         print(f"| {' | '.join(cells)} |", *{w for r in results for w in r.warnings}, flush=True)
 
@@ -90,14 +95,18 @@ def diagrams(options):
 def critical(options):
     def run(key):
         return mk.estimate(
-            mk.models.Dawson(sigma=0.94), mean, mk.Adaptive(tol=3e-3), x0=[1.0], key=key
+            mk.models.Dawson(sigma=0.94),
+            mean,
+            mk.Adaptive(tol=3e-3, **options.budget),
+            x0=[1.0],
+            key=key,
         )
 
-    results, seconds = timed(run, options.seeds)
+    results, spent = timed(run, options.seeds)
     worst = max(abs(float(r.value) - 0.235049) for r in results)
     print(
         f"Adaptive at sigma = 0.94: {sum(r.converged for r in results)} of {len(results)} "
-        f"converged; worst error {worst:.1e}; at most {seconds:.0f} s"
+        f"converged; worst error {worst:.1e}; {spent}"
     )
 
 
@@ -108,7 +117,9 @@ def main():
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--cases", nargs="+", default=list(DIAGRAMS), choices=list(DIAGRAMS))
     parser.add_argument("--out", type=pathlib.Path, help="a folder for the diagrams' pictures")
+    parser.add_argument("--max-seconds", type=float, help="for each run, on a slow machine")
     options = parser.parse_args()
+    options.budget = {"max_seconds": options.max_seconds} if options.max_seconds else {}
     for name in options.studies:
         studies[name](options)
 

@@ -1,6 +1,8 @@
 """`mkvjax branches`: its folder, going on after a stop, and its picture."""
 
 import contextlib
+import json
+import pathlib
 import shutil
 
 import numpy as np
@@ -43,7 +45,6 @@ def finished(tmp_path_factory):
     return folder / "config.toml", folder / "out"
 
 
-@pytest.mark.long
 def test_the_stored_diagram_is_the_pitchfork(finished):
     diagram = mk.load(finished[1])
     (point,) = diagram.special
@@ -57,7 +58,17 @@ def test_the_stored_diagram_is_the_pitchfork(finished):
     assert len((finished[1] / "results.csv").read_text().splitlines()) == 1 + len(rows)
 
 
-@pytest.mark.long
+def test_what_is_left_to_do_is_stored_with_the_keys_of_format_2(finished):
+    def keys_of(folder):
+        record = json.loads((folder / "diagram.json").read_text())
+        progress, curve = record["progress"], record["progress"]["curves"][0]
+        parts = progress, progress["special"][0], curve, curve["nodes"][0]
+        return record["format_version"], [*map(set, parts)], set(curve["nodes"][0]["effort"])
+
+    released = pathlib.Path(__file__).parents[1] / "release/0.2.0/folders/diagram"
+    assert keys_of(finished[1]) == keys_of(released)
+
+
 def test_a_finished_folder_is_shown_drawn_and_left_alone(finished, tmp_path):
     file, out = finished
     before = contents(out)

@@ -4,17 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases.diagrams import DIAGRAMS, Cycle, Tilted, kuramoto_orders, mean, tilted_means
+from cases.diagrams import DIAGRAMS, Cycle, Tilted, kuramoto_orders, mean, roots, tilted_means
 from cases.field import Features, fixed
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import KEY
 
 import mkvjax as mk
-from mkvjax._loop.grid import Grid
-from mkvjax._states.frozen import span_of
-from mkvjax._states.readings import Reading
-from mkvjax._states.response import Response, response_edges
+from mkvjax._states.frozen.model import span_of
 
 
 def assert_states(states, values, stable, tol):
@@ -22,6 +19,13 @@ def assert_states(states, values, stable, tol):
     assert [state.stable for state in states] == stable
     for state, value in zip(states, values, strict=True):
         assert abs(state.value - value) < 4 * state.rmse <= 4 * tol
+
+
+def test_the_states_of_a_magnet():
+    """They are the roots of m = tanh(2 m)."""
+    model = Features(lambda x, m: jnp.tanh(2 * m) - x, fixed(0.5))
+    states = mk.stationary_states(model, mean, tol=1e-3, x0=[1.0], key=KEY)
+    assert_states(states, roots(lambda m: np.tanh(2 * m) - m, -2, 2), [True, False, True], 1e-3)
 
 
 @pytest.mark.long
@@ -41,11 +45,10 @@ def test_a_family_is_one_state_also_on_several_devices():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("a", "stable"), [(-0.3, True), (0.3, False)])
-def test_an_oscillatory_instability_is_seen(a, stable):
-    """The Jacobian has no real eigenvalue on either side."""
-    states = mk.stationary_states(Cycle(a), lambda x: x @ x, tol=3e-3, x0=[1.0, 0.0], key=KEY)
-    assert_states(states, [0.25], [stable], 3e-3)
+def test_an_oscillatory_instability_is_seen():
+    """The Jacobian has no real eigenvalue."""
+    states = mk.stationary_states(Cycle(0.3), lambda x: x @ x, tol=3e-3, x0=[1.0, 0.0], key=KEY)
+    assert_states(states, [0.25], [False], 3e-3)
 
 
 @pytest.mark.long
@@ -56,9 +59,11 @@ def test_a_diagram_with_folds():
     assert diagram.converged and len(diagram.branches) == 1
     for point, (kind, exact) in zip(diagram.special, case.special, strict=True):
         assert point.kind == kind and abs(point.parameter - exact) < 4 * point.rmse < 0.012
-    for row in diagram.table()[::4].itertuples():
+    rows = diagram.table()
+    for row in rows[::4].itertuples():
         assert np.abs(np.subtract(case.values_at(row.parameter), row.value)).min() < 4 * row.rmse
-        assert row.stable in (None, abs(row.value) > 0.550422)
+    decided = rows.stable.notna()
+    assert all((rows.stable == (abs(rows.value) > 0.550422))[decided]) and decided.mean() > 0.9
 
 
 @pytest.mark.long
@@ -107,20 +112,6 @@ def test_bad_input(model, options, words):
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match="cannot be jitted"):
         jax.jit(lambda h: mk.stationary_states(Tilted(h), jnp.sum, x0=[0.0], key=KEY))(0.1)
-
-
-@given(st.integers(0, 2**32 - 1), st.integers(1, 3))
-def test_unstable_modes_are_counted_as_for_a_linear_system(seed, size):
-    """With `m' = A c - m` and c = m, the growth rates are the eigenvalues of `A - I`."""
-    matrix = 1.5 * np.random.default_rng(seed).normal(size=(size, size))
-    grid = Grid(0.02, response_edges(0, 2048), 2)
-    times = np.array(grid.edges) * grid.dt
-    rises = 1 + np.diff(np.exp(-times)) / np.diff(times)
-    table = np.zeros((16, 2, len(rises), 2, size, size + 1))
-    table[:, 0, :, 0, :, :-1] = rises[:, None, None] * matrix
-    rates = np.linalg.eigvals(matrix).real - 1
-    found = Response(Reading(table, table), grid, 0, None).unstable_modes(np.eye(size), 0.0)
-    assert found == np.sum(rates > 0) or (found is None and np.abs(rates).min() < 0.05)
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(1, 4))

@@ -6,8 +6,8 @@ import warnings
 from typing import Any
 
 from mkvjax._adaptive import Adaptive
+from mkvjax._api.states import MOST_SECONDS
 from mkvjax._base.errors import spelling
-from mkvjax._states.interface import MOST_SECONDS
 from mkvjax._studies.sweep import Study
 
 from .fields import resolved

@@ -1,14 +1,18 @@
 """A bifurcation diagram in a folder, with what it takes to go on with it."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mkvjax._states import Diagram
-from mkvjax._states.atlas import Atlas, plain
+from mkvjax._states import ContinuationState, Diagram
+from mkvjax._states.accuracy import Effort
+from mkvjax._states.curves import Curve
+from mkvjax._states.nodes import Node
 from mkvjax._states.results import BranchPoint, SpecialPoint
+from mkvjax._states.special import Special
 
 from .files import DamagedFile, read_json, replacing, write_json
 from .folder import DIAGRAM, TABLE, Folder, set_aside
@@ -21,7 +25,7 @@ _COLUMNS = ["branch", "parameter", "observable", "index", "value", "rmse", "stab
 class Stored(NamedTuple):
     header: Header
     diagram: Diagram
-    atlas: Atlas
+    progress: ContinuationState
 
 
 def record_in(path: Path) -> Path | None:
@@ -51,7 +55,7 @@ def read(record: Path) -> Stored:
         document["searched"],
         document["cost"],
     )
-    return Stored(Header.model_validate(document), diagram, Atlas.from_data(document["progress"]))
+    return Stored(Header.model_validate(document), diagram, _progress_from(document["progress"]))
 
 
 def header_of(path: Path) -> Header:
@@ -77,12 +81,12 @@ def as_json(header: Header, diagram: Diagram) -> dict[str, Any]:
         "branches": [[point._asdict() for point in branch] for branch in diagram.branches],
         "special": [point._asdict() for point in diagram.special],
     }
-    return header.model_dump(exclude_none=True) | plain(vars(diagram) | points)
+    return header.model_dump(exclude_none=True) | _plain(vars(diagram) | points)
 
 
 def write(folder: Path, stored: Stored) -> None:
-    content = as_json(stored.header, stored.diagram) | {"progress": stored.atlas.as_data()}
-    write_json(folder / DIAGRAM, "diagram", content)
+    progress = {"progress": _plain(dataclasses.asdict(stored.progress))}
+    write_json(folder / DIAGRAM, "diagram", as_json(stored.header, stored.diagram) | progress)
     write_table(folder, stored.diagram, keeps_edits=False)
 
 
@@ -91,3 +95,30 @@ def write_table(folder: Path, diagram: Diagram, keeps_edits: bool) -> None:
     if not (keeps_edits and table.exists()) or is_cut_short(table.read_bytes(), whole):
         with replacing(table) as file:
             file.write(whole)
+
+
+def _progress_from(data: dict[str, Any]) -> ContinuationState:
+    def arrays(fields: dict[str, Any]) -> dict[str, Any]:
+        return {k: np.array(v, float) if isinstance(v, list) else v for k, v in fields.items()}
+
+    def node(fields: dict[str, Any]) -> Node:
+        found = Node(**arrays(fields | {"effort": Effort(**fields["effort"])}))
+        found.neutral = found.neutral.reshape(-1, len(found.place) - 1)
+        return found
+
+    parts = {
+        "scale": data["scale"] and np.array(data["scale"]),
+        "curves": [Curve(**c | {"nodes": [*map(node, c["nodes"])]}) for c in data["curves"]],
+        "special": [Special(**arrays(each)) for each in data["special"]],
+        "seeds": [*map(node, data["seeds"])],
+    }
+    return ContinuationState(**data | parts)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(_plain, value)]
+    is_numpy = isinstance(value, np.ndarray | np.generic)
+    return np.nan_to_num(value, nan=1e300, posinf=1e300).tolist() if is_numpy else value

@@ -20,7 +20,7 @@ from mkvjax._problem.outputs import Outputs
 from mkvjax._problem.problem import Problem, observed
 from mkvjax._trace.program import Program
 
-POOL = 1024
+POOL = 1024  # particles that show where the law can be
 
 
 class Frozen(AbstractModel):

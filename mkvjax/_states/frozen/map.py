@@ -1,8 +1,4 @@
-"""Measures the frozen process: its means, and how they respond to a step in what is held.
-
-A place is the held features, in units of their spread, and then the parameter, for which the span
-is 2 long. Without a parameter that last coordinate does nothing.
-"""
+"""Measures the frozen process: its means, and how they respond to a step in what is held."""
 
 import dataclasses
 import functools
@@ -13,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from mkvjax._adaptive import Budget, find_step
+from mkvjax._adaptive import Adaptive, Budget, find_step
 from mkvjax._averages.errorbars import time_mean
 from mkvjax._base.compile import evaluated
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.numerics import power_of_two_below
+from mkvjax._base.parameters import with_parameters
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import CAEA
 from mkvjax._estimators.training import charted, with_controls
@@ -28,6 +25,8 @@ from mkvjax._loop.grid import Grid
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
+from mkvjax._states.accuracy import FEWEST_CLOUDS, Effort, is_near
+from mkvjax._states.maps import MOST_DOUBLINGS, SPAN, AbstractMap, Lost, Place, Slopes, Sweep
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
 from mkvjax._steps.controls.chart import bounds_for
@@ -37,65 +36,70 @@ from mkvjax._steps.schemes import SCHEMES
 from mkvjax._steps.thinned import Thinned
 from mkvjax._steps.varied import Varied
 
-from .frozen import POOL, features_around, features_at, frozen, span_of, with_values
-from .readings import FEWEST_CLOUDS, Effort, Reading, noise_of
-from .response import BLOCK, Response, response_edges
+from .model import POOL, features_around, features_at, frozen, span_of, with_values
+from .readings import Reading, noise_of
+from .response import BLOCK, WIDTH, StepResponse, response_edges
 
-Place = Float[np.ndarray, " features+1"]
 Measured = TypeVar("Measured")
 
-SPAN = 2.0
-_PARTICLES, _BURN_IN, _WINDOW = 128, 128, 256
-WIDTH = 1 / 256  # of a central difference
-_WIDE = 1 / 16  # of one between separate runs, at the first step
-# Slopes with more noise than this are compared with such differences.
-_NOISY = 0.01
-_MONOMIALS = 30
-_CHARTED = 0.25  # how far from its place a chart serves
-_HEAT = 3.0
-_MOST_HALVINGS = 6
-_FIRST_STREAM = 128
-
-
-class Lost(Exception):
-    """No state can be had here, for the reason given."""
+_PARTICLES, _BURN_IN, _WINDOW, _MONOMIALS, _FIRST_STREAM = 128, 128, 256, 30, 128
+_WIDE = 1 / 16  # a difference between separate runs, whose noise falls with its width
+_NOISY = 0.01  # slopes with more noise than this are compared with such differences
+_CHARTED = 0.25  # within this the law moves too little to need a new chart for its controls
+_HEAT = 3.0  # a factor on the noise, which lowers every barrier ninefold
+_KEPT = 0.98  # of the hot particles, since such noise may leave no invariant measure
+_MOST_HALVINGS = 6  # what diverges at a 64th of the step that served x0 is taken to diverge
 
 
 class _Diverged(Lost):
     pass
 
 
-class Counting(Monitor):
-    """Passes on work and labels, but no checkpoint: these runs are too short and many for that."""
+class _WithoutCheckpoints(Monitor):
+    """These runs are too short and too many for them."""
 
     def __init__(self, monitor: Monitor):
         self.advance, self.begin = monitor.advance, monitor.begin
 
 
-class Bench:
+class FrozenMap(AbstractMap):
     def __init__(
         self,
         problem: Problem,
-        swept: tuple[str, float, float] | None,
+        sweep: Sweep | None,
         key: Words,
         placement: Placement,
-        budget: Budget,
+        goals: Adaptive,
+        monitor: Monitor,
     ):
-        self.problem, self.swept, self.budget = frozen(problem), swept, budget
-        self._key, self._placement = key, placement
+        if sweep:
+            middle: dict[str, Any] = {sweep.name: np.asarray(sweep.at(SPAN / 2), problem.dtype)}
+            model = with_parameters(problem.model, middle)
+            problem = dataclasses.replace(problem, model=model, _equations={})
+        self.problem, self.sweep, self._key, self._placement = (
+            frozen(problem),
+            sweep,
+            key,
+            placement,
+        )
+        self.budget = Budget(goals, placement, _WithoutCheckpoints(monitor))
         self.model: Any = self.problem.model
-        self.outputs, self.size = self.model.outputs.size, len(self.model.held)
-        self.scale, self.rounding = np.ones(self.size), 4 * np.finfo(problem.dtype).eps
+        self.outputs, self.features = self.model.outputs, self.model.layout
+        self.rounding = 4 * float(np.finfo(problem.dtype).eps)
+        self._own = slice(self.outputs.size, None)  # the features' columns
         self._scattered: dict[str, np.ndarray] = {}
         self._takes_differences, self._tried_at = False, _NOISY
         self._chart: tuple[Place, Controls] | None = None  # and where it was made
         self._copied = functools.cache(self._coupled)
         self._group = 8 if placement.platform == "cpu" and not placement.devices else 64
 
+    @property
+    def cost(self) -> int:
+        return self.budget.cost
+
     def prepare(self) -> None:
         """Finds a scheme and a step, and with a hot run where the particles can be."""
         pilot = find_step(self.problem, self._key, self._placement, self.budget)
-        moves = ~pilot.is_frozen
         self.dt, self.scheme = pilot.dt / 2, pilot.scheme
         self._has_controls = SCHEMES[self.scheme].takes_controls and not pilot.equation.is_opaque
         values = {"held": self.model.held, "heat": np.asarray(_HEAT, self.problem.dtype)}
@@ -103,65 +107,66 @@ class Bench:
         def hot(effort: Effort) -> np.ndarray:
             return self._points(self._finish(self._term(effort, values, 0), keeps_state=True))
 
-        # Stronger noise may leave no invariant measure, and then the outliers are of no use.
-        points = self.stably(hot, Effort())[0]
+        points = _stably(hot, Effort())[0]
         reach = np.abs((points - np.median(points, 0)) / (points.std(0) + 1e-30)).max(1)
-        pool = np.resize(points[reach <= np.quantile(reach, 0.98)], (POOL, self.problem.dim))
-        self._scattered = {"pool": pool, "takes": moves.astype(pool.dtype)}
+        pool = np.resize(points[reach <= np.quantile(reach, _KEPT)], (POOL, self.problem.dim))
+        self._scattered = {"pool": pool, "takes": (~pilot.is_frozen).astype(pool.dtype)}
         program = pilot.equation.programs["features"]
         samples = np.asarray(evaluated(features_at, program, pool), float)
         size, spread = np.abs(samples).max(0), samples.std(0)
-        self.scale = np.where(
-            spread > 256 * self.rounding * size, spread, np.where(size > 0, size, 1)
-        )
-        self.samples = samples / self.scale
+        if self.scale is None:
+            varies = spread > 256 * self.rounding * size
+            self.scale = np.where(varies, spread, np.where(size > 0, size, 1))
+        self.start, self.samples = self.model.held / self.scale, samples / self.scale
         anywhere = np.asarray(evaluated(features_around, pilot.equation, pool), float)
         moves = np.pad(span_of(anywhere / self.scale, 64 * self.rounding), [(0, 0), (0, 1)])
         # Features that are tied to each other, as a symmetric matrix's are, move only together.
-        self._moves = np.vstack([moves, np.eye(self.size + 1)[self.size + (not self.swept) :]])
+        self._moves = np.vstack([moves, np.eye(len(size) + 1)[len(size) + (not self.sweep) :]])
 
-    def stably(
-        self, measure: Callable[[Effort], Measured], effort: Effort
-    ) -> tuple[Measured, Effort]:
-        """With shorter steps, if it diverges."""
-        for _ in range(_MOST_HALVINGS):
-            try:
-                return measure(effort), effort
-            except _Diverged:
-                effort = dataclasses.replace(effort, halvings=effort.halvings + 1)
-        return measure(effort), effort
+    def means(self, place: Place, effort: Effort) -> tuple[Reading, Effort]:
+        return _stably(functools.partial(self._means, place), effort)
 
-    def parameter_at(self, place: Place) -> float:
-        _, low, high = self.swept or ("", 0, 0)
-        return float(low + (high - low) * place[-1] / SPAN)
+    def rough_means(self, place: Place, effort: Effort) -> tuple[Reading, Effort]:
+        """With the bias of the first step, and the same noise at every place."""
+        clouds, effort = _stably(lambda own: self._trained(place, own, 0)[1], effort)
+        uncorrected = np.stack([clouds, 0 * clouds], 1)
+        return Reading(uncorrected, uncorrected), effort
 
-    def rough_means(self, place: Place, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
-        """With the bias of the first step, and the same noise at every place; and their errors."""
-        clouds = self._trained(place, effort, 0)[1]
-        return clouds.mean(0), noise_of(clouds)
+    def rough_slopes(self, place: Place, effort: Effort) -> Slopes:
+        return _stably(functools.partial(self._rough_slopes, place), effort)[0]
 
-    def means(self, place: Place, effort: Effort) -> Reading:
-        """Of f's outputs, and then of the features in their units."""
+    def response(
+        self, place: Place, effort: Effort, like: Place | None = None
+    ) -> tuple[StepResponse, Effort]:
+        """Over a window in which it has levelled off, if one is within reach."""
+        measure = functools.partial(self._response, place, place if like is None else like)
+        while True:
+            response, effort = _stably(measure, effort)
+            if response.is_settled or like is not None or effort.doublings >= MOST_DOUBLINGS:
+                return response, effort
+            effort = dataclasses.replace(effort, doublings=effort.doublings + 1)
+
+    def _means(self, place: Place, effort: Effort) -> Reading:
         stream = self._stream(place, effort)
         controls = self._trained(place, effort, stream)[0]
         process = Coupled(dataclasses.replace(self._single.cloud, controls=controls), None)
         terms = self._both(process, self._values(place), effort, self._grid, stream + 1)
         return Reading(*(self._in_units(self._finish(t).means[:, :, :2].mean(1)) for t in terms))
 
-    def rough_slopes(self, place: Place, effort: Effort) -> Float[np.ndarray, "columns places"]:
+    def _rough_slopes(self, place: Place, effort: Effort) -> Slopes:
         """Along nearby paths; or, once that has proved noisier, between controlled runs."""
         if self._takes_differences:
             return self._differences(place, effort, 0, is_central=False)[:, 0].mean(0)
         term = dataclasses.replace(self._responding(place, effort, 0)[0], clouds=self._group)
         slopes = self._by_bin(self._finish(term))[:, :, -2:, 0].sum(1).mean(1)
-        if (noise := noise_of(slopes)[self.outputs :].max()) > self._tried_at:
+        if (noise := noise_of(slopes)[self._own].max()) > self._tried_at:
             others = self._differences(place, effort, 0, is_central=False)[:, 0]
-            self._takes_differences = bool(noise_of(others)[self.outputs :].max() < noise / 4)
+            self._takes_differences = bool(noise_of(others)[self._own].max() < noise / 4)
             slopes, self._tried_at = others if self._takes_differences else slopes, 2 * noise
         return slopes.mean(0)
 
-    def response(self, place: Place, effort: Effort, noise_at: Place | None = None) -> Response:
-        stream = self._stream(place if noise_at is None else noise_at, effort) + 3
+    def _response(self, place: Place, noise_at: Place, effort: Effort) -> StepResponse:
+        stream = self._stream(noise_at, effort) + 3
         terms = self._responding(place, effort, stream)
         reading = Reading(*(self._by_bin(self._finish(term)) for term in terms))
         steady = None
@@ -171,7 +176,7 @@ class Bench:
             # Two steps do not show the order, which is taken to lie between 1 and 2.
             coarse = np.stack([long, 3 * (short - long)], 1)[: len(reading.coarse)]
             steady = Reading(coarse, np.stack([short, short - long], 1))
-        return Response(reading, terms[0].grid, self.outputs, steady)
+        return StepResponse(reading, terms[0].grid, self.outputs.size, steady)
 
     def _differences(
         self, place: Place, effort: Effort, stream: int, is_central: bool = True
@@ -194,13 +199,13 @@ class Bench:
 
     def _values(self, places: np.ndarray) -> dict[str, np.ndarray]:
         values = {"held": places[..., :-1] * self.scale}
-        if self.swept:
-            name, low, high = self.swept
+        if self.sweep:
+            name, low, high = self.sweep
             values[f"model.{name}"] = low + (high - low) * places[..., -1] / SPAN
         return {name: np.asarray(value, self.problem.dtype) for name, value in values.items()}
 
     def _in_units(self, table: Any) -> np.ndarray:
-        return table / np.concatenate([np.ones(self.outputs), self.scale])
+        return table / np.pad(np.asarray(self.scale), (self.outputs.size, 0), constant_values=1)
 
     def _cloud(self, particles: int, controls: bool) -> Cloud:
         method = CAEA(horizon=1, dt=1, particles=particles, scheme=self.scheme, controls=controls)
@@ -271,7 +276,9 @@ class Bench:
     def _by_bin(self, samples: Samples) -> Float[np.ndarray, "clouds 2 bins 2 columns places"]:
         """The slopes, and then half of the difference between the slopes on either side."""
         clouds, bins, _, _ = samples.means.shape
-        table = samples.means[:, :, :2].reshape(clouds, bins, 2, -1, self.outputs + self.size)
+        table = samples.means[:, :, :2].reshape(
+            clouds, bins, 2, -1, self.outputs.size + self.features.size
+        )
         table = self._in_units(table[:, :, :, 1:]).reshape(clouds, bins, 2, 2, -1, table.shape[-1])
         return table.transpose(0, 2, 1, 3, 5, 4) @ self._moves
 
@@ -283,13 +290,13 @@ class Bench:
         cloud = term.stages[0].cloud
         if cloud.controls is None:
             return self._fitted(term, None)
-        if self._chart and np.linalg.norm(place - self._chart[0]) < _CHARTED:
+        if self._chart and is_near(place, self._chart[0], within=_CHARTED):
             return self._fitted(term, self._chart[1])
         points = self._points(self._finish(term, keeps_state=True))
         charts = charted(cloud.controls, cloud.equation, points)
         bounded = (charts.bounded_by(np.asarray(each)) for each in bounds_for(cloud.equation))
         fits = (self._fitted(term, each) for each in bounded)
-        best: Any = min(fits, key=lambda each: each[1][:, self.outputs :].var(0).sum())
+        best: Any = min(fits, key=lambda each: each[1][:, self._own].var(0).sum())
         self._chart = place, best[0]
         return best
 
@@ -313,10 +320,20 @@ class Bench:
             raise self.budget.spent(of_work=True)
         self.budget.check_time()
         run = Run(term, self._placement, self._key, 0, self._group)
-        samples = run.finish(Counting(self.budget), None if keeps_state else 0)
+        samples = run.finish(_WithoutCheckpoints(self.budget), None if keeps_state else 0)
         if samples.fault and samples.fault.is_certain:
             raise Lost(samples.fault.text)
         if samples.failed.min() < NEVER or not np.isfinite(samples.means).all():
             cause = samples.fault and samples.fault.text
             raise _Diverged(cause or "with the features held, the particles diverge at any step.")
         return samples
+
+
+def _stably(measure: Callable[[Effort], Measured], effort: Effort) -> tuple[Measured, Effort]:
+    """With shorter steps, if it diverges."""
+    for _ in range(_MOST_HALVINGS):
+        try:
+            return measure(effort), effort
+        except _Diverged:
+            effort = dataclasses.replace(effort, halvings=effort.halvings + 1)
+    return measure(effort), effort

@@ -1,0 +1,103 @@
+"""What a solver supplies: a map F from held features to the features that they lead to.
+
+Its fixed points are the states. A place is the held features, in units of their spread, and then
+the parameter, for which the span is 2 long. The map's columns are f's outputs and then F.
+"""
+
+import abc
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from mkvjax._problem.outputs import Outputs
+
+from .accuracy import Effort, Error
+
+Place = Float[np.ndarray, " features+1"]
+Slopes = Float[np.ndarray, "columns features+1"]
+
+SPAN = 2.0
+MOST_DOUBLINGS = 7  # a start that is not forgotten in 128 times the first window is reported
+
+
+class Lost(Exception):
+    """No state can be had here, for the reason given."""
+
+
+class Sweep(NamedTuple):
+    name: str
+    low: float
+    high: float
+
+    def at(self, coordinate: float) -> float:
+        return float(self.low + (self.high - self.low) * coordinate / SPAN)
+
+    def mention(self, coordinate: float) -> str:
+        return f"{self.name} = {self.at(coordinate):.4g}"
+
+
+class Means(Protocol):
+    @property
+    def mean(self) -> Float[np.ndarray, " columns"]: ...
+
+    def error(self, weights: Float[np.ndarray, "sums columns"]) -> Error:
+        """Of `weights @ mean`."""
+        ...
+
+
+class Response(Protocol):
+    """How the columns follow a small change in the place."""
+
+    slopes: Slopes
+    slope_errors: Slopes
+    kinks: Slopes  # half of the gap between the slopes a small move to either side
+    bias: float  # of an eigenvalue, which no effort removes
+    frequencies: Float[np.ndarray, " z"]  # from 0 to where the features no longer follow
+
+    def transfer(self, z: Complex[np.ndarray, " z"]) -> Complex[np.ndarray, "z features features"]:
+        """The features' answer to held ones that go as `exp(z t)`. At 0 it is F's Jacobian."""
+        ...
+
+    def error(self, z: complex, weights: Complex[np.ndarray, "features features"]) -> Error:
+        """Of the real part of this weighted sum of the transfer's entries."""
+        ...
+
+
+class AbstractMap(abc.ABC):
+    """A measurement comes with the effort that it took, which may be more than was asked for.
+
+    It raises `Lost` where the map has no value, and `GiveUp` when the budget is spent.
+    """
+
+    outputs: Outputs
+    features: Outputs
+    rounding: float
+    sweep: Sweep | None = None
+    scale: Float[np.ndarray, " features"] | None = None  # the features' spread
+    start: Float[np.ndarray, " features"]  # those of x0, in that unit
+    samples: Float[np.ndarray, "n features"] | None = None  # and of where particles can be
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> int: ...
+
+    @abc.abstractmethod
+    def prepare(self) -> None:
+        """Sets `start` and `samples`, and `scale` unless that is set."""
+
+    @abc.abstractmethod
+    def means(self, place: Place, effort: Effort) -> tuple[Means, Effort]: ...
+
+    @abc.abstractmethod
+    def response(
+        self, place: Place, effort: Effort, like: Place | None = None
+    ) -> tuple[Response, Effort]:
+        """With `like`, it has the noise of the response at that place, and is compared with it."""
+
+    def rough_means(self, place: Place, effort: Effort) -> tuple[Means, Effort]:
+        """They only lead the way, so their error may leave out a bias."""
+        return self.means(place, effort)
+
+    def rough_slopes(self, place: Place, effort: Effort) -> Slopes:
+        return self.response(place, effort)[0].slopes

@@ -1,0 +1,143 @@
+"""Runs a search or a continuation on a map, and says what it found, also if it was cut short."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mkvjax._adaptive import GiveUp
+from mkvjax._base.monitor import Monitor
+from mkvjax._base.tables import named_leaves
+
+from .accuracy import Error
+from .continuation import Continuation
+from .curves import ContinuationState
+from .maps import SPAN, AbstractMap, Lost, Place
+from .nodes import Node, distinct, refined
+from .results import BranchPoint, Diagram, Named, SpecialPoint, State, StationaryStates
+from .search import Search
+
+
+def find_states(
+    map: AbstractMap, tol: float, dtype: np.dtype, monitor: Monitor
+) -> StationaryStates:
+    search, troubles = Search(map), []
+    try:
+        with np.errstate(all="ignore"):
+            map.prepare()
+            monitor.begin("Searching", None)
+            search.everywhere()
+            for number, node in enumerate(search.states):
+                monitor.begin(f"Refining state {number + 1} of {len(search.states)}", None)
+                search.states[number] = refined(map, node, tol, with_features=True)
+    except (GiveUp, Lost) as stop:
+        troubles.append(f"Not converged: {stop}")
+    if not (search.states or troubles):
+        troubles.append(f"No state was found: {search.failure}")
+    # Refining may show two to be one.
+    nodes = sorted(distinct(search.states), key=lambda node: node.place.round(1).tolist())
+    troubles += _shortfalls(nodes, tol)
+    states = tuple(
+        State(
+            map.features.tree((node.place[:-1] * map.scale).astype(dtype)),
+            map.outputs.tree(node.value.astype(dtype)),
+            map.outputs.tree(node.rmse.astype(dtype)),
+            node.stable,
+            len(node.neutral),
+        )
+        for node in nodes
+    )
+    searched = _searched(map, search.starts, "")
+    return StationaryStates(states, not troubles, tuple(troubles), searched, map.cost)
+
+
+def draw_diagram(
+    map: AbstractMap,
+    state: ContinuationState,
+    tol: float,
+    monitor: Monitor,
+    save: Callable[[Diagram], None] | None = None,
+) -> Diagram:
+    """Goes on from `state`, which it adds to. `save` gets the diagram after each task."""
+    map.scale, before = state.scale, state.cost
+
+    def so_far(*troubles: str) -> Diagram:
+        state.cost = before + map.cost
+        return _diagram(map, state, tol, list(troubles))
+
+    def saved() -> None:
+        if save is not None:
+            save(so_far("Not converged: the run had not ended when this was stored."))
+
+    try:
+        with np.errstate(all="ignore"):
+            map.prepare()
+            state.scale, state.finished_at = map.scale, None
+            Continuation(map, state, tol, monitor).run(saved)
+    except (GiveUp, Lost) as stop:
+        return so_far(f"Not converged: {stop}")
+    state.finished_at = tol
+    return so_far()
+
+
+def _diagram(
+    map: AbstractMap, state: ContinuationState, tol: float, troubles: list[str]
+) -> Diagram:
+    sweep = map.sweep
+    assert sweep is not None
+
+    def named(flat: np.ndarray) -> Named:
+        return named_leaves(map.outputs.arranged(flat))
+
+    def features(place: Place) -> Named:
+        return named_leaves({"features": map.features.arranged(place[:-1] * map.scale)})
+
+    curves = [(c, nodes) for c in state.curves if (nodes := [*filter(state.shows, c.nodes)])]
+    lines = tuple(
+        tuple(
+            BranchPoint(
+                sweep.at(n.place[-1]), named(n.value), named(n.rmse), n.stable, features(n.place)
+            )
+            for n in (nodes if nodes[0].place[-1] <= nodes[-1].place[-1] else nodes[::-1])
+        )
+        for _, nodes in curves
+    )
+    special = [
+        SpecialPoint(
+            point.kind,
+            sweep.at(point.place[-1]),
+            point.error * (sweep.high - sweep.low) / SPAN,
+            named(point.value),
+            features(point.place),
+            tuple(n for n, (curve, _) in enumerate(curves) if number in state.points_of(curve)),
+        )
+        for number, point in enumerate(state.special)
+    ]
+    special.sort(key=lambda point: point.parameter)
+    troubles += state.troubles + _shortfalls([node for _, nodes in curves for node in nodes], tol)
+    places = ", ".join(f"{sweep.at(each):.4g}" for each in sorted(state.searched)) or "none"
+    searched = _searched(
+        map, state.starts, f", at {sweep.name} = {places} and beside branch points"
+    )
+    verdict = not troubles, tuple(troubles), searched
+    return Diagram(sweep.name, lines, tuple(special), *verdict, state.cost)
+
+
+def _searched(map: AbstractMap, starts: int, where: str) -> str:
+    if map.samples is not None:
+        ends = map.samples * map.scale
+        where = f", among features from {ends.min():.2g} to {ends.max():.2g}{where}"
+    return f"It searched from {starts} starts{where}. There may be other states."
+
+
+def _shortfalls(nodes: Sequence[Node], tol: float) -> list[str]:
+    short = [node for node in nodes if node.rmse.max() > tol]
+    if not short:
+        return []
+    worst = max(short, key=lambda node: node.rmse.max())
+    column = worst.rmse.argmax()
+    is_slow = Error(*worst.errors).start[column] > worst.rmse[column] / 2
+    slow = " Its particles mix slowly, as between wells: two starts lead to different means."
+    return [
+        f"{len(short)} of {len(nodes)} states are not within tol. The largest rmse is "
+        f"{worst.rmse.max():.2g}.{slow * bool(is_slow)}"
+    ]

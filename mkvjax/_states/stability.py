@@ -1,0 +1,85 @@
+"""A state's growth rates are the roots z of `det(I - transfer(z))`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Complex
+
+from .accuracy import SURELY, Error
+from .maps import Lost, Response
+from .newton import Basis
+
+_NEARLY_REAL = 0.05  # noise of a few hundredths splits a double real eigenvalue into such a pair
+
+
+class Crossing(NamedTuple):
+    """A number that changes its sign where the stability does."""
+
+    value: float
+    error: Error
+
+
+def real_eigenvalues(values: Complex[np.ndarray, " kept"]) -> np.ndarray:
+    return values.real[np.abs(values.imag) < _NEARLY_REAL]
+
+
+def unstable_modes(response: Response, basis: Basis, slack: float) -> int | None:
+    """By Nyquist's criterion. None if errors, and `slack` in an eigenvalue, could change it."""
+    if not basis.size:
+        return 0
+    gaps, distances = _along_the_axis(response, basis)
+    for nearest in {0, int(distances.argmin())}:
+        z = 1j * response.frequencies[nearest]
+        value, weights = _nearest_modes(response, basis, z)
+        error = response.error(z, weights * np.exp(-1j * np.angle(value)))
+        noise, bias = np.hypot(error.sampling, error.doubt), error.step + error.start
+        if distances[nearest] < SURELY * noise + 2 * (bias + response.bias) + slack:
+            return None
+    ends = np.concatenate([gaps[1:], np.eye(basis.shape[1])[None]])
+    return round(-np.angle(np.linalg.eigvals(np.linalg.solve(gaps, ends))).sum() / math.pi)
+
+
+def steady_crossing(response: Response, basis: Basis, count: int) -> Crossing:
+    """The mean of this many eigenvalues of the Jacobian, those nearest to 1, less 1."""
+    value, weights = _nearest_modes(response, basis, 0j, count)
+    return Crossing(value.real, response.error(0j, weights))
+
+
+def oscillating_crossing(response: Response, basis: Basis) -> Crossing:
+    """The growth rate of the oscillation that is nearest to neutral, over its frequency."""
+    distances = _along_the_axis(response, basis)[1]
+    dips = 1 + np.flatnonzero(distances[1:-1] < np.minimum(distances[:-2], distances[2:]))
+    if not len(dips):
+        raise Lost("no oscillation shows.")
+    first = 1j * response.frequencies[dips[distances[dips].argmin()]]
+
+    def miss(z: complex) -> complex:
+        return _nearest_modes(response, basis, z)[0]
+
+    def slope(z: complex) -> complex:
+        return (miss(z * (1 + 1e-4)) - miss(z * (1 - 1e-4))) / (2e-4 * z)
+
+    try:
+        z = complex(scipy.optimize.newton(miss, first, slope, tol=1e-7 * abs(first)))
+    except (RuntimeError, np.linalg.LinAlgError) as error:
+        raise Lost("no oscillation is near to neutral.") from error
+    weights = -_nearest_modes(response, basis, z)[1] / slope(z) / abs(z)
+    return Crossing(z.real / abs(z), response.error(z, weights))
+
+
+def _along_the_axis(response: Response, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """At each frequency, the identity less the transfer, and the size of its least eigenvalue."""
+    gaps = np.eye(basis.shape[1]) - basis.T @ response.transfer(1j * response.frequencies) @ basis
+    return gaps, np.abs(np.linalg.eigvals(gaps)).min(1)
+
+
+def _nearest_modes(
+    response: Response, basis: Basis, z: complex, count: int = 1
+) -> tuple[complex, Complex[np.ndarray, "features features"]]:
+    """The mean of the transfer's eigenvalues nearest to 1, less 1; its slope in the entries."""
+    values, right = np.linalg.eig(basis.T @ response.transfer(np.array([z]))[0] @ basis)
+    own = np.argsort(np.abs(values - 1))[:count]
+    weights = basis @ np.linalg.pinv(right)[own].T @ (basis @ right[:, own]).T
+    return complex(values[own].mean() - 1), weights / count

@@ -7,7 +7,7 @@ import numpy as np
 
 from mkvjax._base.monitor import Monitor
 
-from .accuracy import is_near
+from .accuracy import SAME, is_near
 from .curves import ContinuationState, Curve
 from .maps import SPAN, AbstractMap, Lost, Place
 from .nodes import BESIDE, Node, along_parameter, refined, solve
@@ -18,6 +18,8 @@ _LONGEST_STEP = 0.11  # about a twentieth of the span
 _SHORTEST_STEP = 0.008  # a bend within less is finer than states are told apart
 _LEAST_COSINE = 0.85  # a turn of over 30 degrees in a step may be a jump to another branch
 _GROWTH = 1.5  # of a step that turned by less than half of that
+_REACHES = BESIDE, 4 * BESIDE  # of a branch that leaves its point on a line, or on a parabola
+_MOST_WAYS = 3  # out of a branch point; where there are more, a symmetry maps them to each other
 _MOST_NODES = 400  # a branch that is twenty spans long
 
 
@@ -86,22 +88,21 @@ class Continuation:
         state.starts += search.starts
 
     def _probe(self, point: Special) -> None:
-        """Branches leave it along a line, or further out along a parabola."""
         if point.kind == "branch":
-            ways = itertools.product(point.directions[:3], (BESIDE, 4 * BESIDE), (1, -1))
+            ways = itertools.product(point.directions[:_MOST_WAYS], _REACHES, (1, -1))
             starts = [point.place[:-1] + sign * size * way for way, size, sign in ways]
             for side in (-BESIDE, BESIDE):
                 self._search(float(np.clip(point.place[-1] + side, 0, SPAN)), starts)
 
     def _extend(self, curve: Curve) -> None:
-        state, first, last = self._state, curve.nodes[0], curve.nodes[-1]
+        state, last = self._state, curve.nodes[-1]
         self._say(f"Branch {len(state.curves) - 1}, at {self._at(last)}")
         points = state.branch_points_beside(last.place)
         if joined := [n for n in points if _is_ahead(last, state.special[n].place)]:
             curve.joins.append(joined[0])
             curve.close_end()
-        elif _is_ahead(last, first.place) and is_near(first.place, last.place, within=curve.step):
-            curve.nodes.append(first)
+        elif _has_come_round(curve):
+            curve.nodes.append(curve.nodes[0])
             curve.open_ends = 0
         elif _has_ended(curve):
             curve.close_end()
@@ -117,11 +118,15 @@ class Continuation:
 
     def _step(self, curve: Curve) -> None:
         last = curve.nodes[-1]
-        ahead, normal = last.place + curve.step * last.tangent, last.tangent
-        if beyond := ahead[-1] - np.clip(ahead[-1], 0, SPAN):
-            ahead, normal = ahead - beyond / normal[-1] * normal, along_parameter(ahead) * beyond
-        normal = normal / np.linalg.norm(normal)
-        node = solve(self._map, ahead, last.neutral, normal, last.effort.light)
+        # On a branch point noise decides the state and its tangent, so a step goes over it.
+        for length in (curve.step, curve.step + BESIDE / 2):
+            ahead, normal = last.place + length * last.tangent, last.tangent
+            if beyond := ahead[-1] - np.clip(ahead[-1], 0, SPAN):
+                ahead = ahead - beyond / normal[-1] * normal
+                normal = along_parameter(ahead) * np.sign(beyond)
+            node = solve(self._map, ahead, last.neutral, normal, last.effort.light)
+            if beyond or node.vagueness < 2 * max(SAME, last.vagueness):
+                break
         cosine, is_inside = node.tangent @ last.tangent, 0 <= round(node.place[-1], 9) <= SPAN
         is_foreseen = is_near(node.place, ahead, node.vagueness / 2, curve.step / 2)
         if not (cosine > _LEAST_COSINE and is_foreseen and is_inside):
@@ -168,7 +173,14 @@ class Continuation:
 
 
 def _is_ahead(node: Node, place: Place) -> bool:
-    return (place - node.place) @ node.tangent > _LEAST_COSINE * np.linalg.norm(place - node.place)
+    way = place - node.place
+    return bool(way @ node.tangent > _LEAST_COSINE * np.linalg.norm(way))
+
+
+def _has_come_round(curve: Curve) -> bool:
+    first, last = curve.nodes[0], curve.nodes[-1]
+    is_next = _is_ahead(last, first.place) and is_near(first.place, last.place, within=curve.step)
+    return is_next and bool(first.tangent @ last.tangent > 0)
 
 
 def _has_ended(curve: Curve) -> bool:

@@ -75,7 +75,9 @@ class ContinuationState:
         """Whether it lies on a branch so far, or where those stop short of a special point."""
         if self.branch_points_beside(seed.place) or not self.shows(seed):
             return True
-        return any(node.is_same_as(seed) for curve in self.curves for node in curve.filled_in())
+        nodes = (node for curve in self.curves for node in curve.filled_in())
+        # However vague a node is, it says nothing of another parameter.
+        return any(is_near(n.place[-1], seed.place[-1]) and n.is_same_as(seed) for n in nodes)
 
     def states_at(self, parameter: float) -> list[Node]:
         """Of the branches so far, as nearly as their nodes tell."""

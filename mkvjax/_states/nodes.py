@@ -16,6 +16,7 @@ Neutral = Float[np.ndarray, "family features"]
 
 # The extent of a special point: branches that meet there are told apart only beyond this.
 BESIDE = 0.15
+_SECOND_LOOK = 4 * FEWEST_CLOUDS  # which halves the noise that left a stability open
 _TRACING_WORK = 2**9  # for a state that only shows the way: 32 times the least effort
 _MOST_WORK = 2**20  # for a state's value: hours on a CPU, so the budget ends it first
 
@@ -110,7 +111,7 @@ def solve(
     unstable = unstable_modes(response, basis, slack)
     values = np.sort_complex(np.linalg.eigvals(basis.T @ response.slopes[outputs:, :-1] @ basis))
     if unstable is None and np.all(np.abs(values - 1) > BESIDE):  # Then noise alone is to blame.
-        closer = dataclasses.replace(effort, clouds=4 * FEWEST_CLOUDS)
+        closer = dataclasses.replace(effort, clouds=_SECOND_LOOK)
         unstable = unstable_modes(map.response(place, closer)[0], basis, slack)
     above = int(np.sum(real_eigenvalues(values) > 1))
     parts = shift[:outputs], np.array(error), np.array([values.real, values.imag])

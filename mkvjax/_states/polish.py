@@ -20,7 +20,7 @@ from .nodes import refined
 from .search import Search
 
 _SHARE_OF_BUDGET = 0.5  # the rest is the clouds', if this fails
-_CLOUDS, _PARTICLES, _STEPS, _STREAM = 8, 4096, 256, 96
+_CLOUDS, _PARTICLES, _STEPS, _STREAM = 8, 4096, 256, 96  # their mean is sure to a 180th of a spread
 _PATIENCE = 3  # the flow takes short steps all the way
 
 
@@ -46,12 +46,12 @@ def state_approached(
     term, search = dataclasses.replace(method._terms(watched, 1)[0], stream=_STREAM), Search(map)
     try:
         map.prepare()
-        clouds = map.budget.finish(Run(term, placement, key)).means[:, :, 0].mean(1) / map.scale
+        clouds = np.asarray(map.budget.finish(Run(term, placement, key)).means)[:, :, 0].mean(1)
         if not np.isfinite(clouds).all():
             return None
-        _, sizes, directions = np.linalg.svd(clouds - clouds.mean(0))
+        _, sizes, directions = np.linalg.svd((clouds - clouds.mean(0)) / map.scale)
         for side in (SURELY, -SURELY):  # Wherever their mean may be, it must lead to one state.
-            start = clouds.mean(0) + side * sizes[0] / _CLOUDS * directions[0]
+            start = clouds.mean(0) / map.scale + side * sizes[0] / _CLOUDS * directions[0]
             search.state_from(start, along_flow, _PATIENCE)
         if len(search.states) != 1:
             return None

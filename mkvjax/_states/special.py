@@ -17,7 +17,7 @@ from .stability import Crossing, oscillating_crossing, steady_crossing
 Kind = Literal["fold", "branch", "hopf"]
 Test = Callable[[Response], Crossing]
 
-_PIECES = 4  # of the way between two nodes; a chord over one has the rate to within one in four
+_PIECES = 4  # of the way between two nodes; their chords give the rate to within a quarter
 _MOST_ROUNDS = 12  # each quarters the miss or raises the effort, so few are needed
 _MOST_WORK = 2**13  # a point costs at most as much as tracing a branch of 500
 
@@ -76,7 +76,7 @@ def locate(map: AbstractMap, kind: Kind, a: Node, b: Node, goal: float) -> Speci
     effort = a.effort.at_least(b.effort).light
     share, rate = _bracketed(map, a, b, effort, crossing)
     goals = np.append(np.full(len(a.value) + len(basis), np.inf), goal / 2)
-    for _ in range(_MOST_ROUNDS):
+    for attempt in range(1, _MOST_ROUNDS + 1):
         node = guess = between(a, b, share)
         if kind == "branch":  # There the equation does not say where the state is.
             bulge = np.linalg.norm(node.place - a.place - share * (b.place - a.place))
@@ -89,7 +89,8 @@ def locate(map: AbstractMap, kind: Kind, a: Node, b: Node, goal: float) -> Speci
         response, effort = map.response(node.place, effort)
         found = crossing(response)
         # A crossing that changes its sign by a jump, from one mode to another, marks no point.
-        if not is_near(found.value, 0, found.error.total, abs(rate) / _PIECES + SAME):
+        blur, miss = [found.error.total, CURVATURE * vagueness], abs(rate) / _PIECES**2 + SAME
+        if abs(share - 1 / 2) > 1 or (attempt == 1 and not is_near(found.value, 0, blur, miss)):
             break
         directions = np.linalg.svd(basis.T @ gap_of(response.slopes)[:, :-1] @ basis)[2]
         directions = directions[-max(count, 1) :] @ basis.T
@@ -104,7 +105,7 @@ def locate(map: AbstractMap, kind: Kind, a: Node, b: Node, goal: float) -> Speci
         if not is_done and max(noise, floor) > abs(shift) / _PIECES:
             effort = effort.improved(found.error, abs(rate) * doubt * goal / error)
             is_done = effort.work > _MOST_WORK or noise < floor / 2
-        if is_done:
+        if is_done or attempt == _MOST_ROUNDS:
             return Special(kind, node.place + ends[1] - guess.place, node.value, error, directions)
     raise Lost("what changes its sign there does not pass through zero.")
 

@@ -22,7 +22,7 @@ class Crossing(NamedTuple):
 
 
 def real_eigenvalues(values: Complex[np.ndarray, " kept"]) -> np.ndarray:
-    return values.real[np.abs(values.imag) < _NEARLY_REAL]
+    return np.real(values)[np.abs(np.imag(values)) < _NEARLY_REAL]
 
 
 def unstable_modes(response: Response, basis: Basis, slack: float) -> int | None:

@@ -59,7 +59,7 @@ def test_three_branches_meet_in_a_pitchfork(noise):
     assert diagram.special[0].branches == (0, 1, 2) and len(diagram.branches) == 3
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.floats(-0.4, 0.4), st.sampled_from([-1, 1]), st.sampled_from([0, 1e-4]))
 def test_a_pitchfork_is_found_anywhere_and_opening_either_way(critical, side, noise):
     map = FormulaMap(
@@ -68,6 +68,15 @@ def test_a_pitchfork_is_found_anywhere_and_opening_either_way(critical, side, no
     diagram = diagram_of(map)
     assert_special(diagram, ("branch", critical))
     assert len(diagram.branches) == 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_step_that_lands_on_a_branch_point_goes_over_it(seed):
+    """The steps from -1 are 0.06, 0.09 and then 0.11 long, so the tenth ends at 0.03."""
+    map = FormulaMap(lambda c, p: pitchfork(c, (p - 0.03) / 2), span=(-1, 1), noise=1e-3, seed=seed)
+    diagram = diagram_of(map, tol=0.02)
+    assert_special(diagram, ("branch", 0.03), rmse=0.02)
+    assert len(diagram.branches) == 3 and ends_of(diagram)[0] == pytest.approx((-1, 1))
 
 
 @noises

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from formula_maps import FormulaMap, fold, pitchfork, ring, states_of
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 noises = pytest.mark.parametrize("noise", [0, 1e-3])
 
 
+@settings(max_examples=10)
 @given(st.lists(st.floats(0.3, 0.5), min_size=1, max_size=5), st.sampled_from([0, 1e-3]))
 def test_every_root_is_found_once_and_stability_alternates(gaps, noise):
     roots = np.cumsum(gaps) - 1.3

@@ -42,9 +42,14 @@ from .response import BLOCK, WIDTH, StepResponse, response_edges
 
 Measured = TypeVar("Measured")
 
-_PARTICLES, _BURN_IN, _WINDOW, _MONOMIALS, _FIRST_STREAM = 128, 128, 256, 30, 128
+_PARTICLES, _BURN_IN, _WINDOW = 128, 128, 256  # the least effort: a million steps in 16 clouds
+_FIRST_STREAM = 128  # those below are Adaptive's
+_MONOMIALS = 30  # controls, few enough to be fitted anew at every place
+_REALS = 1024  # in a cloud of copies, which then stays in a core's cache
+_CONSTANT, _TIED = 256, 64  # in roundings: less spread is none, in a feature and in a direction
 _WIDE = 1 / 16  # a difference between separate runs, whose noise falls with its width
 _NOISY = 0.01  # slopes with more noise than this are compared with such differences
+_GAIN = 4  # in noise, for which those are worth their bias and their work
 _CHARTED = 0.25  # within this the law moves too little to need a new chart for its controls
 _HEAT = 3.0  # a factor on the noise, which lowers every barrier ninefold
 _KEPT = 0.98  # of the hot particles, since such noise may leave no invariant measure
@@ -115,11 +120,11 @@ class FrozenMap(AbstractMap):
         samples = np.asarray(evaluated(features_at, program, pool), float)
         size, spread = np.abs(samples).max(0), samples.std(0)
         if self.scale is None:
-            varies = spread > 256 * self.rounding * size
+            varies = spread > _CONSTANT * self.rounding * size
             self.scale = np.where(varies, spread, np.where(size > 0, size, 1))
         self.start, self.samples = self.model.held / self.scale, samples / self.scale
         anywhere = np.asarray(evaluated(features_around, pilot.equation, pool), float)
-        moves = np.pad(span_of(anywhere / self.scale, 64 * self.rounding), [(0, 0), (0, 1)])
+        moves = np.pad(span_of(anywhere / self.scale, _TIED * self.rounding), [(0, 0), (0, 1)])
         # Features that are tied to each other, as a symmetric matrix's are, move only together.
         self._moves = np.vstack([moves, np.eye(len(size) + 1)[len(size) + (not self.sweep) :]])
 
@@ -161,7 +166,7 @@ class FrozenMap(AbstractMap):
         slopes = self._by_bin(self._finish(term))[:, :, -2:, 0].sum(1).mean(1)
         if (noise := noise_of(slopes)[self._own].max()) > self._tried_at:
             others = self._differences(place, effort, 0, is_central=False)[:, 0]
-            self._takes_differences = bool(noise_of(others)[self._own].max() < noise / 4)
+            self._takes_differences = bool(noise_of(others)[self._own].max() < noise / _GAIN)
             slopes, self._tried_at = others if self._takes_differences else slopes, 2 * noise
         return slopes.mean(0)
 
@@ -221,7 +226,7 @@ class FrozenMap(AbstractMap):
 
     def _coupled(self, is_wide: bool) -> Coupled:
         reals = (2 * len(self._moves) + 1) * self.problem.dim
-        particles = max(16, power_of_two_below(1024 / reals)) << 2 * is_wide
+        particles = max(16, power_of_two_below(_REALS / reals)) << 2 * is_wide
         return Coupled(self._cloud(particles, False), None)
 
     def _grid(self, effort: Effort, stride: int = 1) -> Grid:

@@ -21,6 +21,7 @@ from mkvjax._problem.problem import Problem, observed
 from mkvjax._trace.program import Program
 
 POOL = 1024  # particles that show where the law can be
+_NUDGE = 0.1  # of a coordinate without spread: far above rounding, and mostly within a domain
 
 
 class Frozen(AbstractModel):
@@ -128,7 +129,9 @@ def features_at(program: Program, points: Float[Array, "n d"]) -> Float[Array, "
 def features_around(equation: Equation, points: Float[Array, "n d"]) -> Float[Array, "n features"]:
     """At points moved in every coordinate, also in those that the particles have in common."""
     moves = np.random.default_rng(0).normal(size=points.shape).astype(points.dtype)
-    moved = points + moves * jnp.maximum(points.std(0), 0.1 * (1 + jnp.abs(points).mean(0)))[None]
+    moved = (
+        points + moves * jnp.maximum(points.std(0), _NUDGE * (1 + jnp.abs(points).mean(0)))[None]
+    )
     return features_at(equation.programs["features"], jax.vmap(equation.space.fold)(moved))
 
 

@@ -14,7 +14,8 @@ from .readings import Reading, noise_of
 
 BLOCK = 2
 WIDTH = 1 / 256  # of a central difference, where its bias meets the rounding of float32
-_BINS, _PIECES, _FREQUENCIES = 40, 16, 400
+_BINS, _PIECES, _FREQUENCIES = 40, 16, 400  # with these the transform is good to about 1e-4
+_LEAST_KEPT = 1 / 16  # of the window, in which the response is taken to rise even if unseen
 _UNSEEN = 3e-3  # a change of a slope that is too small to wait for
 _MOST_GAIN = 4  # in e-folds over the window: a faster decay is drowned by the late bins' noise
 
@@ -46,7 +47,7 @@ class StepResponse:
         measured = of_features(reading).fine.sum(1)
         if steady is not None:
             differs = _shows(measured - of_features(steady).mean)[:_BINS].any((1, 2))
-            last = times[1:][differs].max(initial=times[-1] / 16)
+            last = times[1:][differs].max(initial=_LEAST_KEPT * times[-1])
             is_late = np.append(times[:-1] > 2 * last, [True, True])[:, None, None, None]
             pairs = zip(steady, reading, strict=True)
             reading = Reading(*(np.where(is_late, new[:, :, None], old) for new, old in pairs))
@@ -61,7 +62,7 @@ class StepResponse:
         self.is_settled = not _shows((measured[:, -1] - measured[:, -2]) / size).any()
 
     def transfer(self, z: Complex[np.ndarray, " z"]) -> Complex[np.ndarray, "z features features"]:
-        if z.real.min() * self._times[-1] < -_MOST_GAIN:
+        if np.real(z).min() * self._times[-1] < -_MOST_GAIN:
             raise Lost("the response is too short to show so fast a decay.")
         return np.tensordot(_weights(self._times, tuple(z), 1), self._steps.mean, 1)
 

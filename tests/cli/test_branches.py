@@ -33,7 +33,7 @@ x0 = [1.0]
 observables = ["mean"]
 model = { name = "normal.py:Normal" }
 method = { name = "adaptive", tol = 0.01 }
-branches = { parameter = "a", span = [-0.4, 0.5] }
+branches = { parameter = "a", span = [-0.8, 0.14] }
 """
 
 
@@ -93,14 +93,14 @@ def test_a_stopped_run_keeps_its_points_and_goes_on(finished, tmp_path, monkeypa
 
     def interrupting(folder, stored):
         write(folder, stored)
-        if len(stored.diagram._rows()) >= 25:
+        if len(stored.diagram._rows()) >= 15:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
         patch.setattr(diagrams, "write", interrupting)
         assert command("branches", file, "--out", out).exit_code == 130
     part = mk.load(out)
-    assert not part.converged and len(part.table()) == 25
+    assert not part.converged and len(part.table()) == 15
     succeeds("branches", file, "--out", out)
     resumed = mk.load(out)
     assert resumed.converged and resumed.cost < 1.1 * whole.cost

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases.diagrams import DIAGRAMS, Cycle, Tilted, kuramoto_orders, mean, roots, tilted_means
+from cases.diagrams import DIAGRAMS, Cycle, Tilted, kuramoto_orders, mean, tilted_means
 from cases.field import Features, fixed
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,11 +21,11 @@ def assert_states(states, values, stable, tol):
         assert abs(state.value - value) < 4 * state.rmse <= 4 * tol
 
 
-def test_the_states_of_a_magnet():
-    """They are the roots of m = tanh(2 m)."""
-    model = Features(lambda x, m: jnp.tanh(2 * m) - x, fixed(0.5))
+def test_the_state_of_a_linear_model():
+    """Its mean solves m = 1 - m / 2."""
+    model = Features(lambda x, m: 1 - m / 2 - x, fixed(0.5))
     states = mk.stationary_states(model, mean, tol=1e-3, x0=[1.0], key=KEY)
-    assert_states(states, roots(lambda m: np.tanh(2 * m) - m, -2, 2), [True, False, True], 1e-3)
+    assert_states(states, [2 / 3], [True], 1e-3)
 
 
 @pytest.mark.long

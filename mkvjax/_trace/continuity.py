@@ -34,7 +34,7 @@ _NESTING = """
 _CONTINUOUS = """
     abs add add_any bessel_i0e bessel_i1e clamp complex conj conv_general_dilated cos cosh cummax
     cummin cumlogsumexp cumprod cumsum dot_general dynamic_update_slice erf erfc exp exp2 expm1 fft
-    gather imag is_finite max min mul neg one_minus_square optimization_barrier pad real reduce_max
+    gather imag max min mul neg one_minus_square optimization_barrier pad real reduce_max
     reduce_min reduce_precision reduce_prod reduce_sum reduce_window_max reduce_window_min
     reduce_window_sum scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub select_n
     sin sinh square sub
@@ -43,8 +43,8 @@ _CONTINUOUS = """
 _CONTINUOUS_ON_REALS = "acos acosh asin asinh atan cbrt logistic sqrt tanh"
 _POLE_AT_ZERO = {"div": 1, "integer_pow": 0, "log": 0, "log1p": 0, "pow": 0, "rsqrt": 0}
 _SINGULAR = """
-    atanh cholesky digamma eig eigh eq erf_inv igamma igammac lgamma lu ne polygamma qr
-    regularized_incomplete_beta svd tan triangular_solve tridiagonal_solve zeta
+    atanh cholesky digamma eig eigh eq erf_inv igamma igammac is_finite lgamma lu ne polygamma
+    qr regularized_incomplete_beta svd tan triangular_solve tridiagonal_solve zeta
 """
 _ANY, _NOT_NEGATIVE, _POSITIVE = range(3)
 
@@ -54,6 +54,7 @@ class _Value(NamedTuple):
 
     moves: bool  # with the point or the law
     sign: int = _ANY
+    may_be_nan: bool = False  # as a root is on one side of zero
 
 
 def continuity_of(program: Program) -> Continuity:
@@ -66,11 +67,13 @@ def continuity_of(program: Program) -> Continuity:
         if (name := equation.primitive.name) in CALLS:
             return run(equation.params[CALLS[name]].jaxpr, operands)
         moves = any(each.moves for each in operands)
+        may_be_nan = any(each.may_be_nan for each in operands) or _is_partial(name, operands)
         for inner in jaxprs_in_params(equation.params):
-            run(inner, [_Value(moves)] * len(inner.invars))
+            results = run(inner, [_Value(moves, _ANY, may_be_nan)] * len(inner.invars))
+            may_be_nan |= any(each.may_be_nan for each in results)
         found.append(_continuity(equation, operands))
         sign = _sign(equation, [each.sign for each in operands])
-        return [_Value(moves, sign)] * len(equation.outvars)
+        return [_Value(moves, sign, may_be_nan)] * len(equation.outvars)
 
     jaxpr, fixed = program.code.jaxpr, len(program.parameters)
     run(jaxpr, [_Value(place >= fixed) for place in range(len(jaxpr.invars))])
@@ -97,8 +100,8 @@ def _may_be_singular(equation: JaxprEqn, operands: list[_Value]) -> bool:
     name, given = equation.primitive.name, equation.invars
     if name == "integer_pow" and equation.params["y"] >= 0:
         return False
-    if name in ("eq", "ne") and given[0] is given[1]:  # a test for NaN
-        return False
+    if name == "is_finite" or (name in ("eq", "ne") and given[0] is given[1]):
+        return operands[0].may_be_nan
     if _any_is(jnp.complexfloating, given):
         return name != "div" or operands[1].moves
     if name not in _POLE_AT_ZERO:
@@ -107,6 +110,12 @@ def _may_be_singular(equation: JaxprEqn, operands: list[_Value]) -> bool:
     if name == "pow" and operands[1].sign == _POSITIVE:
         return False
     return base.moves and base.sign < (_NOT_NEGATIVE if name == "log1p" else _POSITIVE)
+
+
+def _is_partial(name: str, operands: list[_Value]) -> bool:
+    if name in ("pow", "sqrt"):
+        return operands[0].moves and operands[0].sign == _ANY
+    return name in ("acos", "acosh", "asin") and operands[0].moves
 
 
 def _sign(equation: JaxprEqn, signs: list[int]) -> int:

@@ -228,6 +228,7 @@ STEPS = {
     "clip": jax.grad(lambda x: jnp.clip(x, 0, 9).sum()),
     "max": jax.grad(lambda x: jnp.max(jnp.append(x, 0))),
     "bool": lambda x: jnp.maximum(x, 0).astype(bool),
+    "where a root ends": lambda x: jnp.isnan(jnp.sqrt(x)),
     "branch cut": lambda x: jnp.sqrt(-1 + 1j * x).imag,
     "sorted by": lambda x: jax.lax.sort_key_val(jnp.append(x, 0), jnp.arange(2.0))[1][:1],
     "loop": lambda x: jax.lax.map(jax.checkpoint(lambda y: y / abs(y)), x),

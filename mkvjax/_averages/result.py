@@ -82,7 +82,6 @@ class Result(Tabular, eqx.Module):
             the estimator's own mean. It leaves out all bias, has no gradient, and is NaN
             where none can be had.
         running: The estimate had the run ended earlier, with fields `times`, `value` and `stderr`.
-            `MCA` has the horizon alone.
         cost: The work done: kernel evaluations or, without a kernel, particle-steps.
     """
 
@@ -127,8 +126,7 @@ def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, A
     process, grid = terms[0].stages[0], terms[0].grid
     outputs, dtype = process.cloud.signature.outputs, process.cloud.equation.dtype
     value, stderr, *running = (outputs.tree(flat.astype(dtype)) for flat in summary[:4])
-    ends = grid.edges[-len(summary.running_value) :]
-    times = on_device((np.array(ends) * grid.dt).astype(dtype))
+    times = on_device((np.array(grid.edges[1:]) * grid.dt).astype(dtype))
     reasons = sorted({reason for term in terms if (reason := missing_error_bar(term))})
     findings = summary.findings._replace(diverged_by=summary.findings.diverged_by.astype(dtype))
     return {

@@ -129,20 +129,18 @@ def variance_of(term: Term, samples: Samples) -> Variance:
 
 
 def _running(term: Term, samples: Samples) -> Series:
-    """Each cloud's estimate, had the run ended after each batch.
-
-    A batch's mean is not the value at its end, so a term that is `at_end` has only the last.
-    """
-    if term.at_end:
-        return cloud_values(term, samples)[:, None]
+    """Each cloud's estimate, had the run ended after each batch."""
     series = series_of(term, samples)
+    if term.at_end:  # Each batch holds the instant at which the one before it ends.
+        last = cloud_values(term, samples)[:, None]
+        return series.__array_namespace__().concatenate([series[:, 1:], last], axis=1)
     shares = errorbars.shares_of(term.grid.weights, series)
     return (series * shares[None, :, None]).cumsum(1) / shares.cumsum()[None, :, None]
 
 
 def _running_variance(term: Term, samples: Samples, final: Variance) -> Variance:
-    if term.clouds >= MANY_CLOUDS:
+    if term.clouds >= (2 if term.at_end else MANY_CLOUDS):
         return errorbars.across_clouds(_running(term, samples))
     elapsed = errorbars.shares_of(term.grid.weights, final.value).cumsum()
     freedom = final.freedom if np.ndim(final.freedom) == 0 else final.freedom[None]
-    return Variance(final.value[None] / (1 if term.at_end else elapsed[:, None]), freedom)
+    return Variance(final.value[None] / elapsed[:, None], freedom)

@@ -1,5 +1,6 @@
 """The paper's estimators on clouds of interacting particles."""
 
+import dataclasses
 from typing import ClassVar
 
 from mkvjax._base.errors import positive_count
@@ -35,7 +36,7 @@ class AbstractInteracting(AbstractMethod):
         source = Present(self.particles, self.batch_size, shards)
         cloud = self._cloud(problem, source)
         observed = 1 if self._observes_one else self.particles
-        grid = self._grid(first, self.clouds)
+        grid = dataclasses.replace(self._grid(first, self.clouds), at_instants=at_end)
         return Term((Single(cloud),), (self._steps,), grid, self.clouds, observed, at_end=at_end)
 
 
@@ -44,7 +45,7 @@ class MCA(AbstractInteracting):
     """Monte Carlo average: `mean_i f(X_i(horizon))`. An error bar needs several clouds."""
 
     def _terms(self, problem: Problem, shards: int) -> list[Term]:
-        # The last quarter is watched only to tell whether the start is forgotten.
+        # The last quarter is watched for the running estimate, and for a trace of the start.
         return [self._term(problem, shards, 3 * self._steps // 4, at_end=True)]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from mkvjax._base.numerics import power_of_two_below
 
@@ -39,6 +39,17 @@ class Clock(NamedTuple):
     dt: Float[Array | np.ndarray, ""]
     edges: Int[Array | np.ndarray, " batches+1"]
     taper: Int[Array | np.ndarray, "2"] | None = None  # its first step, and its length
+    stands_for: Int[Array | np.ndarray, " batches"] | None = None  # the steps of each batch
+
+    def counted(self, in_batch: Bool[Array, " batches"], stop: Array) -> tuple[Array, Array, Array]:
+        """For a block in that batch, the steps that count, from and up to; and their weight."""
+        if self.stands_for is None:
+            return jnp.asarray(self.edges[0]), stop, jnp.int32(1)
+        first, weight = (
+            jnp.where(in_batch, a, 0).sum(dtype=jnp.int32)
+            for a in (self.edges[:-1], self.stands_for)
+        )
+        return first, jnp.minimum(first + jnp.minimum(weight, 1), stop), weight
 
     def weighed(self, step: Int[Array, ""], values: Array) -> Array:
         if self.taper is None:
@@ -60,6 +71,7 @@ class Grid:
     edges: tuple[int, ...]
     granule: int
     is_tapered: bool = False  # whether the steps weigh as a raised cosine, of mean 1
+    at_instants: bool = False  # whether a batch's first step stands for all of it
 
     @classmethod
     def cut(
@@ -93,4 +105,6 @@ class Grid:
     def clock(self, dtype: np.dtype) -> Clock:
         edges = np.asarray(self.edges, np.int32)
         taper = np.array([edges[0], edges[-1] - edges[0]]) if self.is_tapered else None
-        return Clock(np.asarray(self.dt, dtype), edges, taper)
+        return Clock(
+            np.asarray(self.dt, dtype), edges, taper, np.diff(edges) if self.at_instants else None
+        )

@@ -119,6 +119,7 @@ class AbstractCopies(AbstractProcess):
     copies: ClassVar[int]
 
     def with_leaves(self, changes: dict[int, Array]) -> AbstractProcess:
+        """By place and not by a parameter's name, since `for_step` makes leaves that have none."""
         leaves, structure = jax.tree.flatten(self.process)
         return jax.tree.unflatten(structure, [changes.get(*each) for each in enumerate(leaves)])
 

@@ -18,6 +18,8 @@ from .process import AbstractProcess
 HISTORY, _MOST_PAGES = 1024, 8
 _MOST_WATCHED = 8  # of each kind
 _MOST_PARTICLES_KEPT = 1024
+# More coordinates are pooled with their neighbours, or their batches would outweigh the clouds.
+_MOST_COORDINATES = 2048
 
 
 class Surveyed(NamedTuple):
@@ -76,10 +78,22 @@ class Surveyor(AbstractProcess):
         ]
         # It remembers the last eighth or so of the run.
         usual += (drift - usual) * (8 / (age + 64).astype(x.dtype))
-        moves = (cloud.columns - x)[: self._sizes[-2]] ** 2
+        moves = (cloud.columns - x)[: len(x) * bool(self._sizes[-2])] ** 2
+        by_coordinate = map(self.pooled, [x, spreads[1], *squares, moves])
         # Each piece takes an accelerator a launch to sum, so the first two are one.
-        seen = [jnp.concatenate([value, spreads[0]]), x, spreads[1], *squares, moves, spreads[2]]
+        seen = [jnp.concatenate([value, spreads[0]]), *by_coordinate, spreads[2]]
         return Surveyed(cloud, drift, usual, age + 1, history), seen
+
+    @property
+    def pool(self) -> int:
+        """How many coordinates are observed as one."""
+        return ceil_div(self.cloud.equation.dim, _MOST_COORDINATES)
+
+    def pooled(self, rows: Float[Array, "d *n"]) -> Float[Array, "pools *n"]:
+        if self.pool == 1:
+            return rows
+        whole = jnp.concatenate([rows, rows[len(rows) - (-len(rows) % self.pool) :]])
+        return whole.reshape(len(whole) // self.pool, self.pool, *rows.shape[1:]).mean(1)
 
     def _features(self, x: Float[Array, "d n"], tick: Tick) -> Float[Array, "features n"]:
         if not self.cloud.signature.reads_features:
@@ -89,19 +103,26 @@ class Surveyor(AbstractProcess):
 
     @property
     def watched_coordinates(self) -> Int[np.ndarray, " watched"]:
-        """For each series of the history its coordinate, or -1 for an output or a feature."""
+        """For each series of the history its pool, or -1 for an output or a feature."""
         return np.concatenate(self._watched_kinds)
 
     @property
     def _watched_kinds(self) -> list[np.ndarray]:
         signature, dim = self.cloud.signature, self.cloud.equation.dim
         features = signature.feature_size * signature.reads_features
-        kinds = [np.full(signature.outputs.size, -1), np.arange(dim), np.full(features, -1)]
+        kinds = [
+            np.full(signature.outputs.size, -1),
+            np.arange(dim) // self.pool,
+            np.full(features, -1),
+        ]
         return [few_of(kind) for kind in kinds]
 
     @property
     def _sizes(self) -> list[int]:
-        outputs, dim = self.cloud.signature.outputs.size, self.cloud.equation.dim
+        outputs, dim = (
+            self.cloud.signature.outputs.size,
+            ceil_div(self.cloud.equation.dim, self.pool),
+        )
         has_walls = bool(self.cloud.equation.layout.walled.any())
         return [outputs] * 2 + [dim] * 5 + [dim * has_walls, len(self._watched_kinds[2])]
 
@@ -118,11 +139,11 @@ class Surveyor(AbstractProcess):
 
     def read(
         self, means: Float[np.ndarray, "clouds batches 1 all"], kept: list[np.ndarray], steps: int
-    ) -> list[np.ndarray]:
-        """What each piece of an observation has averaged to, the history, and some particles."""
+    ) -> list[Any]:
+        """The mean of each piece of an observation, the history, some particles, and the pool."""
         parts = np.split(means[:, :, 0], np.cumsum(self._sizes)[:-1], axis=2)
         history = kept[0][:, : (steps - self.first) // self.stride].astype(float)
-        return [*parts, history, kept[1]]
+        return [*parts, history, kept[1], self.pool]
 
     def clouds_in(self, state: Surveyed) -> list[CloudState]:
         return [state.cloud]

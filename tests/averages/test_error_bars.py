@@ -101,3 +101,18 @@ def test_mca_runs_to_its_value_and_is_given_advice_that_it_can_follow():
     assert np.all(abs(values - 2 * (1 - 0.005) ** np.round(times / 0.01)) < 4 * errors)
     assert sum("Raise horizon." in warning for warning in result.warnings) == 2
     assert "burn_in" not in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["from the host", "compiled"])
+def test_mcas_running_estimate_is_that_of_a_shorter_run(transform):
+    def run(horizon):
+        method = mk.MCA(horizon=horizon, dt=1 / 64, particles=8, clouds=3)
+        return lambda x0: mk.estimate(mk.models.Dawson(), jnp.sum, method, x0=x0, key=KEY)
+
+    times, values, errors = transform(run(21.3))(np.float32([2.0])).running
+    assert len(times) == 64
+    for place in (0, 40):
+        shorter = run(float(times[place]))(np.float32([2.0]))
+        np.testing.assert_allclose(
+            (values[place], errors[place]), (shorter.value, shorter.stderr), 1e-4
+        )

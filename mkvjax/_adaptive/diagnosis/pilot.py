@@ -194,7 +194,8 @@ def find_step(problem: Problem, key: Words, placement: Placement, budget: Budget
     if isinstance(end, GiveUp):
         raise end
     assert pilot.latest is not None
-    return FoundStep(pilot.equation, trial.scheme, trial.dt, pilot.latest[1].is_frozen)
+    survey = pilot.latest[1]
+    return FoundStep(pilot.equation, trial.scheme, trial.dt, survey.by_coordinate(survey.is_frozen))
 
 
 def _agree(period: float, other: float | None) -> bool:

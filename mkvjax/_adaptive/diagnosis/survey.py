@@ -27,6 +27,7 @@ class Survey(NamedTuple):
     feature_spread: Any  # of a few of them
     history: Any  # the cloud's means of what is watched: (clouds, times, watched)
     particles: Any  # some of the last ones
+    pool: int  # the coordinates in each of those d columns
 
     def late(self, field: str) -> Float[np.ndarray, " size"]:
         series = getattr(self, field)
@@ -50,6 +51,9 @@ class Survey(NamedTuple):
         moments = self.position, self.position_spread, self.drift_square, self.drift_change
         return int(np.isfinite(np.concatenate(moments, axis=2)).all((0, 2)).cumprod().sum())
 
+    def by_coordinate(self, pooled: np.ndarray) -> np.ndarray:
+        return pooled.repeat(self.pool)[: self.particles.shape[1]]
+
     def late_means(self, oscillates: bool) -> Float[np.ndarray, "clouds outputs"]:
         late = self.value[:, self.value.shape[1] // 2 :]
         return raised_cosine(late.shape[1]) @ late if oscillates else late.mean(1)
@@ -66,8 +70,9 @@ class Survey(NamedTuple):
 
     def noise_at_rest(self, particles: int, dtype: np.dtype) -> Float[np.ndarray, " watched"]:
         """The variance that each series of the history would have if the law did not move."""
-        kinds = "value_spread", "position_spread", "feature_spread"
-        spread = np.concatenate([few_of(self.late(kind)) for kind in kinds])
+        positions = self.by_coordinate(self.late("position_spread"))
+        kinds = self.late("value_spread"), positions, self.late("feature_spread")
+        spread = np.concatenate([few_of(kind) for kind in kinds])
         rounding = (_RESOLVED * np.finfo(dtype).eps * np.abs(self.history).max((0, 1))) ** 2
         # What is a function of the law alone has no spread that would tell its noise.
         is_mute = (spread <= rounding) & np.any(spread > rounding)
@@ -93,6 +98,6 @@ class Survey(NamedTuple):
         if self.move_square.size:  # Walls confine particles without any drift.
             move, spread = self.late("move_square"), self.late("position_spread")
             floor = (_RESOLVED * limits.eps * self.late("position")) ** 2
-            confined = equation.layout.walled & (spread > floor)
+            confined = equation.layout.walled[:: self.pool] & (spread > floor)
             late = float(np.max(move[confined] / (2 * spread[confined]), initial=late))
         return late, renewal(self.drift_square, slice(0, 1))

@@ -90,6 +90,7 @@ def solve(
     basis, outputs = basis_of(neutral), map.outputs.size
     goal = np.minimum(goal, np.repeat([math.inf, SAME], [outputs, len(place)]))
     most_work, known, response = most_work or _TRACING_WORK << effort.doublings, None, None
+    light = effort.light  # for the slopes, which need not be as close as the means
     while True:
         root = newton(map, place, effort, in_plane(basis, normal), known=known)
         effect = _effect(root.slopes, basis, normal)[0]
@@ -97,8 +98,8 @@ def solve(
         is_sure = np.linalg.norm(root.means.error(effect).sampling[outputs:]) <= SAME
         place, effort = root.place + is_sure * root.move, root.effort
         if response is None or root.slopes is not response.slopes:
-            response, settled = map.response(place, effort.light)
-            known, effort = (response.slopes, place), effort.at_least(settled)
+            response, light = map.response(place, light)
+            known, effort = (response.slopes, place), effort.at_least(light)
             root = root._replace(slopes=response.slopes, slopes_at=place)
         shift, tangent, error = _last_step(map, root, response, basis, normal)
         better = effort.improved(error, goal)
@@ -111,7 +112,7 @@ def solve(
     unstable = unstable_modes(response, basis, slack)
     values = np.sort_complex(np.linalg.eigvals(basis.T @ response.slopes[outputs:, :-1] @ basis))
     if unstable is None and np.all(np.abs(values - 1) > BESIDE):  # Then noise alone is to blame.
-        closer = dataclasses.replace(effort, clouds=_SECOND_LOOK)
+        closer = dataclasses.replace(light, clouds=_SECOND_LOOK)
         unstable = unstable_modes(map.response(place, closer)[0], basis, slack)
     above = int(np.sum(real_eigenvalues(values) > 1))
     parts = shift[:outputs], np.array(error), np.array([values.real, values.imag])

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 
 SURELY = 4  # standard errors, which noise exceeds once in 16,000 tries
 SAME = 0.02  # the resolution: states within a fiftieth of the features' spread are one

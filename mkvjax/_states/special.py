@@ -35,7 +35,7 @@ class Special:
         return self.kind == other.kind and is_level and self.is_beside(other.place, SAME)
 
     def is_beside(self, place: Place | list[float], error: float = 0.0) -> bool:
-        return is_near(self.place, np.array(place), error, BESIDE)
+        return is_near(self.place, place, error, BESIDE)
 
 
 def kinds_between(a: Node, b: Node) -> list[Kind]:

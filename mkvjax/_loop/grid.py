@@ -41,15 +41,12 @@ class Clock(NamedTuple):
     taper: Int[Array | np.ndarray, "2"] | None = None  # its first step, and its length
     stands_for: Int[Array | np.ndarray, " batches"] | None = None  # the steps of each batch
 
-    def counted(self, in_batch: Bool[Array, " batches"], stop: Array) -> tuple[Array, Array, Array]:
-        """For a block in that batch, the steps that count, from and up to; and their weight."""
+    def instant(self, in_batch: Bool[Array, " batches"]) -> tuple[Array, Array] | None:
+        """The one step that counts in that batch, and how many it stands for; None if all count."""
         if self.stands_for is None:
-            return jnp.asarray(self.edges[0]), stop, jnp.int32(1)
-        first, weight = (
-            jnp.where(in_batch, a, 0).sum(dtype=jnp.int32)
-            for a in (self.edges[:-1], self.stands_for)
-        )
-        return first, jnp.minimum(first + jnp.minimum(weight, 1), stop), weight
+            return None
+        step = jnp.where(in_batch, self.edges[:-1], -1).max()
+        return step, jnp.where(in_batch, self.stands_for, 0).max()
 
     def weighed(self, step: Int[Array, ""], values: Array) -> Array:
         if self.taper is None:

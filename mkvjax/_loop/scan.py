@@ -151,7 +151,7 @@ def _block(
     first = index * blocks.steps
     stop = jnp.minimum(edges[-1], last * blocks.steps)
     in_batch = (first < edges[1:]) & (first + blocks.steps > edges[:-1])
-    counted_from, counted_to, weight = clock.counted(in_batch, stop)
+    instant = clock.instant(in_batch)
 
     keys = carry.key
     shape = (len(keys), *process.lanes().shape)
@@ -164,7 +164,7 @@ def _block(
 
     def step(inner: tuple[Any, Observation], offset: Array) -> tuple[tuple[Any, Observation], None]:
         (state, totals), k = inner, first + offset
-        counted = (k >= counted_from) & (k < counted_to)
+        counted = (k == instant[0] if instant else k >= edges[0]) & (k < stop)
         state, seen = jax.vmap(
             lambda state, noise, key: process.step(
                 state, noise, carry.tick(k, dt, k < stop, counted, key, blocks.setting)
@@ -180,7 +180,8 @@ def _block(
         np.arange(blocks.steps, dtype=np.int32),
         unroll=blocks.unroll,
     )
-    means = jax.vmap(process.means)(totals) * weight.astype(dtype)
+    means = jax.vmap(process.means)(totals)
+    means = means * instant[1].astype(dtype) if instant else means
     sums = carry.sums.plus(jnp.where(in_batch[None, :, None, None], means[:, None], 0))
     positions = [cloud.columns for cloud in process.clouds_in(state)]
     finite = jnp.isfinite(sum(x.sum(range(1, x.ndim)) for x in positions))

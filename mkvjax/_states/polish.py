@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mkvjax._adaptive import Adaptive, Budget, GiveUp, Solved
+from mkvjax._adaptive import Budget, GiveUp, Solved
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import CAEA
 from mkvjax._loop.devices import Placement
@@ -37,7 +37,8 @@ def state_approached(
     seconds, cost = (_SHARE_OF_BUDGET * n for n in (whole.seconds_left, whole.cost_left))
     if min(seconds, cost) <= 0:
         return None
-    goals = Adaptive(tol=tol, max_seconds=seconds, max_cost=cost if np.isfinite(cost) else None)
+    goals = dataclasses.replace(whole.method, tol=tol, max_seconds=seconds)
+    goals = dataclasses.replace(goals, max_cost=cost if np.isfinite(cost) else None)
     map = FrozenMap(problem, None, key, placement, goals, whole)
     # Large clouds go the first, quick part of the way.
     watched = Problem(problem.model, map.model.features, problem.start, problem.dim, problem.dtype)

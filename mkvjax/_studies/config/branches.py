@@ -5,9 +5,9 @@ import numbers
 import warnings
 from typing import Any
 
-from mkvjax._adaptive import Adaptive
 from mkvjax._api.states import MOST_SECONDS
 from mkvjax._base.errors import spelling
+from mkvjax._studies.store.records import GOALS
 from mkvjax._studies.sweep import Study
 
 from .fields import resolved
@@ -31,7 +31,7 @@ def branch_study_of(table: dict[str, Any], code: UserCode) -> Study:
     name, values = name_in(table.get("method", "adaptive"), "method")
     if spelling(str(name)) != "adaptive":
         warnings.warn(f"A diagram chooses its own runs, so {name} is not used.", stacklevel=1)
-        own = {spelling(field.name) for field in dataclasses.fields(Adaptive)}
+        own = set(map(spelling, GOALS))
         values = {key: value for key, value in values.items() if spelling(key) in own}
     for goal, default in {"tol": 1e-3, "max_seconds": MOST_SECONDS}.items():
         if spelling(goal) not in map(spelling, values):

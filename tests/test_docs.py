@@ -20,7 +20,9 @@ def name_of(page):
 
 
 def with_marks(page):
-    return pytest.param(page, marks=[pytest.mark.long] * (page.name == "branches.md"))
+    return pytest.param(
+        page, marks=[pytest.mark.long] * (page.name in ("branches.md", "problems.md"))
+    )
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")

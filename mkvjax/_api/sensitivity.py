@@ -97,6 +97,11 @@ class SensitivityResult(Tabular, eqx.Module):
     reason: str | None = eqx.field(static=True, default=None)
 
     @property
+    def history(self) -> tuple[str, ...]:
+        """With `Adaptive`, what it decided and why; else empty."""
+        return getattr(self.average, "history", ())
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What is amiss with the average or its derivatives; empty if nothing is."""
         of_average = self.average.warnings

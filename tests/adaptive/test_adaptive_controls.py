@@ -101,6 +101,7 @@ def test_slopes_that_run_out_of_budget_say_so():
         mk.models.Dawson(), moments, method, parameters="sigma", x0=1.0, key=KEY
     )
     assert not result.converged and "max_cost" in result.warnings[0]
+    assert "max_cost" in result.history[-1]
     assert np.all(result.rmse["sigma"] > 1e-3)
 
 

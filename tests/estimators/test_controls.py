@@ -45,7 +45,7 @@ def test_they_take_most_of_the_variance_and_of_the_bias(dtype):
     "case",
     [
         FIELD["wall"],
-        FIELD["running-phase"]._replace(model=PHASE),
+        pytest.param(FIELD["running-phase"]._replace(model=PHASE), marks=pytest.mark.long),
         Case(CASES["dawson-1.2"].model, lambda x: x[0] > 1, [1.0], [0.103334]),
         Case(mk.models.Linear(beta=0), lambda x: abs(x[0]), [1.0], [math.pi**-0.5]),
     ],

@@ -58,7 +58,14 @@ def assert_bounded(found, workload, dim):
     assert 1 <= found.launches <= launches and found.mebibytes <= mebibytes, found
 
 
-@pytest.mark.parametrize("workload", FULL, ids=lambda each: "-".join(map(str, each[:3])))
+def with_marks(workload):
+    """The largest pair sums take longest to compile."""
+    is_long = workload.work == "kernel" and workload.clouds * workload.particles**2 > 2**32
+    name = "-".join(map(str, workload[:3]))
+    return pytest.param(workload, marks=[pytest.mark.long] * is_long, id=name)
+
+
+@pytest.mark.parametrize("workload", [*map(with_marks, FULL)])
 def test_the_traced_program_and_a_plain_calls_keep_the_bounds(workload):
     assert_bounded(report(workload.ours(h100.device()), workload.steps), workload, workload.dim)
     if workload.work != "gradient":

@@ -11,6 +11,7 @@ import promised
 import pytest
 from command_line import command, contents, strict_json, succeeds
 
+import mkvjax as mk
 from mkvjax._cli.commands import app
 from mkvjax._studies.sweep.study import versions
 
@@ -64,7 +65,15 @@ def test_names_signatures_flags_and_keys_remain(release):
         assert set(was) <= set(now["config"][name]), name
 
 
-@pytest.mark.parametrize("name", {n: None for r in RELEASES for n in frozen(r, "values")})
+def with_marks(name):
+    """Shipped models have quick tests of their own, and fitting controls takes seconds."""
+    is_long = name in mk.models.__all__ or name.startswith("controls,")
+    return pytest.param(name, marks=[pytest.mark.long] * is_long)
+
+
+@pytest.mark.parametrize(
+    "name", [*map(with_marks, {n: 0 for r in RELEASES for n in frozen(r, "values")})]
+)
 def test_a_key_keeps_its_values(name):
     now, rounding = promised.values_of(name), promised.rounding_of(name)
     for was in filter(None, (frozen(release, "values").get(name) for release in RELEASES)):

@@ -1,6 +1,5 @@
 """Chooses a method's parameters from a tolerance: a diagnosis, a plan, and then its levels."""
 
-from .allocation import giles_counts
 from .attempt import attempt
 from .budget import Budget
 from .diagnosis.pilot import Pilot, check_is_plain, find_step, pilot_equation
@@ -19,6 +18,5 @@ __all__ = [
     "bias_beyond",
     "check_is_plain",
     "find_step",
-    "giles_counts",
     "pilot_equation",
 ]

@@ -46,17 +46,13 @@ def attempt(
         trial, end = follow(diagnosis.RULES, pilot.first, look, solve, history)
         if isinstance(end, Accept):
             traits = pilot.traits(trial, start_tol)
-            hierarchy, first = (
-                Hierarchy(pilot, traits),
-                plan_for(traits, start_tol, pilot.budget.pace),
-            )
-            history.append(first.words)
-            course = first.state.but(quantity=quantity_of(first.state.quantity))
+            hierarchy = Hierarchy(pilot, traits)
+            course, words = plan_for(traits, start_tol, pilot.budget.pace)
+            history.append(words)
+            course = course.but(quantity=quantity_of(course.quantity))
             course, end = follow(levels.RULES, course, hierarchy.look, solve, history)
-            is_damned = isinstance(end, Solved) or (
-                isinstance(end, GiveUp) and end.reason.is_damning
-            )
-            if course.sound and not is_damned:
+            holds = end.reason.leaves_trust if isinstance(end, GiveUp) else isinstance(end, Accept)
+            if course.sound and holds:
                 best = Best.of_levels(hierarchy, course.sound, pilot.problem)
         best = best or Best.of_the_pilot(pilot)
         return result_of(best, end, pilot, trial, history), best

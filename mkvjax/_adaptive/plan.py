@@ -46,9 +46,8 @@ def plan_for(traits: Traits, tol: float, pace: Pace) -> Retry[Course]:
         window = min(window, _rounded(needed / dt, _WIDE_WINDOW_GRAIN))
     leak = 0.0
     if period:  # A raised cosine over n cycles keeps at most 1 / (pi n^3) of a wave's amplitude.
-        cycles = max(
-            _FEWEST_CYCLES, (np.max(traits.amplitude) / (math.pi * _LEAK * tol)) ** (1 / 3)
-        )
+        cubed = np.max(traits.amplitude) / (math.pi * _LEAK * tol)
+        cycles = max(_FEWEST_CYCLES, cubed ** (1 / 3))
         window = max(window, _rounded(cycles * period / dt, _WINDOW_GRAIN))
         leak = traits.amplitude / (math.pi * (window * dt / period) ** 3)
     base = dataclasses.replace(

@@ -56,9 +56,9 @@ class Reason(enum.Enum):
     NO_SLOPE = "narrower differences do not settle. The average may have no slope here."
 
     @property
-    def is_damning(self) -> bool:
-        """Whether it also casts doubt on the errors that earlier levels have measured."""
-        return self not in (Reason.BUDGET, Reason.MEMORY, Reason.BIAS_REMAINS, Reason.ROUNDING)
+    def leaves_trust(self) -> bool:
+        """Whether the errors that earlier levels have measured still hold."""
+        return self in (Reason.BUDGET, Reason.MEMORY, Reason.BIAS_REMAINS, Reason.ROUNDING)
 
 
 class GiveUp(Exception):

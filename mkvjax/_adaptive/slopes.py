@@ -27,7 +27,7 @@ from .budget import Budget
 from .diagnosis.pilot import Pilot
 from .interface import Adaptive, AdaptiveResult
 from .levels.assessment import Level, PerOutput
-from .levels.course import Average, Course, Seen
+from .levels.course import Average, Course, Evidence
 from .levels.rules import WORK_OF_ALL_LEVELS
 from .loop import Action
 from .reasons import GiveUp, Reason
@@ -65,9 +65,8 @@ def slopes_adaptively(
     lingering = _LINGERING / np.minimum(sizes, 1)
 
     def differences(average: Average) -> Differences:
-        floor = float(
-            _rounded(_ABOVE_ROUNDING * average.rounding.max() / method.tol + np.array(1e-300))
-        )
+        least = _ABOVE_ROUNDING * average.rounding.max() / method.tol
+        floor = float(_rounded(np.array(least + 1e-300)))
         widths, ceilings = np.maximum(_rounded(_FIRST_WIDTH * sizes), floor), np.inf * sizes
         return Differences(
             average.start_bias, average.rounding, chosen, lingering, widths, floor, ceilings
@@ -119,7 +118,7 @@ class Differences(Average):
             "width": by_column(0 * self.rounding, np.hypot(*self._width_bias(coarsest))),
         }
 
-    def revise(self, course: Course, seen: Seen) -> Action[Course]:
+    def revise(self, course: Course, seen: Evidence) -> Action[Course]:
         coarsest, widths, ceilings = seen.levels.each[0], self.widths, self.ceilings
         bias, error = self._width_bias(coarsest)
         # Over a great width, even a function that levels off has small differences.
@@ -133,15 +132,13 @@ class Differences(Average):
                 return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
             shrunk = _rounded(widths * np.clip((sure / _MOST_BIAS) ** -0.5, 1 / 16, 1 / 2))
             ceilings = np.where(is_wide, np.maximum(shrunk, self.floor), ceilings)
-            widths, words = np.minimum(widths, ceilings), "biased, so they are narrowed"
+            widths, words = np.minimum(widths, ceilings), "Differences are narrowed for their bias."
         elif is_narrow.any() and course.revisions.count(Reason.NO_SLOPE) < _MOST_CHANGES // 2:
-            widths, words = np.where(is_narrow, 2 * widths, widths), "noisy, so they are widened"
+            widths, words = widths * (1 + is_narrow), "Differences are widened for their noise."
         else:
             return None
         course = course.anew(self.but(widths=widths, ceilings=ceilings))
-        return course.revised(
-            f"The differences are {words}.", _MOST_CHANGES, GiveUp(Reason.NO_SLOPE)
-        )
+        return course.revised(words, _MOST_CHANGES, GiveUp(Reason.NO_SLOPE))
 
     def after_divergence(self) -> "Differences":
         """A copy may have left the parameters for which the model makes sense."""

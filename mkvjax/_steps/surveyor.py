@@ -45,7 +45,7 @@ class Surveyor(AbstractProcess):
 
     @property
     def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return f"Surveyor from {self.first} by {self.stride}"
+        return f"Surveyor from {self.first} by {self.stride}{', pooled' * (self.pool > 1)}"
 
     def start(self, key: Words) -> Surveyed:
         state = self.cloud.start(key)

@@ -12,7 +12,7 @@ import mkvjax as mk
 from mkvjax._adaptive.diagnosis.traits import Traits
 from mkvjax._adaptive.diagnosis.trial import Trial
 from mkvjax._adaptive.levels.assessment import Level, Levels, assess_as
-from mkvjax._adaptive.levels.course import Price, Seen
+from mkvjax._adaptive.levels.course import Evidence, Price
 from mkvjax._adaptive.levels.rules import RULES
 from mkvjax._adaptive.loop import Accept, follow
 from mkvjax._adaptive.plan import plan_for
@@ -61,7 +61,9 @@ def run(tol, in_dt=lambda dt: dt / 10, in_n=lambda n: 1 / n, parting=0.1, shows=
         levels = Levels(
             [level(*each) for each in enumerate(course.clouds)], is_coupled, course.coarser
         )
-        seen = Seen(method, traits, ON_A_CPU, levels, price, others=course.quantity.biases(None))
+        seen = Evidence(
+            method, traits, ON_A_CPU, levels, price, others=course.quantity.biases(None)
+        )
         seen = seen.but(cost_left=(method.max_cost or math.inf) - spent, control_gain=0.1 * ONE)
         return shows(course, seen) if shows and (course.clouds or course.plain) else seen
 
@@ -189,7 +191,7 @@ def test_a_difference_is_narrowed_for_its_bias_and_widened_for_its_noise(bias, e
     level = Level(16, 1e5, np.array([[1.0, 1.0, bias], [0.0, 0.0, error]]))
     course = plan_for(TRAITS, 1e-2, ON_A_CPU).state.but(quantity=quantity)
     action = quantity.revise(
-        course, Seen(mk.Adaptive(tol=1e-2), TRAITS, ON_A_CPU, Levels([level]), None)
+        course, Evidence(mk.Adaptive(tol=1e-2), TRAITS, ON_A_CPU, Levels([level]), None)
     )
     assert (action.state if action else course).quantity.widths == width
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mkvjax._adaptive.diagnosis.probes import Singularity
 from mkvjax._adaptive.diagnosis.rules import RULES
-from mkvjax._adaptive.diagnosis.trial import Seen, Trial
+from mkvjax._adaptive.diagnosis.trial import Symptoms, Trial
 from mkvjax._adaptive.interface import Solved
 from mkvjax._adaptive.loop import Accept, follow
 from mkvjax._adaptive.reasons import Reason
@@ -31,7 +31,7 @@ def diagnosed(shows, scheme="euler", schemes=SCHEMES, solved=None):
     def look(trial):
         trials.append(trial)
         assert len(trials) < 100
-        return Seen(schemes).but(**shows(trial))
+        return Symptoms(schemes).but(**shows(trial))
 
     trial, end = follow(RULES, Trial(scheme, 256, 256), look, lambda: solved, history)
     return SimpleNamespace(trial=trial, end=end, runs=len(trials), history=history)

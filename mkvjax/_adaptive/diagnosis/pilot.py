@@ -33,7 +33,7 @@ from .spectrum import Spectrum
 from .step_rules import STEP_RULES
 from .survey import Survey
 from .traits import Traits, settling_in, traits_of
-from .trial import BATCHES, BLOCK, Seen, Trial
+from .trial import BATCHES, BLOCK, Symptoms, Trial
 
 _CLOUDS = 8  # the fewest whose spread is a usable yardstick
 # The particles of the pilot and of the coarsest level, by what a step costs: N^2, N or the law's.
@@ -91,10 +91,10 @@ class Pilot:
     def term(self, trial: Trial) -> Term:
         return method_of(trial)._level(self.problem, 0)
 
-    def look_at_the_step(self, trial: Trial) -> Seen:
+    def look_at_the_step(self, trial: Trial) -> Symptoms:
         survey, samples = self._surveyed(trial, trial.dt)
         self.fault, equation, is_robust = samples.fault, self.equation, bool(self.singularity)
-        seen = Seen(self._schemes, self.singularity, equation.signature.reads_atoms)
+        seen = Symptoms(self._schemes, self.singularity, equation.signature.reads_atoms)
         seen = seen.but(had_finite_run=self.latest is not None, fault=samples.fault)
         overflow = (survey.finite_batches + 1) * trial.steps // BATCHES
         if (step := min(int(samples.failed.min()), overflow)) <= trial.steps:
@@ -113,7 +113,7 @@ class Pilot:
             drift_changes=survey.drift_change.any(),
         )
 
-    def look(self, trial: Trial, tol: float) -> Seen:
+    def look(self, trial: Trial, tol: float) -> Symptoms:
         seen = self.look_at_the_step(trial)
         if seen.failed_at is not None or seen.flaw or self.latest is None:
             return seen
@@ -164,9 +164,8 @@ class Pilot:
         term = dataclasses.replace(self.term(trial), stages=(surveyor,), grid=grid)
         self.budget.begin(f"Exploring: dt {dt:.3g}, horizon {trial.steps * dt:.3g}", term.cost)
         samples = self.budget.finish(Run(term, self.placement, self.key), surveyor.kept)
-        return Survey(
-            *surveyor.read(np.asarray(samples.means), samples.state, trial.steps)
-        ), samples
+        found = surveyor.read(np.asarray(samples.means), samples.state, trial.steps)
+        return Survey(*found), samples
 
     def _oscillation(self, trial: Trial, survey: Survey, dt: float) -> Oscillation | None:
         noise = survey.noise_at_rest(trial.particles, self.problem.dtype)
@@ -174,10 +173,8 @@ class Pilot:
 
 
 def method_of(trial: Trial) -> Multilevel:
-    sizes: dict[str, Any] = {"particles": trial.particles, "clouds": (_CLOUDS,), "dt": trial.dt}
-    return Multilevel(
-        horizon=trial.horizon, burn_in=trial.horizon / 2, scheme=trial.scheme, **sizes
-    )
+    times: dict[str, Any] = {"horizon": trial.horizon, "dt": trial.dt, "burn_in": trial.horizon / 2}
+    return Multilevel(**times, particles=trial.particles, clouds=(_CLOUDS,), scheme=trial.scheme)
 
 
 class FoundStep(NamedTuple):

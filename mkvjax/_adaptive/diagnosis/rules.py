@@ -7,7 +7,7 @@ from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._steps.schemes import Purpose
 
 from .step_rules import STEP_RULES, upgrade
-from .trial import FEWEST_STEPS, Seen, Trial
+from .trial import FEWEST_STEPS, Symptoms, Trial
 
 _STEPS_OF_A_QUICK_CYCLE = 64  # With fewer, Euler's step winds a radius up by a third in a turn.
 _LOOKS_IN_A_CYCLE = 8
@@ -25,7 +25,7 @@ _BUDGET_TO_LOOK_FURTHER = 0.8  # The next run takes three times as much as all s
 _PATIENCE = 16
 
 
-def resolves_an_aliased_wave(trial: Trial, seen: Seen) -> Action[Trial]:
+def resolves_an_aliased_wave(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if not seen.is_aliased:
         return None
     trial, why = trial.but(period=None), "The law has a wave whose period changes with the step"
@@ -34,32 +34,30 @@ def resolves_an_aliased_wave(trial: Trial, seen: Seen) -> Action[Trial]:
     return Retry(trial.but(spacing=trial.dt), f"{why}, so it is watched at every step.")
 
 
-def notes_a_period(trial: Trial, seen: Seen) -> Action[Trial]:
+def notes_a_period(trial: Trial, seen: Symptoms) -> Action[Trial]:
     is_news = seen.period and not trial.period
     trial = trial.but(period=seen.period, spacing=(seen.period or math.inf) / _LOOKS_IN_A_CYCLE)
-    return Note(
-        trial, f"The law oscillates, with a period of {seen.period:.3g}." if is_news else ""
-    )
+    return Note(trial, f"The law has a period of {seen.period:.3g}." if is_news else "")
 
 
-def follows_a_quick_cycle(trial: Trial, seen: Seen) -> Action[Trial]:
+def follows_a_quick_cycle(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scheme = upgrade(trial, seen, Purpose.ROTATING)
     is_quick = seen.period and seen.period < _STEPS_OF_A_QUICK_CYCLE * trial.dt
     if scheme and is_quick and not seen.is_rigid:
         return trial.switched(scheme, "The law swings in few steps")
 
 
-def notes_a_wide_scatter(trial: Trial, seen: Seen) -> Action[Trial]:
+def notes_a_wide_scatter(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scatters = trial.enlargements > 0 or seen.scatter * trial.particles > _WIDE_SCATTER
     return Note(trial.but(scatters=scatters))
 
 
-def solves_where_larger_clouds_scatter(trial: Trial, seen: Seen) -> Action[Trial]:
+def solves_where_larger_clouds_scatter(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if trial.enlargements and seen.scatter > _LOOSEST_CONCENTRATION and not seen.period:
         return Solve()
 
 
-def enlarges_clouds_that_scatter(trial: Trial, seen: Seen) -> Action[Trial]:
+def enlarges_clouds_that_scatter(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if seen.scatter <= _LOOSEST_CONCENTRATION:
         return None
     if trial.enlargements == _MOST_ENLARGEMENTS + (not seen.reads_atoms):
@@ -71,7 +69,7 @@ def enlarges_clouds_that_scatter(trial: Trial, seen: Seen) -> Action[Trial]:
     return Retry(larger.but(enlargements=trial.enlargements + 1), words)
 
 
-def waits_for_the_value(trial: Trial, seen: Seen) -> Action[Trial]:
+def waits_for_the_value(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if seen.value_settled:
         return Note(trial.but(value_settled_at=min(trial.value_settled_at, trial.horizon)))
     if trial.steps >= _STEPS_OF_ENDLESS_GROWTH and seen.value_grows:
@@ -82,7 +80,7 @@ def waits_for_the_value(trial: Trial, seen: Seen) -> Action[Trial]:
     return _longer(trial.but(value_settled_at=math.inf), _GROWTH, "average")
 
 
-def waits_for_the_state(trial: Trial, seen: Seen) -> Action[Trial]:
+def waits_for_the_state(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if seen.state_settled:
         return Accept(f"The pilot has settled by time {trial.horizon:.3g}.")
     if trial.horizon >= _PATIENCE * trial.value_settled_at:
@@ -90,7 +88,7 @@ def waits_for_the_state(trial: Trial, seen: Seen) -> Action[Trial]:
     return _longer(trial, 2 if trial.steps > _LONG_RUN else _GROWTH, "state")
 
 
-RULES: list[Rule[Trial, Seen]] = [
+RULES: list[Rule[Trial, Symptoms]] = [
     *STEP_RULES,
     resolves_an_aliased_wave,
     notes_a_period,

@@ -7,7 +7,7 @@ from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._base.numerics import power_of_two_below
 from mkvjax._steps.schemes import Purpose
 
-from .trial import BLOCK, FEWEST_STEPS, FIRST_DT, LONGEST_DT, Seen, Trial
+from .trial import BLOCK, FEWEST_STEPS, FIRST_DT, LONGEST_DT, Symptoms, Trial
 
 # A run that fails this early has failed on its way in from the start.
 _AT_ONCE = 8 * BLOCK
@@ -19,16 +19,14 @@ _BLOW_UPS, _SAME_TIME = 4, 1.5
 # too large, which two finer levels can still measure.
 _LEAST_RENEWAL, _MOST_RENEWAL = 0.12, 0.33
 _OVERSHOOT = 0.6  # The way in need not be accurate, only well short of 1, where a step overshoots.
-_LARGEST_CHANGE = (
-    8  # of the step at once, since a renewal saturates at 1 and drowns in noise near 0
-)
+_LARGEST_CHANGE = 8  # of a step at once, as a renewal saturates at 1 and drowns in noise near 0
 _TAMED = 1 / 4  # From a push of this size on, taming takes a fifth of it.
 # In fast relaxation times a step. The gap between them keeps the choice from flapping.
 _WORTHWHILE_STIFFNESS, _LEAST_STIFFNESS = 2.0, 0.5
 _RADIANS_A_STEP = 0.5  # Runge and Kutta's step then loses 1e-4 of a radius.
 
 
-def names_a_fault(trial: Trial, seen: Seen) -> Action[Trial]:
+def names_a_fault(trial: Trial, seen: Symptoms) -> Action[Trial]:
     """A shorter step may keep particles from where the model fails, but not for ever."""
     if seen.fault is None:
         return seen.flaw
@@ -37,7 +35,7 @@ def names_a_fault(trial: Trial, seen: Seen) -> Action[Trial]:
     return Note(trial.but(faults=trial.faults + 1))
 
 
-def shortens_after_divergence(trial: Trial, seen: Seen) -> Action[Trial]:
+def shortens_after_divergence(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if (step := seen.failed_at) is None:
         return None
     if step <= _AT_ONCE:
@@ -55,23 +53,23 @@ def shortens_after_divergence(trial: Trial, seen: Seen) -> Action[Trial]:
     return trial.shortened(2, f"The pilot diverged by time {times[-1]:.3g}")
 
 
-def declines_a_singular_kernel(trial: Trial, seen: Seen) -> Action[Trial]:
+def declines_a_singular_kernel(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if seen.singularity and not seen.singularity.is_integrable:
         return GiveUp(Reason.SINGULAR, singularity=seen.singularity)
 
 
-def resolves_a_varying_friction(trial: Trial, seen: Seen) -> Action[Trial]:
+def resolves_a_varying_friction(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if trial.purpose is not Purpose.KINETIC or seen.spectrum is None:
         return None
     if trial.dt > (longest := seen.spectrum.longest_kinetic_step()):
-        dt, remark = (
-            _rounded(longest),
-            "The friction or the noise varies, so steps resolve the friction.",
+        dt = _rounded(longest)
+        remark = "The friction or the noise varies, so steps must resolve the friction."
+        return Retry(
+            trial.but(dt=dt, ceiling=dt, remark=remark), f"{remark} That is dt = {dt:.3g}."
         )
-        return Retry(trial.but(dt=dt, ceiling=dt, remark=remark), f"{remark} So dt is {dt:.3g}.")
 
 
-def follows_a_rotation(trial: Trial, seen: Seen) -> Action[Trial]:
+def follows_a_rotation(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scheme, spectrum = upgrade(trial, seen, Purpose.ROTATING), seen.spectrum
     if scheme and spectrum and spectrum.rotates:
         # What held the step down was Euler's spiral.
@@ -79,7 +77,7 @@ def follows_a_rotation(trial: Trial, seen: Seen) -> Action[Trial]:
         return trial.but(dt=dt, ceiling=LONGEST_DT).switched(scheme, "The particles rotate")
 
 
-def steps_over_a_stiff_part(trial: Trial, seen: Seen) -> Action[Trial]:
+def steps_over_a_stiff_part(trial: Trial, seen: Symptoms) -> Action[Trial]:
     """A stiff scheme that the user has fixed takes its long step in the same way."""
     scheme = trial.scheme if trial.purpose is Purpose.STIFF else upgrade(trial, seen, Purpose.STIFF)
     if scheme is None or seen.spectrum is None or trial.before_stiff:
@@ -89,7 +87,7 @@ def steps_over_a_stiff_part(trial: Trial, seen: Seen) -> Action[Trial]:
         return stiff.switched(scheme, "The model has a stiff linear part")
 
 
-def keeps_to_the_slow_part(trial: Trial, seen: Seen) -> Action[Trial]:
+def keeps_to_the_slow_part(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if not trial.steps_over or (before := trial.before_stiff) is None:
         return None
     dt = min(trial.ceiling, _stiff_step(seen))
@@ -102,36 +100,33 @@ def keeps_to_the_slow_part(trial: Trial, seen: Seen) -> Action[Trial]:
         return Retry(trial, f"The slow part allows dt = {dt:.3g}.")
 
 
-def renews_a_little_in_a_step(trial: Trial, seen: Seen) -> Action[Trial]:
+def renews_a_little_in_a_step(trial: Trial, seen: Symptoms) -> Action[Trial]:
     """Brings the step to where the drift changes a little in one step, but not much."""
     if trial.steps_over:
         return None
     renewal, why = seen.renewal, f"A step renews {seen.renewal:.0%} of the drift"
     if renewal > _MOST_RENEWAL:
-        return trial.shortened(
-            min(2 * power_of_two_below(renewal / _MOST_RENEWAL), _LARGEST_CHANGE), why
-        )
+        factor = 2 * power_of_two_below(renewal / _MOST_RENEWAL)
+        return trial.shortened(min(factor, _LARGEST_CHANGE), why)
     if seen.first_renewal > _OVERSHOOT:
         return trial.but(start_limits_step=True).shortened(2, "The first steps overshoot")
     # A longer step would gain nothing without a drift, or once taming has set in.
     could_gain = seen.drift_changes and (trial.purpose is not Purpose.STEEP or seen.push < _TAMED)
     if renewal < _LEAST_RENEWAL and trial.dt < trial.ceiling and could_gain:
         # The root, because an oscillation renews the drift as dt^2.
-        growth = 2 * power_of_two_below(
-            1 / max(math.sqrt(renewal / _LEAST_RENEWAL), 1 / _LARGEST_CHANGE)
-        )
-        dt = min(trial.ceiling, trial.dt * growth)
+        share = max(math.sqrt(renewal / _LEAST_RENEWAL), 1 / _LARGEST_CHANGE)
+        dt = min(trial.ceiling, trial.dt * 2 * power_of_two_below(1 / share))
         return Retry(trial.but(dt=dt), f"{why}, so dt is raised to {dt:.3g}.")
 
 
-def tames_a_far_start(trial: Trial, seen: Seen) -> Action[Trial]:
+def tames_a_far_start(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scheme = upgrade(trial, seen, Purpose.STEEP)
     if scheme and trial.start_limits_step and seen.renewal < _LEAST_RENEWAL / _LARGEST_CHANGE:
         why = "Only the way in from the start needs so short a step"
         return trial.but(ceiling=LONGEST_DT).switched(scheme, why)
 
 
-STEP_RULES: list[Rule[Trial, Seen]] = [
+STEP_RULES: list[Rule[Trial, Symptoms]] = [
     names_a_fault,
     shortens_after_divergence,
     declines_a_singular_kernel,
@@ -144,12 +139,12 @@ STEP_RULES: list[Rule[Trial, Seen]] = [
 ]
 
 
-def upgrade(trial: Trial, seen: Seen, purpose: Purpose) -> str | None:
+def upgrade(trial: Trial, seen: Symptoms, purpose: Purpose) -> str | None:
     """Only a scheme of no special purpose gives way to another."""
     return seen.schemes.get(purpose) if trial.purpose is Purpose.ANY else None
 
 
-def _stiff_step(seen: Seen) -> float:
+def _stiff_step(seen: Symptoms) -> float:
     longest = seen.spectrum.longest_stiff_step() if seen.spectrum else 0
     return FIRST_DT if longest == math.inf else longest and _rounded(longest)
 

@@ -57,10 +57,8 @@ def settling_in(
 def traits_of(survey: Survey, trial: Trial, cloud: Cloud, tol: float) -> Traits:
     equation, is_disordered = cloud.equation, bool(survey.is_frozen.any())
     value, state = settling_in(survey, trial, equation.dtype, tol)
-    late, means = (
-        survey.value[:, survey.value.shape[1] // 2 :],
-        survey.late_means(bool(trial.period)),
-    )
+    late = survey.value[:, survey.value.shape[1] // 2 :]
+    means = survey.late_means(bool(trial.period))
     variance = between = means.var(0, ddof=1)
     if not (is_disordered or trial.period):
         variance = along_time(late, tuple(range(late.shape[1] + 1))).value * len(late)

@@ -58,7 +58,7 @@ class Trial(Value):
 
 
 @dataclasses.dataclass(frozen=True)
-class Seen(Value):
+class Symptoms(Value):
     """The defaults are those of a run that is sound and has settled."""
 
     schemes: Mapping[Purpose, str]  # that may be switched to

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mkvjax._adaptive.allocation import giles_counts
 from mkvjax._steps.coupled import PARTICLE_CORRECTION, STEP_CORRECTION
 
 PerOutput = Float[np.ndarray, " outputs"]
@@ -80,7 +79,8 @@ class Assessment:
         room = tol**2 - np.minimum(credible, _LARGEST_BIAS * tol) ** 2
         # The doubt counts twice: once itself, and once as noise in the estimated bias.
         variances = self.value_variances + 2 * self.bias_variances
-        return giles_counts(variances, self.efforts, room)
+        scale = np.sqrt(variances * self.efforts[:, None]).sum(0) / room
+        return (np.sqrt(variances / self.efforts[:, None]) * scale).max(1)
 
     def effort_left(self, tol: float) -> float:
         return float(np.maximum(self.wanted_clouds(tol) - self.clouds, 0) @ self.efforts)

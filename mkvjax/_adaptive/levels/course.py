@@ -45,7 +45,7 @@ class Average(Value):
         """For each column those that more levels would not shrink, by the names of `Errors`."""
         return {"start": self.start_bias, "rounding": self.rounding}
 
-    def revise(self, course: "Course", seen: "Seen") -> "Action[Course]":
+    def revise(self, course: "Course", seen: "Evidence") -> "Action[Course]":
         """The quantity's own rule."""
 
     def after_divergence(self) -> "Average":
@@ -77,12 +77,12 @@ class Course(Value):
         reason = reason or else_.reason
         if self.revisions.count(reason) >= most:
             return else_
-        sound = None if reason.is_damning else self.sound
+        sound = self.sound if reason.leaves_trust else None
         return Retry(self.but(revisions=(*self.revisions, reason), sound=sound), words)
 
 
 @dataclasses.dataclass(frozen=True)
-class Seen(Value):
+class Evidence(Value):
     method: Adaptive
     traits: Traits
     pace: Pace
@@ -111,6 +111,4 @@ class Seen(Value):
         return assess(self.levels, np.sum([*self.others.values()], 0), self.tol)
 
     def cost_of_opening(self, count: int, first: int = 0) -> int:
-        return sum(
-            self.price(level).cost * self.price(level).fewest for level in range(first, count)
-        )
+        return sum(price.cost * price.fewest for price in map(self.price, range(first, count)))

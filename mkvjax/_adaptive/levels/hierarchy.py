@@ -25,7 +25,7 @@ from mkvjax._steps.controls import Controls
 from mkvjax._steps.schemes import Purpose
 
 from .assessment import Level, Levels, Mean
-from .course import Average, Course, Price, Seen
+from .course import Average, Course, Evidence, Price
 from .rules import controlled
 
 # The clouds that give a variance: of the first level, of a correction, and of one whose large
@@ -49,21 +49,20 @@ class Hierarchy:
         self._samples: dict[str, Samples] = {}
         self._fitted, self._term = functools.cache(self._fit), functools.cache(self._new_term)
 
-    def look(self, course: Course) -> Seen:
+    def look(self, course: Course) -> Evidence:
         try:
             self._grow(course)
         except _Diverged as diverged:
             return self._seen(course, Levels()).but(diverged=True, fault=diverged.fault)
         return self.measured(course)
 
-    def measured(self, course: Course) -> Seen:
+    def measured(self, course: Course) -> Evidence:
         pairs, pilot = self.terms(course), self._pilot
         each = [_level(*pair, self._price(course, n).effort) for n, pair in enumerate(pairs)]
         is_rough = may_jump(pilot.equation.programs["f"])
         is_rough |= self._traits.trial.purpose is Purpose.FADING_NOISE
-        seen = self._seen(
-            course, Levels(each, course.base.coupled is not False, course.coarser, is_rough)
-        )
+        is_coupled = course.base.coupled is not False
+        seen = self._seen(course, Levels(each, is_coupled, course.coarser, is_rough))
         if course.plain:
             (controls, left), plain = self._fitted(course.base), self.term(course.plain, 0)
             return seen.but(control_gain=left * _effort(plain, controls) / _effort(plain, None))
@@ -87,9 +86,9 @@ class Hierarchy:
         found = [self._samples[self._run(course, n, 1).family] for n in range(len(course.clouds))]
         return [(self.term(course, n, len(each.means)), each) for n, each in enumerate(found)]
 
-    def _seen(self, course: Course, levels: Levels) -> Seen:
+    def _seen(self, course: Course, levels: Levels) -> Evidence:
         budget, problem = self._budget, self._pilot.problem
-        return Seen(
+        return Evidence(
             budget.method,
             self._traits,
             budget.pace,
@@ -149,13 +148,10 @@ class Hierarchy:
 
     def _run(self, course: Course, level: int, clouds: int) -> Run:
         """Of the next clouds of a level."""
-        placement = self._pilot.placement
-        threaded = placement.platform == "cpu" and not placement.devices
-        unit = self._price(course, level).unit
-        clouds = ceil_div(clouds, unit) * unit
-        run = Run(
-            self.term(course, level, clouds), placement, self._pilot.key, 0, unit // (1 + threaded)
-        )
+        placement, unit = self._pilot.placement, self._price(course, level).unit
+        threads = 2 if placement.platform == "cpu" and not placement.devices else 1
+        term = self.term(course, level, ceil_div(clouds, unit) * unit)
+        run = Run(term, placement, self._pilot.key, group=unit // threads)
         run.first_cloud = len(self._samples[run.family].means) if run.family in self._samples else 0
         return run
 
@@ -173,9 +169,8 @@ def _one_cloud(base: Multilevel, problem: Problem, level: int) -> Term:
 def _level(term: Term, samples: Samples, effort: float) -> Level:
     def mean(coefficients: tuple[float, ...]) -> Mean:
         part = dataclasses.replace(term, coefficients=coefficients)
-        return np.array(
-            [cloud_values(part, samples).mean(0), standard_error(variance_of(part, samples))]
-        )
+        error = standard_error(variance_of(part, samples))
+        return np.array([cloud_values(part, samples).mean(0), error])
 
     parts = [mean(tuple(unit)) for unit in np.eye(len(term.coefficients)).tolist()]
     values, controls = np.asarray(cloud_values(term, samples.without_controls())), None

@@ -9,7 +9,7 @@ from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._steps.coupled import FINE, STEP_CORRECTION
 
 from .assessment import FEWEST_LEVELS, assess_as
-from .course import Course, Seen
+from .course import Course, Evidence
 
 _MOST_REVISIONS = 4  # for one reason. Each at least doubles the work.
 _MOST_REFINEMENTS = 8  # Steps are then 256 times shorter.
@@ -30,8 +30,9 @@ _SURELY = 5  # In standard errors: the mean of valid controls is never this far 
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.05, 1.2, 8
 
 
-def shortens_after_divergence(course: Course, seen: Seen) -> Action[Course]:
+def shortens_after_divergence(course: Course, seen: Evidence) -> Action[Course]:
     if seen.diverged:
+        course = course.plain.but(may_try_controls=True) if course.plain else course
         dt, fault = course.base.dt / 2, seen.fault
         else_ = GiveUp(Reason.MODEL_FAILS, text=fault.text) if fault else GiveUp(Reason.DIVERGES)
         course = course.anew(course.quantity.after_divergence(), dt=dt)
@@ -39,7 +40,7 @@ def shortens_after_divergence(course: Course, seen: Seen) -> Action[Course]:
         return course.revised(words, _MOST_REVISIONS, else_, Reason.DIVERGES)
 
 
-def keeps_controls_that_pay(course: Course, seen: Seen) -> Action[Course]:
+def keeps_controls_that_pay(course: Course, seen: Evidence) -> Action[Course]:
     if course.plain is None or seen.control_gain is None:
         return None
     variances = seen.traits.long_run_variance
@@ -48,12 +49,12 @@ def keeps_controls_that_pay(course: Course, seen: Seen) -> Action[Course]:
     return Retry(course.plain, "They cost more than they save, and are dropped.")
 
 
-def solves_where_slow_clouds_stray(course: Course, seen: Seen) -> Action[Course]:
+def solves_where_slow_clouds_stray(course: Course, seen: Evidence) -> Action[Course]:
     if seen.traits.trial.scatters and not seen.traits.trial.period and _strays(course, seen):
         return Solve()
 
 
-def enlarges_clouds_that_stray(course: Course, seen: Seen) -> Action[Course]:
+def enlarges_clouds_that_stray(course: Course, seen: Evidence) -> Action[Course]:
     if _strays(course, seen):
         particles = course.base.particles * (2 if seen.step_cost >= _DEAR_STEP else 4)
         words = f"Some clouds stray from the pilot's phase, so they get {particles:,} particles."
@@ -61,7 +62,7 @@ def enlarges_clouds_that_stray(course: Course, seen: Seen) -> Action[Course]:
         return course.anew(particles=particles).revised(words, _MOST_REVISIONS, else_)
 
 
-def lengthens_the_burn_in(course: Course, seen: Seen) -> Action[Course]:
+def lengthens_the_burn_in(course: Course, seen: Evidence) -> Action[Course]:
     """The coarsest level can see a trend that was far below the pilot's noise."""
     if seen.remembers_start:
         base = course.base
@@ -71,11 +72,11 @@ def lengthens_the_burn_in(course: Course, seen: Seen) -> Action[Course]:
         return longer.revised(words, _MOST_REVISIONS, else_)
 
 
-def asks_the_quantity(course: Course, seen: Seen) -> Action[Course]:
+def asks_the_quantity(course: Course, seen: Evidence) -> Action[Course]:
     return course.quantity.revise(course, seen) if course.clouds else None
 
 
-def drops_biased_controls(course: Course, seen: Seen) -> Action[Course]:
+def drops_biased_controls(course: Course, seen: Evidence) -> Action[Course]:
     """Their own mean must tend to zero as the levels get finer."""
     alone = [level.controls for level in seen.levels.each if level.controls]
     if len(alone) < FEWEST_LEVELS:
@@ -87,16 +88,16 @@ def drops_biased_controls(course: Course, seen: Seen) -> Action[Course]:
         return Retry(course.anew(controls=None).but(sound=None), words)
 
 
-def notes_a_sound_course(course: Course, seen: Seen) -> Action[Course]:
+def notes_a_sound_course(course: Course, seen: Evidence) -> Action[Course]:
     return seen.assessment and Note(course.but(sound=course.but(sound=None)))
 
 
-def declines_below_rounding(course: Course, seen: Seen) -> Action[Course]:
+def declines_below_rounding(course: Course, seen: Evidence) -> Action[Course]:
     if seen.assessment and (size := seen.others["rounding"].max()) > seen.tol / 2:
         return GiveUp(Reason.ROUNDING, dtype=seen.dtype, size=size)
 
 
-def uncouples_clouds_that_part(course: Course, seen: Seen) -> Action[Course]:
+def uncouples_clouds_that_part(course: Course, seen: Evidence) -> Action[Course]:
     """Where coupled clouds end up far apart, independent ones are cheaper."""
     levels, found = seen.levels, seen.assessment
     if not levels.is_coupled or course.base.controls or len(levels.each) < 2:
@@ -108,14 +109,14 @@ def uncouples_clouds_that_part(course: Course, seen: Seen) -> Action[Course]:
         return Retry(course, "Coupled clouds part, so the levels run independently.")
 
 
-def accepts(course: Course, seen: Seen) -> Action[Course]:
+def accepts(course: Course, seen: Evidence) -> Action[Course]:
     found = seen.assessment
     if found and found.rmse.max() <= seen.tol and found.clouds[0] >= _for_rare_events(course, seen):
         how = ", with extrapolation" * found.extrapolate
         return Accept(f"The error is {found.rmse.max():.2g}{how}, which is within the tolerance.")
 
 
-def tries_controls(course: Course, seen: Seen) -> Action[Course]:
+def tries_controls(course: Course, seen: Evidence) -> Action[Course]:
     """Once, as soon as the effort left would pay for that."""
     if not (course.may_try_controls and course.quantity.takes_controls):
         return None
@@ -132,7 +133,7 @@ def tries_controls(course: Course, seen: Seen) -> Action[Course]:
     return Retry(trial, "Much work is left, so control variates are fitted.")
 
 
-def opens_levels(course: Course, seen: Seen) -> Action[Course]:
+def opens_levels(course: Course, seen: Evidence) -> Action[Course]:
     """Those that cost more than a compilation wait, until the checks have passed on the others."""
     have, depth = len(course.clouds), max(course.depth, FEWEST_LEVELS)
     if have >= depth:
@@ -144,7 +145,7 @@ def opens_levels(course: Course, seen: Seen) -> Action[Course]:
     return Retry(*_opened(course, seen, max(cheap, default=have + 1)))
 
 
-def refines(course: Course, seen: Seen) -> Action[Course]:
+def refines(course: Course, seen: Evidence) -> Action[Course]:
     """Adds a level; or, if that is dearer and only the step is at fault, halves every step."""
     found, tol, count = seen.assessment, seen.tol, len(course.clouds)
     if not found or not found.needs_level(tol):
@@ -166,7 +167,7 @@ def refines(course: Course, seen: Seen) -> Action[Course]:
     return course.revised(words, _MOST_REFINEMENTS, GiveUp(Reason.BIAS_REMAINS))
 
 
-def adds_clouds(course: Course, seen: Seen) -> Action[Course]:
+def adds_clouds(course: Course, seen: Evidence) -> Action[Course]:
     found = seen.assessment
     assert found is not None
     have, efforts, wanted = found.clouds, found.efforts, _MARGIN * found.wanted_clouds(seen.tol)
@@ -178,18 +179,16 @@ def adds_clouds(course: Course, seen: Seen) -> Action[Course]:
     # A forecast from few clouds is rough, so much work is done in two parts, unless trips are dear.
     extra /= 1 + (extra @ efforts > have @ efforts and not seen.pace.is_wide)
     costs, _, units, _ = np.transpose([seen.price(level) for level in range(len(have))])
-    extra, left = np.ceil(extra / units) * units, seen.cost_left
-    if (
-        extra @ costs > left
-        and not (extra := extra * left / (extra @ costs) // units * units).any()
-    ):
+    extra = np.ceil(extra / units) * units
+    extra = extra * min(1, seen.cost_left / (extra @ costs)) // units * units
+    if not extra.any():
         return spent(seen.method, of_work=True)
     clouds = tuple((have + extra).astype(int).tolist())
     words = f"The error is {found.rmse.max():.2g}, so the levels grow to {_listed(clouds)} clouds."
     return Retry(course.but(clouds=clouds), words)
 
 
-RULES: list[Rule[Course, Seen]] = [
+RULES: list[Rule[Course, Evidence]] = [
     shortens_after_divergence,
     keeps_controls_that_pay,
     solves_where_slow_clouds_stray,
@@ -213,7 +212,7 @@ def controlled(course: Course) -> Course:
     return course.anew(particles=2 * course.base.particles, controls=True, increments="gaussian")
 
 
-def _strays(course: Course, seen: Seen) -> bool:
+def _strays(course: Course, seen: Evidence) -> bool:
     """Whether the coarsest clouds are too small to stay in the phase of the pilot's."""
     base, traits, tol = course.base, seen.traits, seen.tol
     values = [n.values[:, : len(traits.rounding)] for n in seen.levels.each if n.values is not None]
@@ -224,7 +223,7 @@ def _strays(course: Course, seen: Seen) -> bool:
     return has_jumped or any(np.any(each.std(0) > widest) for each in values[:1])
 
 
-def _for_rare_events(course: Course, seen: Seen) -> float:
+def _for_rare_events(course: Course, seen: Evidence) -> float:
     """The clouds needed for an output that has never varied, by the rule of three."""
     if not (seen.traits.is_random and seen.assessment and np.any(seen.assessment.sampling == 0)):
         return 0
@@ -232,12 +231,10 @@ def _for_rare_events(course: Course, seen: Seen) -> float:
     return 3 * seen.traits.relaxation / (seen.tol * base.particles * (base.horizon - base.burn_in))
 
 
-def _opened(course: Course, seen: Seen, count: int) -> tuple[Course, str]:
+def _opened(course: Course, seen: Evidence, count: int) -> tuple[Course, str]:
     base, top = course.base, count - 1
     new = [seen.price(level).fewest for level in range(len(course.clouds), count)]
-    words = (
-        f"Levels open up to dt = {base.dt / 2**top:.3g} and {base.particles << top:,} particles."
-    )
+    words = f"Levels open to dt = {base.dt / 2**top:.3g} and {base.particles << top:,} particles."
     return course.but(clouds=(*course.clouds, *new)), words
 
 

@@ -12,6 +12,7 @@ import mkvjax as mk
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LONG_PAGES = ("branches.md", "gradients.md", "problems.md", "sampling.md")
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -20,9 +21,7 @@ def name_of(page):
 
 
 def with_marks(page):
-    return pytest.param(
-        page, marks=[pytest.mark.long] * (page.name in ("branches.md", "problems.md"))
-    )
+    return pytest.param(page, marks=[pytest.mark.long] * (page.name in LONG_PAGES))
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")

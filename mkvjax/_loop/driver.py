@@ -220,13 +220,13 @@ class Run:
             raise ValueError("The checkpoint does not fit this run: its arrays have other shapes.")
         by_group = zip(*(np.split(array, len(like)) for array in saved.arrays), strict=True)
         groups = [jax.tree.unflatten(structure, map(self.placement.scatter, g)) for g in by_group]
-        step = self.placement.scatter(np.full(len(like[0].step), saved.step, np.int32))
-        return [group._replace(step=step, earlier=like[0].earlier) for group in groups]
+        steps = np.tile(np.array([saved.step, 0], np.int32), (len(like[0].key), 1))
+        return [group._replace(steps=self.placement.scatter(steps)) for group in groups]
 
 
 def _timeless(carry: Carry) -> Carry:
     """What a snapshot's arrays hold. Its `step` is the time, as a run from the host begins at 0."""
-    return carry._replace(step=None, earlier=None)
+    return carry._replace(steps=None)
 
 
 @contextlib.contextmanager

@@ -56,8 +56,8 @@ def advance_each(
 
     def one(process: AbstractProcess, share: Carry) -> Carry:
         # All are at one step. A loop whose bounds were mapped would copy its state at every turn.
-        times = {name: getattr(carry, name)[: len(share.key)] for name in ("step", "earlier")}
-        return scan.advance(process, clock, blocks, share._replace(**times), last)
+        share = share._replace(steps=carry.steps[: len(share.key)])
+        return scan.advance(process, clock, blocks, share, last)
 
     shares = placement.spread(jax.vmap(one), processes, shares)
     return jax.tree.map(lambda new, old: new.reshape(old.shape), shares, carry)
@@ -108,7 +108,7 @@ def run_whole(
         ) if term.at_end else None
 
     if state is not None:
-        carry = carry._replace(state=state, earlier=carry.earlier + age)
+        carry = carry._replace(state=state, steps=carry.steps.at[:, 1].set(age))
     carry, final = placement.spread(local, term, carry)
     return samples_of(term, placement, *placement.on_every_host((carry, final)))
 

@@ -27,15 +27,19 @@ class Carry(NamedTuple):
     state: Any
     sums: Sum  # of shape (batches, parts, outputs)
     failed: Int[Array, " clouds"]  # a step by which the state was not finite, or NEVER
-    # These two are alike in all rows.
-    step: Int[Array, " clouds"]  # the next one: the place in the key's noise
-    earlier: Int[Array, " clouds"]  # the steps that were taken with other keys
+    # Alike in all rows: the next step, which is the place in the key's noise, and the steps that
+    # were taken with other keys. As one array they take an accelerator one launch.
+    steps: Int[Array, "clouds 2"]
+
+    @property
+    def step(self) -> Int[Array, ""]:
+        return self.steps[0, 0]
 
     def tick(
         self, step: Array, dt: Any, active: Any, counted: Any, key: Words, setting: Setting
     ) -> Tick:
         dt, active, counted = map(jnp.asarray, (dt, active, counted))
-        return Tick(step, self.earlier[0] + step, dt, active, counted, key, setting)
+        return Tick(step, self.steps[0, 1] + step, dt, active, counted, key, setting)
 
 
 class Blocks(NamedTuple):
@@ -50,7 +54,7 @@ def start(process: AbstractProcess, keys: Words, batches: int) -> Carry:
     def one(key: Words) -> Carry:
         means = process.means(process.blank())
         sums = Sum.zero(jnp.zeros((batches, *means.shape), means.dtype))
-        return Carry(key, process.start(key), sums, *map(jnp.int32, (NEVER, 0, 0)))
+        return Carry(key, process.start(key), sums, jnp.int32(NEVER), jnp.zeros(2, jnp.int32))
 
     return jax.vmap(one)(keys)
 
@@ -65,7 +69,7 @@ def advance(
     """Up to block `last`, which may be traced: one program serves every piece of a run."""
     process = process.for_step(jnp.asarray(clock.dt))
     block = functools.partial(_block, process, clock, blocks, _counters(process, carry), last)
-    carry = jax.lax.fori_loop(carry.step[0] // blocks.steps, last, block, carry)
+    carry = jax.lax.fori_loop(carry.step // blocks.steps, last, block, carry)
     return _arrived(carry, clock, last * blocks.steps)
 
 
@@ -96,7 +100,8 @@ def advance_reversibly(
 
 def _arrived(carry: Carry, clock: Clock, step: Array | int) -> Carry:
     """Counted once for a whole piece, which spares an accelerator a launch in every block."""
-    return carry._replace(step=jnp.full_like(carry.step, jnp.minimum(clock.edges[-1], step)))
+    step = jnp.minimum(clock.edges[-1], step)
+    return carry._replace(steps=jnp.where(np.array([[True, False]]), step, carry.steps))
 
 
 def observe_last(
@@ -106,7 +111,7 @@ def observe_last(
     process = process.for_step(jnp.asarray(clock.dt))
 
     def one(key: Words, state: Any) -> Array:
-        tick = carry.tick(carry.step[0], clock.dt, False, True, key, setting)
+        tick = carry.tick(carry.step, clock.dt, False, True, key, setting)
         noise = jnp.zeros(process.lanes().shape, process.cloud.equation.dtype)
         return process.means(process.step(state, noise, tick)[1])
 
@@ -116,7 +121,7 @@ def observe_last(
 def given_at(process: AbstractProcess, clock: Clock, setting: Setting, carry: Carry) -> list[Given]:
     """What the next step would hand to the model."""
     process = process.for_step(jnp.asarray(clock.dt))
-    step, dtype = carry.step[0], process.cloud.equation.dtype
+    step, dtype = carry.step, process.cloud.equation.dtype
     keys, lanes = _counters(process, carry)
     packed = process.cloud.increments.draw(keys, step, 1, lanes, dtype, setting.platform)
     noise = process.cloud.increments.pick(packed, step, dtype).reshape(-1, *process.lanes().shape)

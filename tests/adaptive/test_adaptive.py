@@ -55,6 +55,7 @@ def test_the_plan_gives_the_value_again_and_its_gradient():
     assert np.all(result.rmse >= 0.999 * np.hypot(parts.sampling, bias))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "x0"),
     [

@@ -35,6 +35,7 @@ def wait_for(child, condition):
         time.sleep(0.002)
 
 
+@pytest.mark.long
 def test_a_sweep_survives_sigkill_a_full_disk_and_ctrl_c(tmp_path):
     path, out = (
         written(tmp_path, SWEPT.replace("horizon = 100", "horizon = 2000")),
@@ -67,6 +68,7 @@ def test_a_sweep_survives_sigkill_a_full_disk_and_ctrl_c(tmp_path):
     assert contents(out) == contents(tmp_path / "uninterrupted")
 
 
+@pytest.mark.long
 def test_two_processes_share_a_sweep_and_one_writes(tmp_path):
     path = written(tmp_path, SWEPT)
     with socket.create_server(("127.0.0.1", 0)) as server:

@@ -112,6 +112,7 @@ def test_uneven_noise_on_a_sphere_is_projected_in_stratonovichs_sense():
     assert_within(richardson(case, dt=0.005, horizon=20, burn_in=4), exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(), (2,), (2, 5)], ids=str)
 def test_stratonovich_noise_is_itos_with_its_correction(shape, dtype):
     """It varies with x directly, and through the kernel."""

@@ -44,7 +44,7 @@ def test_they_take_most_of_the_variance_and_of_the_bias(dtype):
 @pytest.mark.parametrize(
     "case",
     [
-        FIELD["wall"],
+        pytest.param(FIELD["wall"], marks=pytest.mark.long),
         pytest.param(FIELD["running-phase"]._replace(model=PHASE), marks=pytest.mark.long),
         Case(CASES["dawson-1.2"].model, lambda x: x[0] > 1, [1.0], [0.103334]),
         Case(mk.models.Linear(beta=0), lambda x: abs(x[0]), [1.0], [math.pi**-0.5]),
@@ -66,6 +66,7 @@ def test_a_control_that_is_not_level_at_a_wall_would_be_wrong(monkeypatch):
     assert abs(result.value - case.exact[0]) > 0.1
 
 
+@pytest.mark.long
 def test_heavy_tails_spoil_no_control():
     rows = scipy.stats.t(1.5).ppf((np.arange(128) + 0.5) / 128)[:, None]
     exact = scipy.stats.t(1.5).expect(lambda x: 1 / (1.5 + x**2))

@@ -21,7 +21,9 @@ from mkvjax._problem.problem import prepare
 
 DT = 0.125
 QUICKLY = {"xla_backend_optimization_level": 0}
-LONG = [pytest.param(kind, marks=pytest.mark.long) for kind in (mk.ESAEA, mk.Multilevel)]
+LONG = [
+    pytest.param(kind, marks=pytest.mark.long) for kind in (mk.EA, mk.CAEA, mk.ESAEA, mk.Multilevel)
+]
 
 
 class Both(mk.AbstractModel):
@@ -81,7 +83,7 @@ class Stopper(Monitor):
             raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("kind", [mk.MCA, mk.EA, mk.CAEA, mk.CSAEA, mk.Richardson, *LONG])
+@pytest.mark.parametrize("kind", [mk.MCA, mk.CSAEA, mk.Richardson, *LONG])
 @settings(max_examples=3, phases=[Phase.generate])
 @given(data=st.data())
 def test_plain_transformed_spread_and_resumed_runs_agree(kind, data):
@@ -150,6 +152,7 @@ def small(pull=0.9, method=SMALL, key=KEY, **options):
     return mk.estimate(Both(pull), jnp.sum, method, x0=[1.0], key=key, **options).value
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("setting", [jax.disable_jit, jax.debug_nans, jax.debug_infs])
 def test_debugging_settings_change_nothing(setting):
     def everything():
@@ -191,6 +194,7 @@ def test_every_kind_of_key_is_taken(name):
         assert small(key=jax.random.key(1)) == small(key=first)
 
 
+@pytest.mark.long
 def test_a_hessian_passes_through_a_distance(x64):
     method = dataclasses.replace(SMALL, horizon=3 * DT, clouds=1)
 

@@ -119,6 +119,7 @@ def test_an_interrupted_batch_goes_on_from_each_points_checkpoint(
     assert_same(resumed, sweep(grid=grid))
 
 
+@pytest.mark.long
 def test_adaptive_goes_wide_and_short_where_clouds_come_free(monkeypatch):
     case, tol = CASES["dawson-1.2"], 3e-3
     monkeypatch.setattr(pace, "_MOST_REALS", 2**18)  # A CPU has to run it.

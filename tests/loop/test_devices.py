@@ -36,6 +36,7 @@ def test_results_do_not_depend_on_the_devices(devices, split):
     assert spread.cost == alone.cost
 
 
+@pytest.mark.long
 def test_gradients_do_not_depend_on_the_devices():
     def slope(**options):
         def value(strength):

@@ -59,8 +59,8 @@ def assert_bounded(found, workload, dim):
 
 
 def with_marks(workload):
-    """The largest pair sums take longest to compile."""
-    is_long = workload.work == "kernel" and workload.clouds * workload.particles**2 > 2**32
+    """Each takes seconds to compile, so one with features and one with a kernel come first."""
+    is_long = workload.work != "features" and workload[:3] != ("kernel", 16, 4096)
     name = "-".join(map(str, workload[:3]))
     return pytest.param(workload, marks=[pytest.mark.long] * is_long, id=name)
 
@@ -78,6 +78,7 @@ def test_plain_jax_does_not():
     assert found.launches > 4 and found.mebibytes > 16 * 4096**2 * 4 / 2**20
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "dim"), [("norm", 8), ("dots", 4)])
 def test_so_do_other_kernels(name, dim):
     workload = Workload("kernel", 16, 4096)

@@ -74,6 +74,7 @@ def test_kuramotos_features_are_the_cosine_and_the_sine(dtype):
     np.testing.assert_allclose(found, expected, atol=50 * np.finfo(dtype).eps)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "f", "x0", "changes", "exact"),
     [

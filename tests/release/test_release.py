@@ -66,8 +66,9 @@ def test_names_signatures_flags_and_keys_remain(release):
 
 
 def with_marks(name):
-    """Shipped models have quick tests of their own, and fitting controls takes seconds."""
-    is_long = name in mk.models.__all__ or name.startswith("controls,")
+    """Models, schemes and domains have quick tests of their own, so a few stand for the rest."""
+    quick = ("richardson, baoab", "ring and walls", "rows", "controls")
+    is_long = name in (*mk.models.__all__, *promised.RUNS) and name not in quick
     return pytest.param(name, marks=[pytest.mark.long] * is_long)
 
 
@@ -136,10 +137,11 @@ def test_a_killed_sweep_keeps_its_points_and_goes_on_from_its_checkpoint(folders
 def test_a_folder_from_python_is_kept_for_the_same_script(folders, release):
     before = files_in(folders / "python")
     header = promised.loaded(folders / "python").header
-    is_proved = header.fingerprint_format > 1 and has_these_libraries(header)
-    doubt = pytest.warns(UserWarning, match=f"made with mkvjax {release}")
-    with warnings.catch_warnings(action="error") if is_proved else doubt:
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
         again = promised.python_sweep(folders / "python")
+    assert all(f"made with mkvjax {release}" in str(doubt.message) for doubt in doubts)
+    if header.fingerprint_format == 1 or has_these_libraries(header):  # Else a trace may differ.
+        assert bool(doubts) == (header.fingerprint_format == 1)
     assert again.table().equals(promised.loaded(folders / "python").table())
     assert files_in(folders / "python") == before
 

@@ -109,6 +109,7 @@ def test_mirroring_is_of_first_order_unless_the_noise_vanishes():
     assert abs(slope(steps, wall_biases(case, "lognormal", steps, horizon=100)) - 1) < 0.25
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "scheme"),
     [

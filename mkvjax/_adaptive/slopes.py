@@ -25,8 +25,9 @@ from mkvjax._steps.varied import Varied
 from .attempt import attempt
 from .budget import Budget
 from .diagnosis.pilot import Pilot
+from .diagnosis.traits import PerOutput
 from .interface import Adaptive, AdaptiveResult
-from .levels.assessment import Level, PerOutput
+from .levels.assessment import Level
 from .levels.course import Average, Course, Evidence
 from .levels.rules import WORK_OF_ALL_LEVELS
 from .loop import Action

@@ -79,7 +79,7 @@ class Surveyor(AbstractProcess):
         # It remembers the last eighth or so of the run.
         usual += (drift - usual) * (8 / (age + 64).astype(x.dtype))
         moves = (cloud.columns - x)[: len(x) * bool(self._sizes[-2])] ** 2
-        by_coordinate = map(self.pooled, [x, spreads[1], *squares, moves])
+        by_coordinate = map(self._pooled, [x, spreads[1], *squares, moves])
         # Each piece takes an accelerator a launch to sum, so the first two are one.
         seen = [jnp.concatenate([value, spreads[0]]), *by_coordinate, spreads[2]]
         return Surveyed(cloud, drift, usual, age + 1, history), seen
@@ -89,7 +89,7 @@ class Surveyor(AbstractProcess):
         """How many coordinates are observed as one."""
         return ceil_div(self.cloud.equation.dim, _MOST_COORDINATES)
 
-    def pooled(self, rows: Float[Array, "d *n"]) -> Float[Array, "pools *n"]:
+    def _pooled(self, rows: Float[Array, "d *n"]) -> Float[Array, "pools *n"]:
         if self.pool == 1:
             return rows
         whole = jnp.concatenate([rows, rows[len(rows) - (-len(rows) % self.pool) :]])
@@ -119,10 +119,8 @@ class Surveyor(AbstractProcess):
 
     @property
     def _sizes(self) -> list[int]:
-        outputs, dim = (
-            self.cloud.signature.outputs.size,
-            ceil_div(self.cloud.equation.dim, self.pool),
-        )
+        outputs = self.cloud.signature.outputs.size
+        dim = ceil_div(self.cloud.equation.dim, self.pool)
         has_walls = bool(self.cloud.equation.layout.walled.any())
         return [outputs] * 2 + [dim] * 5 + [dim * has_walls, len(self._watched_kinds[2])]
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from mkvjax._adaptive.diagnosis.traits import PerOutput
 from mkvjax._steps.coupled import PARTICLE_CORRECTION, STEP_CORRECTION
 
-PerOutput = Float[np.ndarray, " outputs"]
 Mean = Float[np.ndarray, "2 outputs"]  # and its standard error
 
 # A bias needs two corrections: one to see it, one to see how fast it falls.

@@ -47,6 +47,8 @@ class Hierarchy:
     def __init__(self, pilot: Pilot, traits: Traits):
         self._pilot, self._traits, self._budget = pilot, traits, pilot.budget
         self._samples: dict[str, Samples] = {}
+        self._is_rough = may_jump(pilot.equation.programs["f"])
+        self._is_rough |= traits.trial.purpose is Purpose.FADING_NOISE
         self._fitted, self._term = functools.cache(self._fit), functools.cache(self._new_term)
 
     def look(self, course: Course) -> Evidence:
@@ -59,10 +61,8 @@ class Hierarchy:
     def measured(self, course: Course) -> Evidence:
         pairs, pilot = self.terms(course), self._pilot
         each = [_level(*pair, self._price(course, n).effort) for n, pair in enumerate(pairs)]
-        is_rough = may_jump(pilot.equation.programs["f"])
-        is_rough |= self._traits.trial.purpose is Purpose.FADING_NOISE
         is_coupled = course.base.coupled is not False
-        seen = self._seen(course, Levels(each, is_coupled, course.coarser, is_rough))
+        seen = self._seen(course, Levels(each, is_coupled, course.coarser, self._is_rough))
         if course.plain:
             (controls, left), plain = self._fitted(course.base), self.term(course.plain, 0)
             return seen.but(control_gain=left * _effort(plain, controls) / _effort(plain, None))

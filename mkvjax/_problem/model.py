@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mkvjax.domains._space import is_domain
 
 from .law import Law
-from .state import Layout, OnVectors
+from .layout import Layout, OnVectors
 
 # The `checkpoint_name` that a drift may give its potential's value, which is then computed once.
 POTENTIAL = "mkvjax_potential"

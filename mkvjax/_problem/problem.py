@@ -19,10 +19,10 @@ from .coefficients import Coefficients
 from .equation import WATCHED_DRIFT, Equation, Signature, shapes_of_views
 from .geometry import IGNORED, check_inside, space_of
 from .law import Law
+from .layout import Layout, OnVectors
 from .model import POTENTIAL, AbstractModel, Stratonovich, declared_domain
 from .outputs import Outputs
 from .start import Rows, Start, checked_start, fixed_draws, program_of
-from .state import Layout, OnVectors
 from .tracing import traced, traced_whole
 from .velocities import bounces_in
 

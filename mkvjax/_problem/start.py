@@ -15,7 +15,7 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.threefry import derive
 from mkvjax._trace.program import Program
 
-from .state import Draw, Layout
+from .layout import Draw, Layout
 from .tracing import traced
 
 Start = (

@@ -11,8 +11,8 @@ from mkvjax._base.compile import evaluated
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import EXACT, weighted_sum
 from mkvjax._problem.law import Law
+from mkvjax._problem.layout import Layout
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.state import Layout
 from mkvjax._trace.roots import safe_sqrt
 from mkvjax.domains._space import Domain, Space
 

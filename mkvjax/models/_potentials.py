@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from mkvjax._problem.layout import Function, Layout
 from mkvjax._problem.model import POTENTIAL
-from mkvjax._problem.state import Function, Layout
 from mkvjax.domains._space import Domain, is_domain
 
 Potential = Callable[[Float[Array, " d"]], Float[Array, ""]]

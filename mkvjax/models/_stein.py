@@ -3,8 +3,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mkvjax._problem.law import Law
+from mkvjax._problem.layout import Layout
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.state import Layout
 from mkvjax.domains._space import Domain, Space
 
 from ._potentials import Potential, checked_support, force, sampler_on_vectors, watched_force

@@ -61,7 +61,7 @@ def report_from_host(term):
     keys, batches = np.zeros((term.clouds, 2), np.uint32), len(term.grid.edges) - 1
     like = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=SingleDeviceSharding(device())),
-        jax.eval_shape(lambda: programs.start(process, Placement(), batches, keys)),
+        jax.eval_shape(lambda: programs.start(process, Placement(), batches, keys, keys[:, 0])),
     )
     program, block = run.program(process, term.grid.steps, like)
     return report(program.compile(), block)

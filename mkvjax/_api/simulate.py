@@ -5,14 +5,12 @@ import math
 import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.compile import call
-from mkvjax._base.context import entry_point, on_device
+from mkvjax._base.context import entry_point
 from mkvjax._base.errors import positive_number
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.progress import progress_bar
@@ -27,7 +25,7 @@ from mkvjax._loop.inspection import inspect
 from mkvjax._loop.programs import run_whole
 from mkvjax._loop.term import Term
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.problem import prepare
+from mkvjax._problem.problem import nothing, prepare
 from mkvjax._problem.start import Start
 from mkvjax._steps.recorded import Recorded
 
@@ -68,7 +66,7 @@ def simulate(
             f"{type(method).__name__} combines several systems; simulate one with CAEA."
         )
     placement, words = Placement.of(devices, split), words_of(key)
-    problem = prepare(model, _nothing, x0)
+    problem = prepare(model, nothing, x0)
     (term,) = terms_of(problem, method, placement)
     particles = method._survivors
     if every is not None:
@@ -99,11 +97,8 @@ def simulate(
     shards = rows.__array_namespace__().split(rows, placement.shards)
     clouds = rows.__array_namespace__().concatenate(shards, axis=-2)
     clouds = clouds[: term.clouds, ..., :particles, :]
-    return on_device(clouds) if problem.layout is None else problem.layout.tree(clouds)
-
-
-def _nothing(x: PyTree[Array]) -> Float[Array, ""]:
-    return jnp.zeros((), jax.tree.leaves(x)[0].dtype)
+    assert problem.layout is not None
+    return problem.layout.tree(clouds)
 
 
 def _stride(every: float, dt: float) -> int:

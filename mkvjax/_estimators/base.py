@@ -102,9 +102,8 @@ class AbstractMethod(abc.ABC):
         if refusal := SCHEMES[self.scheme].refusal(equation):
             raise ValueError(refusal)
         scheme, increments = SCHEMES[self.scheme].suited_to(equation), INCREMENTS[self.increments]
-        # Larger clouds repeat the rows, so that their halves are the clouds of the level below.
-        takes_rows = problem.rows == self.particles and source.particles >= self.particles
-        return Cloud(equation, source, scheme, increments, takes_rows, self._observes_one)
+        rows = problem.rows_for(self.particles, source.particles)
+        return Cloud(equation, source, scheme, increments, rows, self._observes_one)
 
     def _grid(self, first: int, clouds: int, granule: int = LONGEST_BLOCK) -> Grid:
         """Few clouds need many batches for their error bar; many clouds could not afford them."""

@@ -31,6 +31,8 @@ from .training import Runner, cost_of, trained
 def terms_of(problem: Problem, method: AbstractMethod, placement: Placement) -> list[Term]:
     if not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be a fixed method, such as mkvjax.CAEA(...), got {method!r}.")
+    if isinstance(clouds := getattr(method, "clouds", None), int):
+        problem.check_clouds(clouds, method.particles)
     return method._terms(problem, placement.shards)
 
 

@@ -47,9 +47,12 @@ class AbstractLawSource(abc.ABC):
 
     @abc.abstractmethod
     def update(
-        self, equation: Equation, state: Any, x: Float[Array, "n d"], tick: Tick
+        self, equation: Equation, state: Any, x: Float[Array, "n d"], tick: Tick, known: Views
     ) -> tuple[Any, Views]:
-        """The new state, and the views of the law. That of the kernel has a row for each lane."""
+        """The new state, and the views that are `known` with those that the particles make.
+
+        That of the kernel has a row for each lane.
+        """
 
     @abc.abstractmethod
     def cost(self, first: int, last: int, pairs: bool) -> int:

@@ -75,6 +75,7 @@ class Past(AbstractLawSource):
         state: Remembered,
         x: Float[Array, "n d"],
         tick: Tick,
+        known: Views,
     ) -> tuple[Remembered, Views]:
         shares = self.shares(tick.age, x.dtype)
         running, features = [], None
@@ -93,12 +94,12 @@ class Past(AbstractLawSource):
         by_lane = jnp.full(self.width, 1 / self.width, x.dtype) if shares is None else shares
         weights = jnp.outer(by_step / by_step.sum(), by_lane).ravel()
         atoms = path.reshape(-1, x.shape[1])
-        kernel = None
+        views = dict(known, features=features, particles=atoms, weights=weights)
         if equation.signature.reads_kernel:
             filled = jnp.minimum(tick.age + 1, len(path)) * self.width
-            kernel = pair_mean(equation.programs["kernel"], x, atoms, weights, filled, tick.setting)
-        remembered = Remembered(running, None if state.path is None else path)
-        return remembered, dict(features=features, kernel=kernel, particles=atoms, weights=weights)
+            kernel = equation.kernel_under(views)
+            views["kernel"] = pair_mean(kernel, x, atoms, weights, filled, tick.setting)
+        return Remembered(running, None if state.path is None else path), views
 
     def _features(self, equation: Equation, x: Float[Array, "n d"], setting: Setting) -> Any:
         """One row for the cloud; or one for each particle, if the dead are to be forgotten."""

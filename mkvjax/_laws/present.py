@@ -17,8 +17,8 @@ from .pairs import batch_mean, pair_mean
 from .tick import Tick
 
 DEVICE_AXIS = "mkvjax_devices"
-# No particle has this lane, so the batches are independent of the noise.
-_BATCH_LANE = 0xFFFFFFFF
+# No particle has this lane, so random partners are independent of the noise.
+_PARTNERS_LANE = 0xFFFFFFFF
 
 
 @node
@@ -49,23 +49,24 @@ class Present(AbstractLawSource):
         return real.astype(dtype) / self.particles
 
     def update(
-        self, equation: Equation, state: Any, x: Float[Array, "n d"], tick: Tick
+        self, equation: Equation, state: Any, x: Float[Array, "n d"], tick: Tick, known: Views
     ) -> tuple[Any, Views]:
-        features = kernel = None
         cloud = x
         if self.shards > 1 and equation.signature.reads_atoms:
             cloud = jax.lax.all_gather(x, DEVICE_AXIS, tiled=True)[: self.particles]
+        views = dict(known, particles=cloud, weights=jnp.full(len(cloud), 1 / len(cloud), x.dtype))
         if equation.signature.reads_features:
             each = tick.setting.each(equation.programs["features"], x.T)
-            features = self._means(each, tick, x.dtype)
+            views["features"] = self._means(each, tick, x.dtype)
         if equation.signature.reads_kernel and self.partners < self.particles:
-            bits, _ = threefry(tick.key, tick.step, _BATCH_LANE)
+            bits, _ = threefry(tick.key, tick.step, _PARTNERS_LANE)
             shift = (bits % self.particles).astype(jnp.int32)
-            kernel = batch_mean(equation.programs["kernel"], x, shift, self.partners)
+            views["kernel"] = batch_mean(equation.kernel_under(views), x, shift, self.partners)
         elif equation.signature.reads_kernel:
-            kernel = pair_mean(equation.programs["kernel"], x, cloud, setting=tick.setting)
-        weights = jnp.full(len(cloud), 1 / len(cloud), x.dtype)
-        return state, dict(features=features, kernel=kernel, particles=cloud, weights=weights)
+            views["kernel"] = pair_mean(
+                equation.kernel_under(views), x, cloud, setting=tick.setting
+            )
+        return state, views
 
     def _means(self, each: PyTree[Array], tick: Tick, dtype: Any) -> PyTree[Array]:
         shares = self.shares(tick.age, dtype)

@@ -59,6 +59,7 @@ class Tick(NamedTuple):
     counted: Bool[Array, ""]
     key: Words
     setting: Setting
+    batch_stride: int = 1  # It takes the model's batch of this many times its `step`.
 
     def choose(self, new: Any, old: Any) -> Any:
         """The pytree `new` if this step is active, and else `old`."""

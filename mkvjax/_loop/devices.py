@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree, UInt32
 
 from mkvjax._base.errors import one_of, positive_count
 from mkvjax._base.exhaustion import as_memory_error
@@ -95,10 +95,10 @@ class Placement:
     def clouds_on_each(self, clouds: int) -> int:
         return ceil_div(clouds, self.count // self.shards)
 
-    def cloud_indices(self, first: int, last: int, clouds: int) -> Int[np.ndarray, " rows"]:
+    def cloud_indices(self, first: int, last: int, clouds: int) -> UInt32[np.ndarray, " rows"]:
         """The cloud in each row of a group. Rows past `last` repeat it, and are dropped later."""
         rows = self.clouds_on_each(clouds) * (self.count // self.shards)
-        return np.tile(np.minimum(first + np.arange(rows), last - 1), self.shards)
+        return np.tile(np.minimum(first + np.arange(rows), last - 1), self.shards).astype(np.uint32)
 
     def spread(self, function: Callable[..., Any], shared: Any, *rows: PyTree[Array]) -> Any:
         """Calls `function(shared, *rows)` on each device with its own rows, and joins its rows."""

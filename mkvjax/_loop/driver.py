@@ -112,7 +112,7 @@ class Run:
         first, term = self.first_cloud, self.term
         indices = self.placement.cloud_indices(first + offset, first + term.clouds, self.group)
         keys, batches = derive(self.key, term.stream, indices), len(self.clock.edges) - 1
-        return call(programs.start, term.stages[0], self.placement, batches, keys)
+        return call(programs.start, term.stages[0], self.placement, batches, keys, indices)
 
     def program(
         self, process: AbstractProcess, last: int, like: Carry, step: int = 0

@@ -59,13 +59,17 @@ def _failing(name: str, program: Program, x: Any, law: Law) -> Iterator[Call]:
     if name == "kernel":
         place = next((n for n in range(len(x)) if not is_finite(row(n))), None)
         if place is not None:
+            others = law._with(kernel=None)
             pairs = list(np.broadcast_arrays(x[place], law.particles))
-            for other in np.flatnonzero(~call(_each_is_finite, program, pairs, Law()))[:1]:
-                yield Call((x[place], law.particles[other]), {})
+            for other in np.flatnonzero(~call(_each_is_finite, program, pairs, others))[:1]:
+                yield Call((x[place], law.particles[other]), _read_by(program, others))
     else:
         for place in np.flatnonzero(~call(_each_is_finite, program, [x], law))[:1]:
-            views = law._with(kernel=row(place))._views if program.code.keywords else {}
-            yield Call((x[place],), views)
+            yield Call((x[place],), _read_by(program, law._with(kernel=row(place))))
+
+
+def _read_by(program: Program, law: Law) -> Views:
+    return {name: law._views[name] for name in program.code.keywords}
 
 
 def _each_is_finite(program: Program, points: list[Array], law: Law) -> Bool[Array, " n"]:

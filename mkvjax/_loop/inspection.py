@@ -70,7 +70,7 @@ def inspect(term: Term, placement: Placement, state: Any) -> Inspection:
     is_frozen = (squares[:, 2] == 0).all((0, 2))
     positions = squares[:, 3]
     differs = ((positions != positions[:1, :, :1]) & (positions > 0)).any((0, 2))
-    disorder = (is_frozen & differs).any() & (not cloud.takes_rows)
+    disorder = (is_frozen & differs).any() & (not cloud.rows)
     found = inspect_potential(cloud.equation, state.x)
     return found._replace(
         long_step=long_step, taming=taming, lost_steps=lost_steps, disorder=disorder

@@ -1,5 +1,6 @@
 """The programs that are compiled: the time loop's parts, spread over devices."""
 
+import functools
 from typing import Any
 
 import jax
@@ -18,9 +19,19 @@ from .term import Samples, Term
 
 
 def start(
-    process: AbstractProcess, placement: Placement, batches: int, keys: UInt32[Array, "rows 2"]
+    process: AbstractProcess,
+    placement: Placement,
+    batches: int,
+    keys: UInt32[Array, "rows 2"],
+    numbers: UInt32[Array | np.ndarray, " rows"],
 ) -> Carry:
-    return placement.spread(lambda process, keys: scan.start(process, keys, batches), process, keys)
+    return placement.spread(functools.partial(scan.start, batches=batches), process, keys, numbers)
+
+
+def start_all(term: Term, placement: Placement, key: Words) -> Carry:
+    numbers = placement.cloud_indices(0, term.clouds, term.clouds)
+    keys, batches = derive(key, term.stream, numbers), len(term.grid.edges) - 1
+    return start(term.stages[0], placement, batches, keys, numbers)
 
 
 def adopt(process: AbstractProcess, placement: Placement, carry: Carry) -> Carry:
@@ -93,8 +104,7 @@ def run_whole(
     """
     key = placement.brought_over(key)
     clock = term.grid.clock(term.stages[0].cloud.equation.dtype)
-    keys = derive(key, term.stream, placement.cloud_indices(0, term.clouds, term.clouds))
-    carry = start(term.stages[0], placement, len(clock.edges) - 1, keys)
+    carry = start_all(term, placement, key)
 
     def local(term: Term, carry: Carry) -> tuple[Carry, Array | None]:
         setting = placement.setting(len(carry.key))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.numerics import Sum, ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Setting, Tick
-from mkvjax._steps.cloud import COSTLY, Given, Observation
+from mkvjax._steps.cloud import COSTLY, Given, Number, Observation
 from mkvjax._steps.process import AbstractProcess
 
 from .grid import Clock
@@ -50,13 +50,16 @@ class Blocks(NamedTuple):
     setting: Setting
 
 
-def start(process: AbstractProcess, keys: Words, batches: int) -> Carry:
-    def one(key: Words) -> Carry:
-        means = process.means(process.blank())
-        sums = Sum.zero(jnp.zeros((batches, *means.shape), means.dtype))
-        return Carry(key, process.start(key), sums, jnp.int32(NEVER), jnp.zeros(2, jnp.int32))
+def start(process: AbstractProcess, key: Words, numbers: Number, batches: int) -> Carry:
+    """`key` and `numbers` have a row for each cloud."""
 
-    return jax.vmap(one)(keys)
+    def one(key: Words, number: Number) -> Carry:
+        key, means = process.cloud.own_key(key), process.means(process.blank())
+        sums = Sum.zero(jnp.zeros((batches, *means.shape), means.dtype))
+        state = process.start(key, number)
+        return Carry(key, state, sums, jnp.int32(NEVER), jnp.zeros(2, jnp.int32))
+
+    return jax.vmap(one)(key, numbers)
 
 
 def adopt(process: AbstractProcess, carry: Carry) -> Carry:

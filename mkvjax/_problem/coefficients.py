@@ -3,15 +3,17 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from mkvjax._base.numerics import times
+from mkvjax._base.threefry import Words
 
 from .geometry import space_of
-from .law import Law
-from .model import AbstractModel, Stratonovich
+from .law import Law, without_keys
+from .model import AbstractModel, Stratonovich, kernel_at
 
 # Up to this many Brownian motions, a term for each vectorises better than a map over them.
 _FEW_MOTIONS = 4
@@ -40,17 +42,27 @@ class Coefficients:
     def features(self, model: Any, y: Float[Array, " d"]) -> PyTree[Array]:
         return as_inexact(model.features(y), y.dtype)
 
-    def kernel(self, model: Any, x: Float[Array, " d"], y: Float[Array, " d"]) -> PyTree[Array]:
+    def kernel(
+        self, model: Any, x: Float[Array, " d"], y: Float[Array, " d"], law: Law
+    ) -> PyTree[Array]:
         space = space_of(model, len(x), x.dtype)
         y = y if space is None else space.nearest(x, y)
 
         def at(x: Float[Array, " d"]) -> PyTree[Array]:
-            return as_inexact(model.kernel(x, y), x.dtype)
+            return as_inexact(kernel_at(model, x, y, law), x.dtype)
 
         if not self.sloped:
             return at(x)
         # A distance has no slope where a particle meets itself.
         return at(x), jax.tree.map(lambda a: jnp.where((x == y).all(), 0, a), jax.jacfwd(at)(x))
+
+    def batch(self, dtype: Any, model: Any, words: Words) -> PyTree[Array]:
+        drawn = without_keys(model.batch(jax.random.wrap_key_data(words, impl="threefry2x32")))
+        leaves = jax.tree.leaves(drawn)
+        if not (leaves and all(map(eqx.is_array_like, leaves))):
+            raise TypeError(f"batch must return an array, or a pytree of them, got {drawn!r:.80}.")
+        arrays = jax.tree.map(jnp.asarray, drawn)
+        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, arrays)
 
     def noise(self, model: AbstractModel, x: Array, law: Law) -> Array | Stratonovich:
         """As the model gives it."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,17 +12,20 @@ from jaxtyping import Array, Float, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import rows_of, times
+from mkvjax._base.threefry import Words, threefry
 from mkvjax._trace.program import Program
 from mkvjax.domains import Free
 from mkvjax.domains._space import Space
 
 from .law import Law, Views
 from .outputs import Outputs
-from .start import fixed_draws
+from .start import OF_THE_START, fixed_draws
 from .velocities import Pairs, marked, velocities_in
 
 # The program that gives the drift and the potential together. It adds nothing to those two.
 WATCHED_DRIFT = "drift and potential"
+# No particle has this lane, so a model's batches are independent of the noise.
+_BATCH_LANE = np.uint32(0xFFFFFFFE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Signature:
     reads_features: bool
     reads_kernel: bool
     reads_particles: bool  # or their weights
+    reads_batch: bool
     feature_size: int
     brownian_motions: int
     constant_noise: bool
@@ -47,7 +51,7 @@ class Signature:
 class Equation:
     """`programs` has the functions by the user's names for them, and only views that are read.
 
-    Those of x and the law take the law's views as keywords.
+    Those that are given the law take the law's views as keywords.
     """
 
     programs: dict[str, Program]
@@ -59,6 +63,7 @@ class Equation:
     bounces: Pairs = static()  # the positions between walls that have a velocity
     notes: tuple[str, ...] = static()  # warnings about the model
     remedy: str | None = static(default=None)  # the model's own, for a run that diverges
+    anchors: Float[Array, "count d"] | None = None  # the first points, where x0 is long gone
 
     @property
     def space(self) -> Space:
@@ -102,6 +107,8 @@ class Equation:
 
     def first_points(self, count: int) -> Float[Array, "count d"]:
         """Draws of the start, the same ones whatever a run's key is."""
+        if self.anchors is not None:
+            return self.anchors[:count]
         return jax.vmap(self.space.fold)(fixed_draws(self.programs["x0"], count))
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
@@ -125,6 +132,16 @@ class Equation:
     def observe(self, x: Float[Array, " d"], law: Law) -> PyTree[Array]:
         return self.programs["f"](x, **law._views)
 
+    def kernel_under(self, views: Views) -> Callable[[Array, Array], PyTree[Array]]:
+        """The function of a pair, given the law's other views."""
+        return functools.partial(self.programs["kernel"], **views)
+
+    def batch(self, key: Words, step: Any) -> PyTree[Array] | None:
+        """That of the cloud with this key."""
+        if not self.signature.reads_batch:
+            return None
+        return self.programs["batch"](jnp.stack(threefry(key, step, _BATCH_LANE)))
+
     def linearised(
         self, points: Float[Array, "n d"], x: Float[Array, " d"]
     ) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
@@ -136,24 +153,30 @@ class Equation:
         )
         return jax.jacfwd(self.drift)(x, law), covariance
 
-    def law_of(self, points: Float[Array, "n d"], x: Float[Array, " d"]) -> Law:
+    def law_of(self, points: Float[Array, "n d"], x: Float[Array, " d"], step: Any = 0) -> Law:
         """The law of a few points as x sees it, computed plainly, for probing the programs."""
-        features = kernel = None
+
+        def mean(values: PyTree[Array]) -> PyTree[Array]:
+            return jax.tree.map(lambda each: each.mean(0), values)
+
+        views: dict[str, Any] = {
+            "particles": jnp.resize(points, (self.atoms, self.dim)),
+            "weights": jnp.full(self.atoms, 1 / self.atoms, self.dtype),
+            "batch": self.batch(jnp.zeros(2, np.uint32), step),
+        }
         if self.signature.reads_features:
-            features = jax.vmap(self.programs["features"])(points)
+            views["features"] = mean(jax.vmap(self.programs["features"])(points))
         if self.signature.reads_kernel:
-            kernel = jax.vmap(self.programs["kernel"], (None, 0))(x, points)
-        features, kernel = jax.tree.map(lambda each: each.mean(0), (features, kernel))
-        atoms = jnp.resize(points, (self.atoms, self.dim))
-        weights = jnp.full(self.atoms, 1 / self.atoms, self.dtype)
-        return Law._of(features=features, kernel=kernel, particles=atoms, weights=weights)
+            views["kernel"] = mean(jax.vmap(self.kernel_under(views), (None, 0))(x, points))
+        return Law._of(**views)
 
 
 def shapes_of_views(programs: Mapping[str, Program], atoms: int, x: jax.ShapeDtypeStruct) -> Views:
-    """Those of the law that a particle like x is given."""
-    means = {name: programs[name].code.results for name in programs.keys() & {"features", "kernel"}}
+    """Those of the law that a particle like x is given, where `programs` make the others."""
+    made = {name: program.code.results for name, program in programs.items()}
     particles, weights = (jax.ShapeDtypeStruct(s, x.dtype) for s in [(atoms, *x.shape), (atoms,)])
-    return Law._of(**means, particles=particles, weights=weights)._views
+    # Stored fingerprints count the first four, also where they are None.
+    return {"features": None, "kernel": None, "particles": particles, "weights": weights} | made
 
 
 def with_model_parameters(tree: Any, values: Mapping[str, Array]) -> Any:
@@ -167,7 +190,7 @@ def with_model_parameters(tree: Any, values: Mapping[str, Array]) -> Any:
         if not isinstance(equation, Equation):
             return equation
         programs = {
-            name: program if name in ("f", "x0", "row") else program.with_parameters(values)
+            name: program if name in ("f", *OF_THE_START) else program.with_parameters(values)
             for name, program in equation.programs.items()
         }
         return dataclasses.replace(equation, programs=programs)

@@ -21,7 +21,7 @@ def space_of(model: AbstractModel, dim: int, dtype: np.dtype) -> Space | None:
     return Space.of(domain, dim, dtype) if is_domain(domain) else None
 
 
-def check_inside(domain: Program, points: Float[np.ndarray, "n d"] | None) -> None:
+def check_inside(domain: Program, points: Float[np.ndarray, "n d"] | None, name: str) -> None:
     """What is being traced cannot be checked, and is folded into the domain."""
     outside = None if points is None else evaluated(_excluded, domain, points)
     if points is None or outside is None or not outside.any():
@@ -32,7 +32,7 @@ def check_inside(domain: Program, points: Float[np.ndarray, "n d"] | None) -> No
     part = space.parts[np.searchsorted(ends, coordinate, side="right")]
     bounds = ", ".join(np.array2string(each.squeeze()) for each in jax.tree.leaves(part))
     raise ValueError(
-        f"x0 must lie in the model's domain, but it gives the point {points[row]}, whose "
+        f"{name} must lie in the model's domain, but it gives the point {points[row]}, whose "
         f"coordinate {coordinate} is not in {type(part).__name__}({bounds})."
     )
 

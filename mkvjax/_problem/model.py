@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mkvjax.domains._space import is_domain
 
 from .law import Law
-from .layout import Layout, OnVectors
+from .layout import Layout, OnVectors, arrays_of, is_structured
 
 # The `checkpoint_name` that a drift may give its potential's value, which is then computed once.
 POTENTIAL = "mkvjax_potential"
@@ -31,12 +31,14 @@ class Stratonovich(eqx.Module):
 class AbstractModel(eqx.Module):
     """The equation `dX = drift(X, law) dt + diffusion(X, law) dW`.
 
-    Every method sees one particle, of shape `(d,)`, or a dict of arrays if `x0` is one. Three more
-    methods are optional:
+    Every method sees one particle, of shape `(d,)`, or a dict or a module if `x0` is one.
+    Four more methods are optional:
 
     - `features(self, y)`, any pytree, whose mean is `law.features`, at O(N) a step;
     - `kernel(self, x, y)`, any pytree, whose mean over y is `law.kernel`, at O(N^2) a step. The
-      mean includes y = x, so a singular kernel has to leave that term out;
+      mean includes y = x, so a singular kernel has to leave that term out. As
+      `kernel(self, x, y, law)` it may read the law's other views;
+    - `batch(self, key)`, any pytree, which is drawn anew for each cloud and step as `law.batch`;
     - `domain(self)`, one of `mkvjax.domains` or a list of them, where the particles live.
     """
 
@@ -52,8 +54,12 @@ class AbstractModel(eqx.Module):
         """
 
     def _on_vectors(self, layout: Layout) -> Any:
-        """The same equation for a dict's entries, laid end to end."""
+        """The same equation for the entries of a dict or a module, laid end to end."""
         return _VectorModel(self, layout)
+
+    def _hidden_coordinates(self, dim: int) -> int:
+        """How many follow the user's `dim`. They start at 0, and only the model sees them."""
+        return 0
 
     def _check_start(self, is_random: bool, points: Callable[[], np.ndarray | None]) -> None:
         """Raises if this model cannot start so. `points` gives None if x0 is being traced."""
@@ -88,15 +94,39 @@ def declared_domain(model: AbstractModel) -> Any:
         return domain
 
 
+def required_arguments(function: Callable[..., Any]) -> tuple[int, list[str]]:
+    """The number of positional arguments without a default, and the names of all."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # a builtin without a signature
+        return 0, []
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty for p in positional), [p.name for p in parameters]
+
+
+def kernel_at(model: Any, x: Any, y: Any, law: Law) -> Any:
+    required, names = required_arguments(model.kernel)
+    if "law" in names[2:] and required < 3:
+        return model.kernel(x, y, law=law)
+    return model.kernel(x, y, law) if required == 3 else model.kernel(x, y)
+
+
 class _VectorModel(OnVectors):
     def __getattr__(self, name: str) -> Any:
         """The optional methods are there only if the model has them."""
         found = super().__getattr__(name)
-        if name in ("features", "kernel", "_potential") and callable(found):
+        if name in ("features", "_potential") and callable(found):
             return self._given_states(found)
+        if name == "kernel" and callable(found):
+            return self._kernel_on_vectors
         if name == "domain":
             return self._layout.domain(declared_domain(self._inner))
         return found
+
+    def _kernel_on_vectors(self, x: Float[Array, " d"], y: Float[Array, " d"], law: Law) -> Any:
+        layout = self._layout
+        x, y, law = layout.arranged(x), layout.arranged(y), layout.law(law)
+        return arrays_of(kernel_at(self._inner, x, y, law))
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
         layout = self._layout
@@ -106,6 +136,6 @@ class _VectorModel(OnVectors):
         layout = self._layout
         noise = self._inner.diffusion(layout.arranged(x), layout.law(law))
         value = noise.value if isinstance(noise, Stratonovich) else noise
-        if isinstance(value, dict) or jnp.shape(value):
+        if is_structured(value) or jnp.shape(value):
             value = layout.vector("diffusion", value, spreads=True)
         return Stratonovich(value) if isinstance(noise, Stratonovich) else value

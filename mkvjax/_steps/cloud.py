@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node, static
-from mkvjax._base.threefry import Words, derive
+from mkvjax._base.threefry import Words, derive, threefry
 from mkvjax._laws import AbstractLawSource
 from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation, Signature
@@ -27,6 +28,8 @@ _MOST_OUTPUTS_PER_PARTICLE = 4
 
 # What the particles saw, with their sum left until the end of a block if the outputs are few.
 Observation = list[Float[Array, "outputs lanes"]]
+
+Number = UInt32[Array, ""]  # of a cloud, among those of its term
 
 
 class CloudState(NamedTuple):
@@ -54,7 +57,7 @@ class Cloud:
     source: AbstractLawSource
     scheme: AbstractScheme
     increments: AbstractIncrements
-    takes_rows: bool = static(default=False)  # of x0, in turn, and not draws among them
+    rows: int = static(default=0)  # of x0, that it takes in turn; 0 if it draws its start
     observes_one: bool = static(default=False)
     controls: Controls | None = None  # which are observed after the outputs
 
@@ -75,12 +78,24 @@ class Cloud:
         lanes = self.lanes()
         return lanes[None] + jax.lax.iota(jnp.uint32, steps)[:, None, None] * lanes.size
 
-    def start(self, key: Words) -> CloudState:
+    def own_key(self, key: Words) -> Words:
+        """One that a state has not used, if x0 is a state."""
+        salt = self.equation.programs.get("salt")
+        return key if salt is None else jnp.stack(threefry(key, *salt()))
+
+    def start(self, key: Words, number: Number) -> CloudState:
+        programs, count = self.equation.programs, self.source.particles
         particles = jax.lax.iota(jnp.uint32, self.source.width) + self._first_particle()
-        if self.takes_rows:
-            x = jax.vmap(self.equation.programs["row"])(particles)
+        if not self.rows:
+            x = jax.vmap(programs["x0"])(derive(key, 0, particles))
+        elif "row" in programs:
+            x = jax.vmap(programs["row"])(particles)
         else:
-            x = jax.vmap(self.equation.programs["x0"])(derive(key, 0, particles))
+            # A smaller cloud takes rows from all along, since they may be sorted.
+            places = (np.arange(count) * max(count, self.rows) // count).astype(np.uint32)
+            x = jax.vmap(programs["row of a cloud"], (None, 0))(
+                number, jnp.asarray(places)[particles]
+            )
         return self.at(jax.vmap(self.equation.space.fold)(x).T)
 
     def at(self, columns: Float[Array, "d n"]) -> CloudState:
@@ -124,7 +139,8 @@ class Cloud:
 
     def _law(self, remembered: Any, x: Float[Array, "d n"], tick: Tick) -> tuple[Any, Law]:
         """The one place where a step's law is put together."""
-        remembered, views = self.source.update(self.equation, remembered, x.T, tick)
+        known = {"batch": self.equation.batch(tick.key, tick.step * tick.batch_stride)}
+        remembered, views = self.source.update(self.equation, remembered, x.T, tick, known)
         return remembered, Law._of(**views)
 
     def _law_for_a_step(

@@ -12,7 +12,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 
-from .cloud import Cloud, CloudState, Given, Observation
+from .cloud import Cloud, CloudState, Given, Number, Observation
 from .halves import dealt, halves_of
 from .process import AbstractProcess
 from .schemes import AbstractScheme
@@ -52,11 +52,11 @@ class Coupled(AbstractProcess):
     def _fine_cloud(self) -> Cloud:
         return dataclasses.replace(self.cloud, scheme=self.fine_scheme)
 
-    def start(self, key: Words) -> CoupledState:
-        state = self.cloud.start(key)
+    def start(self, key: Words, number: Number) -> CoupledState:
+        state = self.cloud.start(key, number)
         if self.half is None:
             return CoupledState(state, state, None)
-        if self.cloud.takes_rows and not self.half.takes_rows:
+        if self.half.source.width < self.cloud.rows:
             state = self.cloud.at(state.columns[:, dealt(state.columns, key)])
         return CoupledState(state, state, jax.vmap(self.half.at)(halves_of(state.columns)))
 
@@ -74,7 +74,8 @@ class Coupled(AbstractProcess):
             (noise, jax.lax.iota(jnp.int32, 2)),
             unroll=tick.setting.platform != "cpu" or not self.cloud.signature.reads_kernel,
         )
-        source = self.cloud.increments.for_coupling()
+        # Sharing the batch of the first fine step keeps the three systems close.
+        tick, source = tick._replace(batch_stride=2), self.cloud.increments.for_coupling()
         summed = source.over_two_steps(noise)
         coarse, at_coarse = self.cloud.step(state.coarse, summed, tick)
         halves, at_halves = None, at_coarse
@@ -106,12 +107,13 @@ class Coupled(AbstractProcess):
 
     def given(self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick) -> list[Given]:
         midway = self._fine_cloud.step(state.fine, noise[0], tick.divided(2, 0))[0]
+        coarse = tick._replace(batch_stride=2)
         halves = [jax.tree.map(lambda a, side=side: a[side], state.halves) for side in (0, 1)]
         return [
             self.cloud.given(state.fine, tick.divided(2, 0)),
             self.cloud.given(midway, tick.divided(2, 1)),
-            self.cloud.given(state.coarse, tick),
-            *(self.half.given(half, tick) for half in halves if self.half),
+            self.cloud.given(state.coarse, coarse),
+            *(self.half.given(half, coarse) for half in halves if self.half),
         ]
 
     @property

@@ -12,7 +12,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 
-from .cloud import Cloud, CloudState, Given, Observation
+from .cloud import Cloud, CloudState, Given, Number, Observation
 
 
 class AbstractProcess(abc.ABC):
@@ -23,7 +23,7 @@ class AbstractProcess(abc.ABC):
     substeps: ClassVar[int] = 1  # that the principal cloud takes in a step
 
     @abc.abstractmethod
-    def start(self, key: Words) -> Any:
+    def start(self, key: Words, number: Number) -> Any:
         """The state at time 0."""
 
     @abc.abstractmethod
@@ -97,8 +97,8 @@ class Single(AbstractProcess):
     label = "Cloud"
     cloud: Cloud
 
-    def start(self, key: Words) -> CloudState:
-        return self.cloud.start(key)
+    def start(self, key: Words, number: Number) -> CloudState:
+        return self.cloud.start(key, number)
 
     def step(
         self, state: CloudState, noise: Float[Array, "k n"], tick: Tick

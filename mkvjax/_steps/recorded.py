@@ -9,7 +9,7 @@ from mkvjax._base.node import node, static
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 
-from .cloud import Cloud, CloudState, Observation
+from .cloud import Cloud, CloudState, Number, Observation
 from .process import AbstractProcess
 
 
@@ -29,8 +29,8 @@ class Recorded(AbstractProcess):
     draws: int = static()
     particles: int = static()
 
-    def start(self, key: Words) -> Recording:
-        state = self.cloud.start(key)
+    def start(self, key: Words, number: Number) -> Recording:
+        state = self.cloud.start(key, number)
         x = state.x[: self.particles]
         return Recording(state, jnp.broadcast_to(x, (self.draws + 1, *x.shape)))
 

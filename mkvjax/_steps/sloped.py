@@ -10,7 +10,7 @@ from mkvjax._base.node import node
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 
-from .cloud import CloudState, Given, Observation
+from .cloud import CloudState, Given, Number, Observation
 from .process import AbstractCopies, AbstractProcess, new_leaves
 
 
@@ -36,8 +36,8 @@ class Sloped(AbstractCopies):
         tangents = self._moved(lambda own, _: new_leaves(own.for_step(dt), self.process))[1]
         return Sloped(ready, tangents)
 
-    def start(self, key: Words) -> Any:
-        return self._moved(lambda own, _: own.start(key))
+    def start(self, key: Words, number: Number) -> Any:
+        return self._moved(lambda own, _: own.start(key, number))
 
     def step(
         self, state: Any, noise: Float[Array, "*noise"], tick: Tick

@@ -12,7 +12,7 @@ from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 
-from .cloud import Cloud, CloudState, Observation
+from .cloud import Cloud, CloudState, Number, Observation
 from .process import AbstractProcess
 
 HISTORY, _MOST_PAGES = 1024, 8
@@ -47,8 +47,8 @@ class Surveyor(AbstractProcess):
     def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return f"Surveyor from {self.first} by {self.stride}{', pooled' * (self.pool > 1)}"
 
-    def start(self, key: Words) -> Surveyed:
-        state = self.cloud.start(key)
+    def start(self, key: Words, number: Number) -> Surveyed:
+        state = self.cloud.start(key, number)
         zeros, (_, width) = jnp.zeros_like(state.columns), state.columns.shape
         pages = min(ceil_div(HISTORY, width), _MOST_PAGES)
         history = [

@@ -10,7 +10,7 @@ from mkvjax._base.node import node
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 
-from .cloud import Cloud, CloudState, Given, Observation
+from .cloud import Cloud, CloudState, Given, Number, Observation
 from .process import AbstractProcess
 
 
@@ -28,8 +28,8 @@ class Thinned(AbstractProcess):
     def for_step(self, dt: Float[Array, ""]) -> "Thinned":
         return Thinned(self.cloud.for_step(dt / self.substeps))
 
-    def start(self, key: Words) -> CloudState:
-        return self.cloud.start(key)
+    def start(self, key: Words, number: Number) -> CloudState:
+        return self.cloud.start(key, number)
 
     def step(
         self, state: CloudState, noise: Float[Array, "substeps k n"], tick: Tick

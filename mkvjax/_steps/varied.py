@@ -14,7 +14,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 from mkvjax._trace.digest import hash_of
 
-from .cloud import CloudState, Given, Observation
+from .cloud import CloudState, Given, Number, Observation
 from .process import AbstractCopies, AbstractProcess, new_leaves
 
 # By the place of a leaf in the process, its value in each copy.
@@ -64,8 +64,8 @@ class Varied(AbstractCopies):
         changes = self._each(lambda copy: new_leaves(copy.for_step(dt), self.process), True)
         return dataclasses.replace(self, process=self.process.for_step(dt), changes=changes)
 
-    def start(self, key: Words) -> Any:
-        return self._each(lambda copy: copy.start(key), False)
+    def start(self, key: Words, number: Number) -> Any:
+        return self._each(lambda copy: copy.start(key, number), False)
 
     def step(
         self, state: Any, noise: Float[Array, "*noise"], tick: Tick

@@ -77,6 +77,15 @@ class Program:
         equations = equations_in(self.code.jaxpr)
         return any("callback" in each.primitive.name and each.outvars for each in equations)
 
+    def without_unread_keywords(self) -> "Program":
+        code, read = self.code, self.keywords_read
+        places = len(code.reads) - len(code.keywords)
+        reads = (*code.reads[:places], *filter(any, code.reads[places:]))
+        keywords = tuple(keyword for keyword in code.keywords if keyword in read)
+        return dataclasses.replace(
+            self, code=dataclasses.replace(code, reads=reads, keywords=keywords)
+        )
+
     def with_parameters(self, values: Mapping[str, Array]) -> "Program":
         pairs = zip(self.code.names, self.parameters, strict=True)
         return dataclasses.replace(self, parameters=[values.get(*pair) for pair in pairs])

@@ -70,13 +70,7 @@ class PulledBack(NamedTuple):
 
 
 def first_state(calibration: Calibration, free: Parameters, key: Words) -> State:
-    placement = calibration.placement
-
-    def started(term: Term) -> Any:
-        keys = derive(key, term.stream, placement.cloud_indices(0, term.clouds, term.clouds))
-        return programs.start(term.stages[0], placement, 1, keys).state
-
-    clouds = [started(term) for term in calibration.terms]
+    clouds = [programs.start_all(t, calibration.placement, key).state for t in calibration.terms]
     # A weak type would harden in the first update, and compile the step a second time.
     inner = calibration.optimiser.init(free)
     state = State(free, jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), inner), clouds)

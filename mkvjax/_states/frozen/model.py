@@ -34,9 +34,11 @@ class Frozen(AbstractModel):
     outputs: Outputs = eqx.field(static=True)
     layout: Outputs = eqx.field(static=True)  # of the features
 
-    @property
-    def _law(self) -> Law:
-        return Law._of(features=self.layout.tree(self.held))
+    def _held(self, law: Law) -> Law:
+        return Law._of(features=self.layout.tree(self.held), batch=law._batch)
+
+    def batch(self, key: PRNGKeyArray) -> Any:
+        return self.model.batch(key)
 
     def domain(self) -> Any:
         return declared_domain(self.model)
@@ -46,16 +48,16 @@ class Frozen(AbstractModel):
         return jnp.concatenate(self.layout.pieces(each, y.dtype))
 
     def drift(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
-        return self.model.drift(x, self._law)
+        return self.model.drift(x, self._held(law))
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Any:
-        noise = self.model.diffusion(x, self._law)
+        noise = self.model.diffusion(x, self._held(law))
         if isinstance(noise, Stratonovich):
             return Stratonovich(self.heat * jnp.asarray(noise.value, x.dtype))
         return self.heat * jnp.asarray(noise, x.dtype)
 
-    def __call__(self, x: Float[Array, " d"]) -> list[Array]:
-        own = self.outputs.pieces(observed(self.f, x, self._law), x.dtype)
+    def __call__(self, x: Float[Array, " d"], law: Law) -> list[Array]:
+        own = self.outputs.pieces(observed(self.f, x, self._held(law)), x.dtype)
         return [*own, self.features(x)]
 
 
@@ -74,10 +76,10 @@ class Scattered(eqx.Module):
 
 
 class FrozenProblem(Problem):
-    def _traced(self, atoms: int) -> Equation:
+    def _traced(self, atoms: int, before_kernel: dict[str, Program]) -> Equation:
         """With the features, which no longer drive it but still make good controls."""
-        equation = super()._traced(atoms)
-        return dataclasses.replace(equation, programs=equation.programs | self._views)
+        equation = super()._traced(atoms, before_kernel)
+        return dataclasses.replace(equation, programs=equation.programs | self._features)
 
 
 def frozen(problem: Problem) -> FrozenProblem:

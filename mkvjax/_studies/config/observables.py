@@ -79,8 +79,9 @@ class Density(eqx.Module):
         """Where no range is given, it spans the model's domain, or starts from its wall."""
         if not given or {"low", "high", "periodic"} <= given.keys():
             return cls(**given)
-        _, dim, dtype, layout = checked_start(x0)
-        if layout is not None:
+        _, dtype, layout = checked_start(x0)
+        dim = layout.size
+        if not layout.is_plain:
             return cls(**given)
         space, place = space_of(model, dim, dtype), given["coordinate"]
         if space is None or not 0 <= place < dim:

@@ -25,7 +25,7 @@ ELEMENTWISE = frozenset(_ELEMENTWISE.split())
 def sizes_in(jaxpr: Jaxpr) -> Iterator[int]:
     """The number of elements of every value that one evaluation computes."""
     for equation in equations_in(jaxpr):
-        yield from (math.prod(shape_of(variable)) for variable in equation.outvars)
+        yield from map(size_of, equation.outvars)
 
 
 def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -39,6 +39,17 @@ def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 def shape_of(variable: Any) -> tuple[int, ...]:
     return variable.aval.shape
+
+
+def size_of(variable: Any) -> int:
+    return math.prod(shape_of(variable))
+
+
+def program_of(
+    inputs: Sequence[Any], equations: Sequence[JaxprEqn], results: Sequence[Any]
+) -> Jaxpr:
+    effects = {effect for equation in equations for effect in equation.effects}
+    return Jaxpr([], list(inputs), list(results), list(equations), effects, _nameless())
 
 
 def interpret(
@@ -67,7 +78,7 @@ def run_equation(equation: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
         for atom, operand in zip(equation.invars, operands, strict=True)
         if not isinstance(atom, Literal)
     }
-    program = Jaxpr([], list(given), equation.outvars, [equation], equation.effects, _nameless())
+    program = program_of(list(given), [equation], equation.outvars)
     return jaxpr_as_fun(ClosedJaxpr(program, []))(*given.values())
 
 

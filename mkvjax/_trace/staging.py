@@ -38,28 +38,35 @@ def inlined(
     return program_of([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars), [*constants]
 
 
-def staged(jaxpr: Jaxpr, given: Sequence[Var]) -> tuple[Jaxpr, Jaxpr]:
-    """A program of the `given` inputs, and one of its results and then of the other inputs."""
-    early, known, folded, repeated = [], {*given}, set(), set()
+def staged(jaxpr: Jaxpr, given: Sequence[Var], shared: Sequence[Var] = ()) -> tuple[Jaxpr, Jaxpr]:
+    """A program of the `given` inputs, and one of its results and then of the other inputs.
+
+    The first also takes the `shared` inputs, but hands on nothing that those alone decide.
+    """
+    early, known, folded, repeated = [], {*given, *shared}, set(), set()
+    common = {*shared}
     for equation in jaxpr.eqns:
         operands = _variables(equation.invars)
         if equation.effects or not known.issuperset(operands):
             continue
         early.append(equation)
         known.update(equation.outvars)
+        if shared and common.issuperset(operands):
+            common.update(equation.outvars)
         is_small = all(size_of(each) <= _FOLDED for each in (*operands, *equation.outvars))
         if is_small and folded.issuperset(operands) and not _has_programs(equation):
             folded.update(equation.outvars)
         # A broadcast is free where it is used. The sums of derivatives are of real numbers.
         if equation.primitive.name == "broadcast_in_dim" or (is_small and _is_complex(equation)):
             repeated.update(equation.outvars)
-    handed = known - folded - repeated
+    handed = known - folded - repeated - common
     late, needed = _needed(jaxpr.eqns, jaxpr.outvars, handed.__contains__)
     computed = [each for equation in early for each in equation.outvars]
     results = [each for each in (*given, *computed) if each in needed and each in handed]
-    others = [each for each in jaxpr.invars if each not in known]
+    others = [each for each in jaxpr.invars if each not in given]
     early, _ = _needed(early, results, lambda _: False)
-    return program_of(given, early, results), program_of([*results, *others], late, jaxpr.outvars)
+    first = program_of([*given, *shared], early, results)
+    return first, program_of([*results, *others], late, jaxpr.outvars)
 
 
 def _needed(

@@ -1,5 +1,6 @@
 """Means of a pair kernel, in memory that is linear in the number of particles."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from mkvjax._laws.tick import ALONE_ON_A_CPU, Setting
 from mkvjax._trace.kernel import Kernel
 
-from . import split, tiled
+from . import products, split, tiled
 
 PairFunction = Callable[[Float[Array, " d"], Float[Array, " d"]], PyTree[Array]]
 
@@ -28,20 +29,29 @@ def pair_mean(
     that index on have weight zero and are skipped.
     """
     kernel, constants = Kernel.trace(function, targets)
+    arrays = constants, targets, sources, weights, filled
 
-    def summed(form: split.Form | None, tile: int) -> list[Array]:
+    def plain(form: split.Form | None, tile: int) -> Callable[..., list[Array]]:
         if form is not None and form.suits(kernel, len(targets)):
-            return split.pair_sum(form, kernel, constants, targets, sources, weights, filled)
-        return tiled.pair_sum(kernel, constants, targets, sources, weights, filled, tile)
+            return functools.partial(split.pair_sum, form, kernel)
+        return functools.partial(tiled.pair_sum, kernel, tile=tile)
+
+    def summed(form: products.Form, otherwise: Callable[..., list[Array]]) -> list[Array]:
+        if form.suits(kernel, constants, targets, sources):
+            return products.pair_sum(form, otherwise, kernel, *arrays)
+        return otherwise(*arrays)
 
     tile = tiled.ACCELERATOR_TILE // setting.clouds
-    if setting.platform != "cpu":
-        sums = summed(None if setting.platform == "tpu" else split.GPU, tile)
-    else:
+    if setting.platform == "cpu":
         # A program that was traced for the CPU may yet be exported for another platform.
         sums = jax.lax.platform_dependent(
-            cpu=lambda: summed(split.CPU, tiled.CPU_TILE), default=lambda: summed(None, tile)
+            cpu=lambda: summed(products.CPU, plain(split.CPU, tiled.CPU_TILE)),
+            default=lambda: plain(None, tile)(*arrays),
         )
+    elif setting.platform != "tpu" and split.GPU.suits(kernel, len(targets)):
+        sums = split.pair_sum(split.GPU, kernel, *arrays)
+    else:
+        sums = summed(products.on_an_accelerator(setting.clouds), plain(None, tile))
     means = sums if weights is not None else [total / len(sources) for total in sums]
     return jax.tree.unflatten(kernel.structure, means)
 

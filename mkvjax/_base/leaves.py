@@ -14,6 +14,7 @@ from mkvjax._trace.tracers import is_tracer
 Tree = TypeVar("Tree")
 
 _REAL_ANNOTATION = re.compile(r"float|array|scalar|real", re.IGNORECASE)
+_FLOAT_OR_WORD = re.compile(r"(typing\.Union\[float, |float \| )(typing\.)?Literal\[")
 _INTEGER_ANNOTATION = re.compile(r"\b(U?Int|Integer|Bool|Key)\w*\[|PRNGKey")
 
 
@@ -51,7 +52,7 @@ def _is_real(tree: Any, path: tuple[Any, ...], leaf: Any) -> bool:
         return False
     annotation = _annotation(tree, path)
     if whole_array:
-        return annotation in ("float", str(float))
+        return annotation in ("float", str(float)) or bool(_FLOAT_OR_WORD.match(annotation))
     return bool(_REAL_ANNOTATION.search(annotation) and not _INTEGER_ANNOTATION.search(annotation))
 
 

@@ -111,12 +111,15 @@ def checked(value: Any, annotation: Any, name: str) -> Any:
     """One form for all the ways to write a value. It is still plain data."""
     if is_reference(value) and annotation is not str:
         return value.strip()
-    problems = []
-    for kind in _alternatives(annotation):
+    problems, kinds = [], _alternatives(annotation)
+    for kind in kinds:
         try:
             return _checked(value, kind, name)
         except (TypeError, ValueError) as problem:
             problems.append(problem)
+    literals = [kind for kind in kinds[1:] if typing.get_origin(kind) is typing.Literal]
+    if words := [repr(word) for kind in literals for word in typing.get_args(kind)]:
+        raise ValueError(f"{problems[0]} It may also be {' or '.join(words)}.")
     raise problems[0]
 
 

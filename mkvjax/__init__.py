@@ -11,6 +11,7 @@ if typing.TYPE_CHECKING:
     from ._api.sensitivity import SensitivityResult, sensitivity
     from ._api.simulate import simulate
     from ._api.states import branches, stationary_states
+    from ._api.stepping import init, step
     from ._averages.result import Result
     from ._base.errors import DivergenceError
     from ._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
@@ -46,6 +47,7 @@ __all__ = [
     "calibrate",
     "domains",
     "estimate",
+    "init",
     "load",
     "models",
     "paper_choice",
@@ -53,6 +55,7 @@ __all__ = [
     "sensitivity",
     "simulate",
     "stationary_states",
+    "step",
     "sweep",
 ]
 
@@ -72,6 +75,7 @@ _HOMES = {
     "._api.sensitivity": "SensitivityResult sensitivity",
     "._api.simulate": "simulate",
     "._api.states": "branches stationary_states",
+    "._api.stepping": "init step",
     "._states": "Diagram StationaryStates",
     "._studies.store": "SweepResult load",
     "._studies.sweep": "sweep",

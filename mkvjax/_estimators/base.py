@@ -18,6 +18,7 @@ from mkvjax._base.errors import (
 from mkvjax._laws import AbstractLawSource, Present
 from mkvjax._loop.grid import LONGEST_BLOCK, Grid, steps_in
 from mkvjax._loop.term import Term
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
@@ -96,6 +97,10 @@ class AbstractMethod(abc.ABC):
     def _survivors(self) -> int:
         """The particles of a cloud at the final step."""
         return self.particles
+
+    def _outlasts_horizon(self, equation: Equation) -> bool:
+        """Whether its clouds can go on for longer."""
+        return True
 
     def _cloud(self, problem: Problem, source: AbstractLawSource) -> Cloud:
         equation = problem.equation(source.atoms)

@@ -1,12 +1,15 @@
 """The paper's estimators on clouds that interact with their own past."""
 
+import numpy as np
+
 from mkvjax._base.errors import one_of, positive_count, positive_number, true_or_false
 from mkvjax._base.numerics import ceil_div
 from mkvjax._laws import Past
-from mkvjax._laws.memories import MEMORIES
+from mkvjax._laws.memories import MEMORIES, AbstractMemory
 from mkvjax._laws.past import last_step_with
-from mkvjax._loop.grid import LONGEST_BLOCK, steps_in
+from mkvjax._loop.grid import LONGEST_BLOCK, MOST_STEPS, steps_in
 from mkvjax._loop.term import Term
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.process import Single
 
@@ -57,11 +60,18 @@ class AbstractSelfInteracting(AbstractTimeAverage):
     def _survivors(self) -> int:
         return ceil_div(self._newborn, self._steps) if self._newborn else self.particles
 
+    def _memory(self, steps: int, dtype: np.dtype) -> AbstractMemory:
+        length = (self.memory_time or self.horizon) / self.dt
+        return MEMORIES[self.memory].of_length(length, steps, dtype)
+
+    def _outlasts_horizon(self, equation: Equation) -> bool:
+        own, endless = (self._memory(steps, equation.dtype) for steps in (self._steps, MOST_STEPS))
+        fills_up = equation.signature.reads_atoms and endless.reach(MOST_STEPS) > self._steps
+        return own == endless and not fills_up
+
     def _terms(self, problem: Problem, shards: int) -> list[Term]:
         self._keep_whole(shards, "self-interaction")
-        length = (self.memory_time or self.horizon) / self.dt
-        memory = MEMORIES[self.memory].of_length(length, self._steps, problem.dtype)
-        newborn = self._newborn
+        memory, newborn = self._memory(self._steps, problem.dtype), self._newborn
         shapes = _halvings(newborn, self._steps) if newborn else [(self.particles, self._steps)]
         stages = tuple(
             Single(self._cloud(problem, Past(width, memory, memory.reach(stop), newborn)))

@@ -18,10 +18,12 @@ class Setting:
 
     platform: str = static()
     clouds: int = static()  # side by side, on one device
+    # Whether a step ends the turn of a loop. It must then write in place, or the state is copied.
+    is_lone: bool = static(default=False)
 
     def each(self, function: Callable[..., Any], *columns: Any) -> Any:
         """`function` of each particle. They lie along the last axis of arguments and results."""
-        if self.platform != "cpu":
+        if self.platform != "cpu" and not self.is_lone:
             return by_rows(function, *columns)
         return jax.vmap(lambda *one: without_unit_axes(lambda: function(*one)), -1, -1)(*columns)
 

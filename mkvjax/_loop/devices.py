@@ -12,6 +12,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree, UInt32
 
+from mkvjax._base.compile import call
+from mkvjax._base.context import is_staged
 from mkvjax._base.errors import one_of, positive_count
 from mkvjax._base.exhaustion import as_memory_error
 from mkvjax._base.leaves import is_traced
@@ -155,3 +157,13 @@ class Placement:
     @property
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (DEVICE_AXIS,))
+
+
+def on_its_platform(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args, platform)`, compiled. Within `jit`, the caller picks the device."""
+    platform = Placement().platform
+    if platform != "cpu" or not is_staged():
+        return call(function, *args, platform)
+    return jax.lax.platform_dependent(
+        cpu=lambda: call(function, *args, "cpu"), default=lambda: call(function, *args, "gpu")
+    )

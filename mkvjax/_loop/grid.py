@@ -40,6 +40,7 @@ class Clock(NamedTuple):
     edges: Int[Array | np.ndarray, " batches+1"]
     taper: Int[Array | np.ndarray, "2"] | None = None  # its first step, and its length
     stands_for: Int[Array | np.ndarray, " batches"] | None = None  # the steps of each batch
+    origin: Int[Array, ""] | None = None  # the place of its step 0 in the noise, which may be any
 
     def instant(self, in_batch: Bool[Array, " batches"]) -> tuple[Array, Array] | None:
         """The one step that counts in that batch, and how many it stands for; None if all count."""

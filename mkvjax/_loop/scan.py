@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -50,16 +51,21 @@ class Blocks(NamedTuple):
     setting: Setting
 
 
-def start(process: AbstractProcess, key: Words, numbers: Number, batches: int) -> Carry:
-    """`key` and `numbers` have a row for each cloud."""
+def start(process: AbstractProcess, keys: Words, numbers: Number, batches: int) -> Carry:
+    """`keys` and `numbers` have a row for each cloud."""
+    keys = jax.vmap(process.cloud.own_key)(keys)
+    return with_states(process, keys, jax.vmap(process.start)(keys, numbers), batches)
 
-    def one(key: Words, number: Number) -> Carry:
-        key, means = process.cloud.own_key(key), process.means(process.blank())
+
+def with_states(process: AbstractProcess, keys: Words, states: Any, batches: int) -> Carry:
+    """Of clouds that have yet to observe anything."""
+
+    def one(key: Words, state: Any) -> Carry:
+        means = process.means(process.blank())
         sums = Sum.zero(jnp.zeros((batches, *means.shape), means.dtype))
-        state = process.start(key, number)
         return Carry(key, state, sums, jnp.int32(NEVER), jnp.zeros(2, jnp.int32))
 
-    return jax.vmap(one)(key, numbers)
+    return jax.vmap(one)(keys, states)
 
 
 def adopt(process: AbstractProcess, carry: Carry) -> Carry:
@@ -85,6 +91,9 @@ def advance_reversibly(
     """
     process = process.for_step(jnp.asarray(clock.dt))
     count, counters = last - first, _counters(process, carry)
+    if count == 1:  # A segment would only compute its law a second time.
+        block = functools.partial(_block, process, clock, blocks, counters, last, jnp.int32(first))
+        return _arrived(_keeping_the_law(block)(carry), clock, last * blocks.steps)
     shortest = max(1, round(math.sqrt(count / blocks.steps)))
     # A length that divides the count spares the blocks that would only pad the last segment.
     length = min(range(shortest, 2 * shortest + 1), key=lambda length: -count % length)
@@ -136,6 +145,11 @@ def given_at(process: AbstractProcess, clock: Clock, setting: Setting, carry: Ca
     return jax.vmap(one)(carry.key, carry.state, noise)
 
 
+def _keeping_the_law(function: Callable[..., Any]) -> Callable[..., Any]:
+    policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+
 def _counters(process: AbstractProcess, carry: Carry) -> tuple[Array, Array]:
     """The key and the lane of every increment of a step, made once and outside the loop.
 
@@ -163,27 +177,30 @@ def _block(
 
     keys = carry.key
     shape = (len(keys), *process.lanes().shape)
+    is_aligned, platform = clock.origin is None, blocks.setting.platform
+    place = first if clock.origin is None else clock.origin + first
     packed = increments.draw(
-        counters[0], first, blocks.steps, counters[1], dtype, blocks.setting.platform
+        counters[0], place, blocks.steps, counters[1], dtype, platform, is_aligned
     )
 
     # Known to the compiler where it can be, which spares an unrolled step the choice of its draw.
-    first_place = first if blocks.steps < increments.steps_per_draw else 0
+    begins_a_draw = is_aligned and blocks.steps >= increments.steps_per_draw
+    first_place = 0 if begins_a_draw else place & (increments.steps_per_draw - 1)
 
     def step(inner: tuple[Any, Observation], offset: Array) -> tuple[tuple[Any, Observation], None]:
         (state, totals), k = inner, first + offset
         counted = (k == instant[0] if instant else k >= edges[0]) & (k < stop)
+        own = k if is_aligned else place + offset
         state, seen = jax.vmap(
             lambda state, noise, key: process.step(
-                state, noise, carry.tick(k, dt, k < stop, counted, key, blocks.setting)
+                state, noise, carry.tick(own, dt, k < stop, counted, key, blocks.setting)
             )
         )(state, increments.pick(packed, first_place + offset, dtype).reshape(shape), keys)
         pairs = zip(totals, [clock.weighed(k, new) for new in seen], strict=True)
         return (state, [total + jnp.where(counted, new, 0) for total, new in pairs]), None
 
-    policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
     (state, totals), _ = jax.lax.scan(
-        jax.checkpoint(step, prevent_cse=False, policy=policy),
+        _keeping_the_law(step),
         (carry.state, jax.vmap(process.blank, axis_size=len(keys))()),
         np.arange(blocks.steps, dtype=np.int32),
         unroll=blocks.unroll,

@@ -4,6 +4,7 @@ from mkvjax._base.numerics import ceil_div, power_of_two_below
 from mkvjax._laws.tick import Setting
 from mkvjax._steps.process import AbstractProcess
 
+from .grid import LONGEST_BLOCK
 from .scan import Blocks
 
 # Reals in a group of clouds, and in a block of their noise. On a CPU both stay in the cache.
@@ -47,3 +48,10 @@ def blocks_for(
     return Blocks(
         steps, 1 if process.has_long_step(setting.platform) else min(steps, unroll), setting
     )
+
+
+def even_blocks(process: AbstractProcess, setting: Setting, steps: int) -> Blocks:
+    """For so many steps from any place in the noise, with few that only pad the last block."""
+    blocks = blocks_for(process, setting, steps, LONGEST_BLOCK, reversible=True)
+    length = ceil_div(steps, ceil_div(steps, blocks.steps))
+    return Blocks(length, min(length, blocks.unroll), setting)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from mkvjax._base.node import node
+from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import threefry
 from mkvjax._trace.sines import sine_and_cosine
 
@@ -46,15 +47,17 @@ class AbstractIncrements(abc.ABC):
         lanes: UInt32[Array, " n"],
         dtype,
         platform: str = "cpu",
+        is_aligned: bool = True,
     ) -> Packed:
-        """Packed increments from step `start`, a multiple of `steps`, a power of two."""
-        rows = jax.lax.iota(jnp.int32, max(1, steps // self.steps_per_draw))
+        """From step `start`. If they are aligned, `steps` is a power of two that divides it."""
+        lead = 0 if is_aligned else self.steps_per_draw - 1
+        rows = jax.lax.iota(jnp.int32, ceil_div(lead + steps, self.steps_per_draw))
         rows = (rows + (start >> self._shift))[:, None]
         return self.pack(*threefry(keys[:, None], rows, lanes[None]), dtype, platform)
 
     def pick(self, packed: Packed, step: Int[Array, ""], dtype) -> Float[Array, "*s"]:
         def own_row(rows: Array) -> Array:
-            row = (step >> self._shift) & (len(rows) - 1)
+            row = (step >> self._shift) & ((1 << (len(rows) - 1).bit_length()) - 1)
             return jax.lax.dynamic_index_in_dim(rows, row, 0, False, allow_negative_indices=False)
 
         return self.unpack(jax.tree.map(own_row, packed), step & (self.steps_per_draw - 1), dtype)

@@ -3,7 +3,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import rows_of
@@ -29,6 +29,7 @@ class BAOAB(AbstractScheme):
     purpose = Purpose.KINETIC
     order = 2
     takes_controls = False
+    anchors = 1
     pairs: Pairs = static(default=())
     weights: tuple[Float[Array, "pairs 1"], ...] = dataclasses.field(default=(), repr=False)
 
@@ -45,7 +46,7 @@ class BAOAB(AbstractScheme):
         return dataclasses.replace(self, pairs=pairs)
 
     def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:
-        (x,) = equation.first_points(1)
+        (x,) = equation.first_points(self.anchors)
         slopes = jnp.diagonal(equation.linearised(x[None], x)[0])
         slopes = rows_of(slopes, [velocity for _, velocity in self.pairs])[:, None]
         friction = jnp.where(jnp.isfinite(slopes), -slopes, 0)
@@ -56,6 +57,10 @@ class BAOAB(AbstractScheme):
         kick that is not due, which is the half that would have ended a step before the first."""
         is_position = marked([position for position, _ in self.pairs], len(no_move))
         return jnp.where(is_position[:, None], 0.5, no_move)
+
+    def after_move(self, carried: Columns, moved: Bool[Array, " n"]) -> Columns:
+        """The guessed half kick was for another place, so such a particle starts afresh."""
+        return jnp.where(moved[None], self.start(jnp.zeros_like(carried), carried[:0]), carried)
 
     def step(
         self, field: Field, x: Columns, law: Law, carried: Columns, noise: Float[Array, "k n"]

@@ -2,7 +2,7 @@ import abc
 import enum
 from typing import Any, ClassVar, Self
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
@@ -30,6 +30,7 @@ class AbstractScheme(abc.ABC):
     takes_controls: ClassVar[bool] = True
     # Whether an affine drift and constant noise make a step affine in the point and the increment.
     is_affine: ClassVar[bool] = False
+    anchors: ClassVar[int] = 0  # the first points at which `for_step` looks at the equation
 
     def refusal(self, equation: Equation) -> str | None:
         """Why it would be wrong for this equation; None if it serves it."""
@@ -50,6 +51,10 @@ class AbstractScheme(abc.ABC):
     def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Any:
         """What the scheme carries between steps."""
         return None
+
+    def after_move(self, carried: Any, moved: Bool[Array, " n"]) -> Any:
+        """What to carry on, once these particles have been put elsewhere between two steps."""
+        return carried
 
     def held_back(self, push: Float[Array, " d"]) -> Float[Array, " d"]:
         """The part of the drift's move that the scheme leaves out on purpose."""

@@ -37,6 +37,7 @@ class Exponential(AbstractScheme):
 
     purpose = Purpose.STIFF
     takes_controls = False
+    anchors = _PROBES
     linear: Matrix | None = dataclasses.field(default=None, repr=False)
     phi: Matrix | None = dataclasses.field(default=None, repr=False)
     root: Matrix | None = dataclasses.field(default=None, repr=False)

@@ -8,6 +8,7 @@ if typing.TYPE_CHECKING:
     from ._adaptive import Adaptive, AdaptiveResult
     from ._api.calibrate import CalibrationResult, calibrate
     from ._api.estimate import estimate
+    from ._api.fitting import coefficients, log_likelihood
     from ._api.sensitivity import SensitivityResult, sensitivity
     from ._api.simulate import simulate
     from ._api.states import branches, stationary_states
@@ -45,10 +46,12 @@ __all__ = [
     "SweepResult",
     "branches",
     "calibrate",
+    "coefficients",
     "domains",
     "estimate",
     "init",
     "load",
+    "log_likelihood",
     "models",
     "paper_choice",
     "plots",
@@ -72,6 +75,7 @@ _HOMES = {
     "._adaptive": "Adaptive AdaptiveResult",
     "._api.calibrate": "CalibrationResult calibrate",
     "._api.estimate": "estimate",
+    "._api.fitting": "coefficients log_likelihood",
     "._api.sensitivity": "SensitivityResult sensitivity",
     "._api.simulate": "simulate",
     "._api.states": "branches stationary_states",

@@ -23,8 +23,10 @@ from mkvjax._loop.driver import Run
 from mkvjax._loop.grid import steps_in
 from mkvjax._loop.inspection import inspect
 from mkvjax._loop.programs import run_whole
+from mkvjax._loop.reuse import check_noise_is_new
 from mkvjax._loop.term import Term
 from mkvjax._problem.model import AbstractModel
+from mkvjax._problem.pitfalls import as_clouds
 from mkvjax._problem.problem import nothing, prepare
 from mkvjax._problem.start import Start
 from mkvjax._steps.recorded import Recorded
@@ -88,6 +90,7 @@ def simulate(
             run = Run(term, placement, words)
             monitor.begin("Simulating", term.cost)
             state = checked(term, run.finish(monitor, state_rows=None)).state
+        check_noise_is_new(run, state)
         found += inspection_warnings(
             inspect(term, placement, state)._replace(disorder=np.array(False))
         )
@@ -98,7 +101,7 @@ def simulate(
     clouds = rows.__array_namespace__().concatenate(shards, axis=-2)
     clouds = clouds[: term.clouds, ..., :particles, :]
     assert problem.layout is not None
-    return problem.layout.tree(clouds)
+    return as_clouds(problem.layout, clouds)
 
 
 def _stride(every: float, dt: float) -> int:

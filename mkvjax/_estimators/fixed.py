@@ -19,11 +19,12 @@ from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run, compiling
 from mkvjax._loop.inspection import inspect, rows_inspected
 from mkvjax._loop.programs import run_whole
+from mkvjax._loop.reuse import check_noise_is_new
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 
-from . import AbstractMethod
+from . import AbstractMethod, Multilevel
 from .forward import lone_number, summarise_sloped
 from .training import Runner, cost_of, trained
 
@@ -31,9 +32,10 @@ from .training import Runner, cost_of, trained
 def terms_of(problem: Problem, method: AbstractMethod, placement: Placement) -> list[Term]:
     if not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be a fixed method, such as mkvjax.CAEA(...), got {method!r}.")
-    if isinstance(clouds := getattr(method, "clouds", None), int):
-        problem.check_clouds(clouds, method.particles)
-    return method._terms(problem, placement.shards)
+    terms = method._terms(problem, placement.shards)
+    if not isinstance(method, Multilevel):  # whose levels have many sizes
+        problem.check_clouds(terms[0].stages[0].cloud.equation, terms[0].clouds, method.particles)
+    return terms
 
 
 def estimate_terms(
@@ -55,6 +57,7 @@ def estimate_terms(
         with compiling(runs[1:]):
             pairs = zip(runs, rows, strict=True)
             samples = [checked(run.term, run.finish(monitor, count)) for run, count in pairs]
+        check_noise_is_new(runs[-1], samples[-1].state)
         with np.errstate(all="ignore"):
             summary = summarise_inspected(terms, placement, samples)
     return Result(**fields_of(terms, summary, cost_of(terms)))

@@ -137,7 +137,7 @@ def _squares(
         key: Words = jnp.stack([number, number])
         bits = _mixed(_mixed(_mixed(number) + k.astype(jnp.uint32)) + lanes)
         noise = jnp.where(bits >> 31, np.array(1, dtype), np.array(-1, dtype))
-        new, _, drift = cloud.advance(
+        new, _, drift = cloud.watched(
             state, noise, Tick(k, k, dt, jnp.bool(1), jnp.bool(0), key, setting)
         )
         push = drift * dt

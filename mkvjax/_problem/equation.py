@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import rows_of, times
@@ -94,12 +94,16 @@ class Equation:
         end = x + space.tangent(x, step)
         if not self.bounces:
             return space.fold(end)
-        folded, slope = jax.jvp(space.fold, (end,), (jnp.ones_like(end),))
+        folded = space.fold(end)
+        return space.fold(jnp.where(self.turns(x, law, end), -folded, folded))
+
+    def turns(self, x: Float[Array, " d"], law: Law, end: Float[Array, " d"]) -> Bool[Array, " d"]:
+        """The velocities whose positions bounce, in a step from x that would reach `end`."""
+        slope = jax.jvp(self.space.fold, (end,), (jnp.ones_like(end),))[1]
         bounced = (slope < 0) & (self.noise_variances(x, law) == 0)
         positions = {velocity: position for position, velocity in self.bounces}
         turns = rows_of(bounced, [positions.get(place, place) for place in range(self.dim)])
-        is_velocity = marked([*positions], self.dim)
-        return space.fold(jnp.where(turns & is_velocity, -folded, folded))
+        return turns & marked([*positions], self.dim)
 
     def noise_variances(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
         squares = self.diffusion(x, law) ** 2

@@ -73,6 +73,11 @@ class Layout:
         """Whether the user's particle is a vector too."""
         return jax.tree_util.treedef_is_leaf(self.structure)
 
+    def leading_axes(self, name: str, particles: Any, count: int) -> Shape:
+        """Those of the first entry, which the others must share."""
+        pairs = zip(_flattened(_entries(name, particles))[0], self.shapes, strict=True)
+        return next(np.shape(leaf)[:count] for leaf, shape in pairs if shape is not None)
+
     def vector(
         self, name: str, state: Any, spreads: bool = False, leading: Shape = ()
     ) -> Float[Array, "*leading size"]:

@@ -23,13 +23,14 @@ from .law import Law, NoBatch
 from .layout import Layout, OnVectors, arrays_of
 from .model import POTENTIAL, AbstractModel, Stratonovich, declared_domain, required_arguments
 from .outputs import Outputs
+from .pitfalls import check_batches, warn_if_like_clouds
 from .start import Beginning, Clouds, Rows, Start, checked_start, fixed_draws, programs_of
 from .tracing import traced, traced_whole
 from .velocities import bounces_in
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
 
-_DRAWS_CHECKED = 1024
+_DRAWS_CHECKED, _DRAWS_PROBED = 1024, 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,19 +75,25 @@ class Problem:
         # Larger clouds repeat the rows, so that their halves are the clouds of the level below.
         return rows * (rows == method_particles <= particles)
 
-    def check_clouds(self, clouds: int, particles: int) -> None:
-        """A bare array of other sizes may as well be a path, so only a state is made to fit."""
-        start = self.start
-        if (
-            isinstance(start, Clouds)
-            and start.salt is None
-            and start.points.shape[:2] != (clouds, particles)
-        ):
+    def check_clouds(self, equation: Equation, clouds: int, particles: int) -> None:
+        """Holds x0 against the sizes of a method. Only a state is made to fit any."""
+        start, layout = self.start, self.layout
+        assert layout is not None
+        shape = clouds, particles, layout.size
+        if isinstance(start, Clouds) and start.salt is None and start.points.shape[:2] != shape[:2]:
             raise ValueError(
                 f"x0 must be one point of shape (d,), one cloud of shape (n, d), or the method's "
-                f"clouds, of shape {(clouds, particles, self.layout and self.layout.size)}. It has "
-                f"{start.points.shape[0]} clouds of {start.points.shape[1]} particles."
+                f"clouds, of shape {shape}. It has {start.points.shape[0]} clouds of "
+                f"{start.points.shape[1]} particles."
             )
+        is_merged = isinstance(start, Rows) and len(start.points) == clouds * particles > particles
+        if is_merged and evaluated(_has_no_noise, equation):
+            raise ValueError(
+                "Each particle would draw among all rows of x0, and without noise two that draw "
+                f"the same row never part. To give each cloud its own rows, reshape x0 to {shape}."
+            )
+        if not (layout.is_plain or callable(start)):
+            warn_if_like_clouds(layout, clouds, particles)
 
     def first_points(self, count: int) -> Float[np.ndarray, "n d"] | None:
         """Those that x0 gives, or this many of its draws; None if they are being traced."""
@@ -166,6 +173,7 @@ class Problem:
         bounces = ()
         if space:
             bounces, notes = bounces_in(programs["drift"], programs["diffusion"], space)
+        notes += check_batches(programs, is_start_random=programs["x0"].reads(0))
         remedy = model._remedy()
         return Equation(programs, signature, potential, atoms, dim, dtype, bounces, notes, remedy)
 
@@ -205,6 +213,11 @@ class _VectorObservable(OnVectors):
 
 def _observed(form: Coefficients, observable: Observable, x: Array, law: Law) -> Any:
     return observed(observable, x, form.seen(law))
+
+
+def _has_no_noise(equation: Equation) -> Array:
+    points = equation.first_points(_DRAWS_PROBED)
+    return ~jax.vmap(lambda x: equation.diffusion(x, equation.law_of(points, x)))(points).any()
 
 
 def _signature_of(

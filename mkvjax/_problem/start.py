@@ -19,6 +19,7 @@ from mkvjax._base.threefry import Words, derive
 from mkvjax._trace.program import Program
 
 from .layout import Draw, Layout, as_array, is_structured
+from .pitfalls import check_is_one_particle
 from .tracing import traced
 
 _WORDS, _INDEX = jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((), np.uint32)
@@ -121,6 +122,7 @@ def finite_reals(name: str, points: Any) -> Any:
 def _laid_out(x0: Any, most_axes: int) -> tuple[Any, Layout]:
     """As an array, with the coordinates last."""
     if is_structured(x0):
+        check_is_one_particle(x0)
         layout = Layout.of(x0)
         points = layout.vector("x0", x0)
     else:

@@ -1,6 +1,7 @@
 """One step of one cloud of particles."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -137,6 +138,15 @@ class Cloud:
         new_state = CloudState(columns, carried, remembered)
         return new_state, self._observe(field, state.columns, law, shares), drift
 
+    def watched(
+        self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
+    ) -> tuple[CloudState, Observation, Float[Array, "d n"]]:
+        """As `advance`, with the drift under one batch, which changes only as particles move."""
+        new_state, values, drift = self.advance(state, noise, tick)
+        if self.signature.reads_batch:
+            drift = self.advance(state, noise, tick._replace(batch_stride=0))[2]
+        return new_state, values, drift
+
     def _law(self, remembered: Any, x: Float[Array, "d n"], tick: Tick) -> tuple[Any, Law]:
         """The one place where a step's law is put together."""
         known = {"batch": self.equation.batch(tick.key, tick.step * tick.batch_stride)}
@@ -199,11 +209,15 @@ class Cloud:
     def given(self, state: CloudState, tick: Tick) -> Given:
         return Given(state.x, self._law(state.law, state.columns, tick)[1])
 
+    def each(self, function: Callable[..., Any], state: CloudState, tick: Tick, *rest: Any) -> Any:
+        """`function(x, law, *rest)` of each particle, along the last axis."""
+        x, law = state.columns, self._law_for_a_step(state.law, state.columns, tick)[1]
+        return Field(self.equation, tick, tick.active, lambda _: law).each(function, x, law, *rest)
+
     def coefficients(self, state: CloudState, tick: Tick) -> tuple[Columns, Columns]:
         """Each particle's drift, and the variance of its noise in each coordinate."""
-        x, law = state.columns, self._law_for_a_step(state.law, state.columns, tick)[1]
-        field = Field(self.equation, tick, tick.active, lambda _: law)
-        return field.drift(x, law), field.each(self.equation.noise_variances, x, law)
+        drift, variances = self.equation.drift, self.equation.noise_variances
+        return self.each(lambda *one: (drift(*one), variances(*one)), state, tick)
 
     @property
     def size(self) -> int:

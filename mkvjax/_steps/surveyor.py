@@ -59,7 +59,7 @@ class Surveyor(AbstractProcess):
     def step(
         self, state: Surveyed, noise: Float[Array, "k n"], tick: Tick
     ) -> tuple[Surveyed, Observation]:
-        cloud, values, drift = self.cloud.advance(state.cloud, noise, tick)
+        cloud, values, drift = self.cloud.watched(state.cloud, noise, tick)
         value, x, age = jnp.concatenate(values), state.cloud.columns, state.age
         before, usual = jnp.where(age == 0, drift, state.drift), state.usual_drift
         squares = [drift**2 + before**2, 2 * (drift - usual) ** 2, (drift - before) ** 2]

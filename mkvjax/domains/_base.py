@@ -42,6 +42,14 @@ class AbstractDomain(eqx.Module):
         """The image of y that is nearest to x."""
         return y
 
+    def _unfolded(self, x: Point, y: Point) -> tuple[Point, Point]:
+        """The end of a step from x that `_fold` takes to y, and terms of its log Jacobian in y."""
+        return y, jnp.zeros_like(y)
+
+    def _images(self, y: Point) -> tuple[Point, Point]:
+        """The next points on each side that `_fold` takes to the same place; infinite if none."""
+        return jnp.full_like(y, -np.inf), jnp.full_like(y, np.inf)
+
     def _excludes(self, x: Point) -> Bool[Array, " size"]:
         """Where `x` is no fit start."""
         return jnp.zeros(x.shape, bool)

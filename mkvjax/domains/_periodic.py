@@ -35,6 +35,10 @@ class Periodic(AbstractBox):
         low, high = self._extent(x)
         return y - (high - low) * jnp.floor((y - x) * (1 / (high - low)) + 0.5)
 
+    def _images(self, y: Point) -> tuple[Point, Point]:
+        low, high = self._extent(y)
+        return y - (high - low), y + (high - low)
+
     def _chart(self, x: Point) -> Float[Array, " 2*size"]:
         low, high = self._extent(x)
         return jnp.concatenate(of_any_angle(2 * np.pi * (x - low) / (high - low)))

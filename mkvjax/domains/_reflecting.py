@@ -31,6 +31,10 @@ class Reflecting(AbstractBox):
         x = jnp.where(x > high, 2 * high - x, x)
         return jnp.where(x < low, low, x)
 
+    def _images(self, y: Point) -> tuple[Point, Point]:
+        low, high = self._extent(y)
+        return 2 * low - y, 2 * high - y
+
     def _excludes(self, x: Point) -> Bool[Array, " size"]:
         return (x < self.low) | (x > self.high)
 

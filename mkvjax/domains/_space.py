@@ -71,6 +71,12 @@ class Space(eqx.Module):
     def nearest(self, x: Point, y: Point) -> Point:
         return self._by_part("_nearest", x, y) if self.periodic.any() else y
 
+    def unfolded(self, x: Point, y: Point) -> tuple[Point, Point]:
+        return self._by_part("_unfolded", x, y)
+
+    def images(self, y: Point) -> tuple[Point, Point]:
+        return self._by_part("_images", y)
+
     def excludes(self, x: Point) -> Bool[Array, " d"]:
         return self._by_part("_excludes", x)
 

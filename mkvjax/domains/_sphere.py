@@ -30,6 +30,10 @@ class Sphere(AbstractDomain):
     def _tangent(self, x: Point, vector: Point) -> Point:
         return vector - x * jnp.sum(x * vector)
 
+    def _unfolded(self, x: Point, y: Point) -> tuple[Point, Point]:
+        cosine = jnp.sum(x * y)
+        return y / cosine, jnp.full_like(y, -jnp.log(cosine))
+
     def _excludes(self, x: Point) -> Bool[Array, " size"]:
         return jnp.broadcast_to(~(jnp.abs(jnp.sqrt(jnp.sum(x * x)) - 1) <= _SLACK), x.shape)
 

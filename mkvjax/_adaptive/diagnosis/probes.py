@@ -14,6 +14,7 @@ from mkvjax._steps.schemes import Purpose
 from mkvjax._steps.schemes.lognormal import is_quiet_at
 
 _POINTS, _MOST_DIRECTIONS = 16, 16
+_BATCHES, _POINTS_IN_A_LAW = 64, 128  # They give a variance to a fifth, and a mean to a tenth.
 _ROOM = 1.25  # A step's close encounters must become rare quickly, and not only in the limit.
 _GAPS = (1e-2, 1e-3, 1e-4, 1e-5)  # of the points' size
 
@@ -58,6 +59,28 @@ def singularity_of(equation: Equation) -> Singularity | None:
         return None
     dim = np.sum(rises[1:, -1] < rises[0, -1] / 10) + equation.dim - len(rises[1:])
     return Singularity(math.log10(rises[0, -1] / rises[0, -2]), max(1, int(dim)))
+
+
+def batch_noise_rate(equation: Equation, particles: Float[np.ndarray, "n d"]) -> float:
+    """Times dt, the variance that batches add to a step, over the noise's own, at its worst."""
+    if not equation.signature.reads_batch:
+        return 0.0
+    added, own = map(np.asarray, call(_step_variances, equation, particles[:_POINTS_IN_A_LAW]))
+    return float(np.max(added[own > 0] / own[own > 0], initial=0))
+
+
+def _step_variances(equation: Equation, points: Float[Array, "n d"]) -> tuple[Array, Array]:
+    """By coordinate: that of the drift among batches, and that of the noise."""
+
+    def at(x: Float[Array, " d"], step: Array) -> tuple[Array, Array]:
+        law = equation.law_of(points, x, step)
+        return equation.drift(x, law), equation.noise_variances(x, law)
+
+    def under(step: Array) -> tuple[Array, Array]:
+        return jax.vmap(at, (0, None))(points[:_POINTS], step)
+
+    drifts, variances = jax.lax.map(under, jnp.arange(_BATCHES, dtype=np.uint32))
+    return drifts.var(0).mean(0), variances.mean((0, 1))
 
 
 def _spread_points(equation: Equation) -> tuple[Float[Array, "n d"], Float[Array, ""]]:

@@ -4,6 +4,8 @@ import math
 
 from mkvjax._adaptive.loop import Accept, Action, Note, Retry, Rule, Solve
 from mkvjax._adaptive.reasons import GiveUp, Reason
+from mkvjax._base.numerics import power_of_two_below
+from mkvjax._loop.grid import MOST_STEPS
 from mkvjax._steps.schemes import Purpose
 
 from .step_rules import STEP_RULES, upgrade
@@ -23,6 +25,8 @@ _BUDGET_TO_LOOK_FURTHER = 0.8  # The next run takes three times as much as all s
 # In the observable's own horizons. A state that has not settled by then is taken to have a free
 # direction that the observable ignores, such as the phase of an oscillator.
 _PATIENCE = 16
+# Of the noise's own variance. It biases a variance as much as the longest step that is taken.
+_MOST_BATCH_NOISE = 0.25
 
 
 def resolves_an_aliased_wave(trial: Trial, seen: Symptoms) -> Action[Trial]:
@@ -80,6 +84,18 @@ def waits_for_the_value(trial: Trial, seen: Symptoms) -> Action[Trial]:
     return _longer(trial.but(value_settled_at=math.inf), _GROWTH, "average")
 
 
+def quietens_the_batches(trial: Trial, seen: Symptoms) -> Action[Trial]:
+    """Only now, as they are noisier on the way in."""
+    if seen.batch_noise <= _MOST_BATCH_NOISE:
+        return None
+    factor = min(2 * power_of_two_below(seen.batch_noise / _MOST_BATCH_NOISE), _GROWTH)
+    if trial.steps * factor > MOST_STEPS:
+        return GiveUp(Reason.BIAS_REMAINS)
+    dt, words = trial.dt / factor, f"Batches add {seen.batch_noise:.0%} to the noise's variance"
+    shorter = trial.but(dt=dt, ceiling=dt, steps=factor * trial.steps)
+    return Retry(shorter, f"{words}, so dt is cut to {dt:.3g}.")
+
+
 def waits_for_the_state(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if seen.state_settled:
         return Accept(f"The pilot has settled by time {trial.horizon:.3g}.")
@@ -97,6 +113,7 @@ RULES: list[Rule[Trial, Symptoms]] = [
     solves_where_larger_clouds_scatter,
     enlarges_clouds_that_scatter,
     waits_for_the_value,
+    quietens_the_batches,
     waits_for_the_state,
 ]
 

@@ -80,6 +80,7 @@ class Symptoms(Value):
     sees_every_step: bool = True  # in looking for that wave
     is_rigid: bool = False  # whether only steady phases take part in it
     scatter: float = 0.0  # the variance of the clouds' means, over that among their particles
+    batch_noise: float = 0.0  # the variance that batches add to a step, over the noise's own
     value_settled: bool = True
     value_grows: bool = False
     state_settled: bool = True

@@ -16,12 +16,14 @@ from mkvjax._base.errors import DivergenceError, real_number
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import AbstractMethod, Multilevel, Richardson
-from mkvjax._estimators.fixed import terms_of
+from mkvjax._estimators.fixed import is_transformed, terms_of
 from mkvjax._laws.tick import ALONE_ON_A_CPU, Tick
 from mkvjax._loop import faults, programs
 from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Placement, on_its_platform
+from mkvjax._loop.driver import Run
 from mkvjax._loop.grid import MOST_STEPS
+from mkvjax._loop.reuse import check_noise_is_new
 from mkvjax._loop.term import Term
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Problem, check_is_model, nothing, prepare
@@ -50,6 +52,8 @@ def init(model: AbstractModel, method: AbstractMethod, *, x0: Start, key: PRNGKe
     (term,) = terms_of(problem, method, Placement())
     cloud = term.stages[0].cloud
     check_fits(term, Placement())
+    if not is_transformed([term], words):
+        check_noise_is_new(Run(term, Placement(), words))
     for note in cloud.equation.notes:
         warnings.warn(note, stacklevel=3)
     keys, anchors, clouds = call(_started, term, words)
@@ -91,18 +95,19 @@ def step(
             f"state must come from mkvjax.init(model, method, x0=..., key=...), got {state!r:.80}."
         )
     method, dtype = state._alone()._method, state._clouds.columns.dtype
-    dt, steps = _length(method.dt if dt is None else dt, dtype), _count(steps)
-    is_usual = not is_traced(dt) and dt == np.asarray(method.dt, dtype)
-    if isinstance(steps, int) and not steps:
+    length, count = _length(method.dt if dt is None else dt, dtype), _count(steps)
+    if isinstance(count, int) and not count:
         return state
-    cloud = _cloud_for(model, state)
-    arguments = Single(cloud), state._keys, state._clouds, state._elapsed.steps, dt, steps
-    clouds = on_its_platform(_go_on, *arguments)
-    elapsed = state._elapsed.after(steps, None if is_usual else dt)
+    cloud, origin = _cloud_for(model, state), state._elapsed.steps
+    clouds = on_its_platform(
+        _go_on, Single(cloud), state._keys, state._clouds, origin, length, count
+    )
+    is_usual = not is_traced(length) and length == np.asarray(method.dt, dtype)
+    elapsed = state._elapsed.after(count, None if is_usual else length)
     if not method._outlasts_horizon(cloud.equation):
         clouds = _within_memory(clouds, elapsed.steps, method)
     if not is_traced(clouds) and not np.isfinite(clouds.columns).all():
-        raise DivergenceError(_divergence(cloud, state, dt, int(steps)))
+        raise DivergenceError(_divergence(cloud, state, length, count))
     return dataclasses.replace(state, _elapsed=elapsed, _clouds=clouds)
 
 
@@ -197,7 +202,9 @@ def _divergence(cloud: Cloud, state: State, dt: Any, steps: int) -> str:
 
     def given(key: Words, one: CloudState) -> Any:
         place = state._elapsed.steps + good
-        return cloud.given(one, Tick(place, place, dt, np.True_, np.False_, key, ALONE_ON_A_CPU))
+        return cloud.given(
+            one, Tick(place, place, dt, jnp.bool(1), jnp.bool(0), key, ALONE_ON_A_CPU)
+        )
 
     fault = None
     if np.isfinite(clouds.columns).all() and not faults.is_far(np.asarray(clouds.columns)):

@@ -14,6 +14,7 @@ from mkvjax._base.numerics import Sum
 from mkvjax._base.threefry import derive
 from mkvjax._estimators import AbstractMethod
 from mkvjax._problem.layout import Layout
+from mkvjax._problem.pitfalls import as_clouds
 from mkvjax._problem.start import AbstractState, Clouds, finite_reals
 from mkvjax._steps.cloud import CloudState
 from mkvjax._steps.schemes import AbstractScheme
@@ -32,8 +33,8 @@ class Elapsed(NamedTuple):
 
     @classmethod
     def since(cls, time: Float[Array, ""]) -> "Elapsed":
-        none = (jnp.zeros((), np.int32) for _ in range(2))
-        return cls(*none, Sum.zero(time).plus(time))
+        """No two leaves share a buffer, so that a state can be donated."""
+        return cls(jnp.zeros((), np.int32), jnp.zeros((), np.int32), Sum.zero(time).plus(time))
 
     def after(self, steps: int | Int[Array, ""], other_dt: Float[Array, ""] | None) -> "Elapsed":
         if other_dt is None:
@@ -62,7 +63,7 @@ class State(AbstractState):
     @property
     def x(self) -> Any:
         """The particles, with the axes `(clouds, particles, ...)`: an array, a dict or a module."""
-        return self._layout.arranged(self._clouds.x)
+        return as_clouds(self._layout, self._clouds.x)
 
     @property
     def time(self) -> Float[Array, ""]:

@@ -61,7 +61,7 @@ class Tick(NamedTuple):
     counted: Bool[Array, ""]
     key: Words
     setting: Setting
-    batch_stride: int = 1  # It takes the model's batch of this many times its `step`.
+    batch_step: Int[Array, ""] | None = None  # whose batch of the model it takes, if not its own
 
     def choose(self, new: Any, old: Any) -> Any:
         """The pytree `new` if this step is active, and else `old`."""

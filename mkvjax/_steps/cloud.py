@@ -144,12 +144,15 @@ class Cloud:
         """As `advance`, with the drift under one batch, which changes only as particles move."""
         new_state, values, drift = self.advance(state, noise, tick)
         if self.signature.reads_batch:
-            drift = self.advance(state, noise, tick._replace(batch_stride=0))[2]
+            # The same for all clouds, or they would seem never to mix.
+            held = tick._replace(key=jnp.zeros_like(tick.key), batch_step=jnp.int32(0))
+            drift = self.advance(state, noise, held)[2]
         return new_state, values, drift
 
     def _law(self, remembered: Any, x: Float[Array, "d n"], tick: Tick) -> tuple[Any, Law]:
         """The one place where a step's law is put together."""
-        known = {"batch": self.equation.batch(tick.key, tick.step * tick.batch_stride)}
+        step = tick.step if tick.batch_step is None else tick.batch_step
+        known = {"batch": self.equation.batch(tick.key, step)}
         remembered, views = self.source.update(self.equation, remembered, x.T, tick, known)
         return remembered, Law._of(**views)
 

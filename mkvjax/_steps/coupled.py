@@ -25,6 +25,7 @@ class CoupledState(NamedTuple):
     fine: CloudState
     coarse: CloudState
     halves: CloudState | None
+    twin: CloudState | None  # of the coarse cloud, where the model has batches
 
 
 @node
@@ -33,6 +34,9 @@ class Coupled(AbstractProcess):
 
     One step of this process is a coarse one. It observes the fine cloud, fine minus coarse,
     and coarse minus the mean of the halves (antithetic: Szpruch and Tse, arXiv 1903.07063).
+
+    A coarse step can take only one of the two batches of its fine steps. So a twin takes the
+    other, as does the second half, and the batches' noise cancels in the means to first order.
     """
 
     label = "Coupled"
@@ -54,11 +58,14 @@ class Coupled(AbstractProcess):
 
     def start(self, key: Words, number: Number) -> CoupledState:
         state = self.cloud.start(key, number)
-        if self.half is None:
-            return CoupledState(state, state, None)
-        if self.half.source.width < self.cloud.rows:
+        if self.half and self.half.source.width < self.cloud.rows:
             state = self.cloud.at(state.columns[:, dealt(state.columns, key)])
-        return CoupledState(state, state, jax.vmap(self.half.at)(halves_of(state.columns)))
+        halves = jax.vmap(self.half.at)(halves_of(state.columns)) if self.half else None
+        return CoupledState(state, state, halves, state if self._has_twin else None)
+
+    @property
+    def _has_twin(self) -> bool:
+        return self.cloud.signature.reads_batch
 
     def step(
         self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick
@@ -74,14 +81,20 @@ class Coupled(AbstractProcess):
             (noise, jax.lax.iota(jnp.int32, 2)),
             unroll=tick.setting.platform != "cpu" or not self.cloud.signature.reads_kernel,
         )
-        # Sharing the batch of the first fine step keeps the three systems close.
-        tick, source = tick._replace(batch_stride=2), self.cloud.increments.for_coupling()
-        summed = source.over_two_steps(noise)
-        coarse, at_coarse = self.cloud.step(state.coarse, summed, tick)
+        source = self.cloud.increments.for_coupling()
+        summed, ticks = source.over_two_steps(noise), self._coarse_ticks(tick)
+        coarse, at_coarse = self.cloud.step(state.coarse, summed, ticks[0])
+        twin = None
+        if state.twin is not None:
+            twin, at_twin = self.cloud.step(state.twin, summed, ticks[1])
+            at_coarse = [(a + b) / 2 for a, b in zip(at_coarse, at_twin, strict=True)]
         halves, at_halves = None, at_coarse
-        if self.half is not None and state.halves is not None:
-            own = source.for_halves(summed, self.half.draws)
-            halves, at_halves = jax.vmap(self.half.step, (0, 0, None))(state.halves, own, tick)
+        if (half := self.half) is not None and state.halves is not None:
+            own = source.for_halves(summed, half.draws)
+            batches = None if twin is None else 2 * tick.step + jax.lax.iota(jnp.int32, 2)
+            halves, at_halves = jax.vmap(
+                lambda state, own, batch: half.step(state, own, tick._replace(batch_step=batch))
+            )(state.halves, own, batches)
             at_halves = [
                 piece.swapaxes(0, 1).reshape(like.shape) if like.shape[1] > 1 else piece.sum(0)
                 for piece, like in zip(at_halves, at_coarse, strict=True)
@@ -91,7 +104,11 @@ class Coupled(AbstractProcess):
             *(a - b for a, b in zip(at_fine, at_coarse, strict=True)),
             *(a - b for a, b in zip(at_coarse, at_halves, strict=True)),
         ]
-        return CoupledState(fine, coarse, halves), seen
+        return CoupledState(fine, coarse, halves, twin), seen
+
+    def _coarse_ticks(self, tick: Tick) -> list[Tick]:
+        """On the batch of each fine step."""
+        return [tick._replace(batch_step=2 * tick.step + side) for side in (0, 1)]
 
     def blank(self) -> Observation:
         return self.cloud.blank() * 3
@@ -107,13 +124,14 @@ class Coupled(AbstractProcess):
 
     def given(self, state: CoupledState, noise: Float[Array, "2 k n"], tick: Tick) -> list[Given]:
         midway = self._fine_cloud.step(state.fine, noise[0], tick.divided(2, 0))[0]
-        coarse = tick._replace(batch_stride=2)
+        ticks = self._coarse_ticks(tick)
         halves = [jax.tree.map(lambda a, side=side: a[side], state.halves) for side in (0, 1)]
         return [
             self.cloud.given(state.fine, tick.divided(2, 0)),
             self.cloud.given(midway, tick.divided(2, 1)),
-            self.cloud.given(state.coarse, coarse),
-            *(self.half.given(half, coarse) for half in halves if self.half),
+            self.cloud.given(state.coarse, ticks[0]),
+            *([self.cloud.given(state.twin, ticks[1])] if state.twin else []),
+            *(self.half.given(*each) for each in zip(halves, ticks, strict=True) if self.half),
         ]
 
     @property
@@ -122,12 +140,12 @@ class Coupled(AbstractProcess):
 
     @property
     def state_bytes(self) -> int:
-        return 3 * self.cloud.state_bytes
+        return (3 + self._has_twin) * self.cloud.state_bytes
 
     def has_long_step(self, platform: str) -> bool:
         return platform == "cpu" or super().has_long_step(platform)
 
     def cost(self, first: int, last: int) -> int:
-        return 3 * self.cloud.cost(first, last) + (
+        return (3 + self._has_twin) * self.cloud.cost(first, last) + (
             2 * self.half.cost(first, last) if self.half else 0
         )

@@ -28,20 +28,19 @@ from mkvjax._problem.problem import Problem
 from mkvjax._steps.schemes import Purpose, scheme_for
 from mkvjax._steps.surveyor import HISTORY, Surveyor
 
-from .probes import batch_noise_rate, first_purpose, singularity_of
+from .probes import batch_noise_rates, first_purpose, singularity_of
 from .spectrum import Spectrum
 from .step_rules import STEP_RULES
 from .survey import Survey
 from .traits import Traits, settling_in, traits_of
-from .trial import BATCHES, BLOCK, Symptoms, Trial
+from .trial import BATCHES, BLOCK, FEWEST_PARTICLES, Symptoms, Trial
 
 _CLOUDS = 8  # the fewest whose spread is a usable yardstick
 # The particles of the pilot and of the coarsest level, by what a step costs: N^2, N or the law's.
 _FOR_A_KERNEL, _FOR_PARTICLES, _FOR_FEATURES = (128, 16), (256, 64), 256
-_ON_ONE_BATCH = 16  # Independent particles that share a batch's noise: more would add little.
 # In thousands of dimensions clouds are cut to this many reals, for the pilot to fit in a gigabyte,
-# but not below the fewest particles that pass for a mean field.
-_MOST_REALS, _FEWEST_PARTICLES = 2**20, 32
+# but not below the fewest.
+_MOST_REALS = 2**20
 # A period that the steps merely alias comes out otherwise with a step in no simple ratio to them.
 _OTHER_STEP, _SAME_PERIOD = 0.77, 0.1
 
@@ -83,9 +82,9 @@ class Pilot:
         base = max(base, 4 * power_of_two_below(dim))
         trial, fewest = Trial(scheme, max(particles, 2 * base), base), 2 * (dim + 1)  # a covariance
         if not signature.reads_atoms:
-            each = min(_FOR_FEATURES, max(_FEWEST_PARTICLES, power_of_two_below(_MOST_REALS / dim)))
-            is_wasted = signature.reads_batch and not signature.reads_features
-            each = _ON_ONE_BATCH if is_wasted else each
+            each = min(_FOR_FEATURES, max(FEWEST_PARTICLES, power_of_two_below(_MOST_REALS / dim)))
+            # More particles do not average away the noise of a batch, which they all share.
+            each = FEWEST_PARTICLES if signature.reads_batch > signature.reads_features else each
             trial, fewest = Trial(scheme, each, each), 2
         while trial.particles > fewest and 4 * self.term(trial).cost > self.budget.cost_left:
             trial = trial.but(particles=trial.particles // 2)
@@ -134,11 +133,15 @@ class Pilot:
                 is_rigid=survey.is_steady[swinging[swinging >= 0]].all(),
             )
         value, state = settling_in(survey, trial.but(period=seen.period), self.problem.dtype, tol)
+        shaking = trial.dt * batch_noise_rates(self.equation, survey.particles)
+        signature = self.equation.signature
+        # Clouds of independent particles scatter by their batches, and come to no harm.
+        may_have_phases = signature.reads_features or signature.reads_atoms or not shaking.any()
         return seen.but(
             budget_left=self.budget.fraction_left,
-            # A batch shakes a whole cloud, however large it is.
-            scatter=0.0 if self.equation.signature.reads_batch else survey.scatter(bool(wave), tol),
-            batch_noise=trial.dt * batch_noise_rate(self.equation, survey.particles),
+            scatter=survey.scatter(bool(wave), tol) if may_have_phases else 0.0,
+            batch_noise=float(np.max(shaking[np.isfinite(shaking)], initial=0)),
+            batches_scatter=bool(shaking.max() * trial.particles > 1),
             value_settled=value.settled.all(),
             value_grows=bool(value.still_growing.any()),
             state_settled=state.settled.all(),

@@ -61,12 +61,12 @@ def singularity_of(equation: Equation) -> Singularity | None:
     return Singularity(math.log10(rises[0, -1] / rises[0, -2]), max(1, int(dim)))
 
 
-def batch_noise_rate(equation: Equation, particles: Float[np.ndarray, "n d"]) -> float:
-    """Times dt, the variance that batches add to a step, over the noise's own, at its worst."""
+def batch_noise_rates(equation: Equation, particles: Float[np.ndarray, "n d"]) -> np.ndarray:
+    """Times dt, the variance that batches add to each coordinate's step, over the noise's."""
     if not equation.signature.reads_batch:
-        return 0.0
+        return np.zeros(1)
     added, own = map(np.asarray, call(_step_variances, equation, particles[:_POINTS_IN_A_LAW]))
-    return float(np.max(added[own > 0] / own[own > 0], initial=0))
+    return np.where(added > 0, added / own, 0)
 
 
 def _step_variances(equation: Equation, points: Float[Array, "n d"]) -> tuple[Array, Array]:
@@ -80,7 +80,8 @@ def _step_variances(equation: Equation, points: Float[Array, "n d"]) -> tuple[Ar
         return jax.vmap(at, (0, None))(points[:_POINTS], step)
 
     drifts, variances = jax.lax.map(under, jnp.arange(_BATCHES, dtype=np.uint32))
-    return drifts.var(0).mean(0), variances.mean((0, 1))
+    # Less the first, so that a drift that no batch changes has none at all.
+    return (drifts - drifts[:1]).var(0).mean(0), variances.mean((0, 1))
 
 
 def _spread_points(equation: Equation) -> tuple[Float[Array, "n d"], Float[Array, ""]]:

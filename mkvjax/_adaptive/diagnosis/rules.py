@@ -9,7 +9,7 @@ from mkvjax._loop.grid import MOST_STEPS
 from mkvjax._steps.schemes import Purpose
 
 from .step_rules import STEP_RULES, upgrade
-from .trial import FEWEST_STEPS, Symptoms, Trial
+from .trial import FEWEST_PARTICLES, FEWEST_STEPS, Symptoms, Trial
 
 _STEPS_OF_A_QUICK_CYCLE = 64  # With fewer, Euler's step winds a radius up by a third in a turn.
 _LOOKS_IN_A_CYCLE = 8
@@ -56,6 +56,13 @@ def notes_a_wide_scatter(trial: Trial, seen: Symptoms) -> Action[Trial]:
     return Note(trial.but(scatters=scatters))
 
 
+def steadies_clouds_that_batches_shake(trial: Trial, seen: Symptoms) -> Action[Trial]:
+    """A batch moves a cloud as a whole, however large, and could throw it out of its phase."""
+    if seen.batches_scatter and seen.scatter > _LOOSEST_CONCENTRATION:
+        factor = _GROWTH if seen.scatter > 2 * _LOOSEST_CONCENTRATION else 2
+        return _finer(trial, factor, "Batches scatter the clouds' means")
+
+
 def solves_where_larger_clouds_scatter(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if trial.enlargements and seen.scatter > _LOOSEST_CONCENTRATION and not seen.period:
         return Solve()
@@ -89,11 +96,14 @@ def quietens_the_batches(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if seen.batch_noise <= _MOST_BATCH_NOISE:
         return None
     factor = min(2 * power_of_two_below(seen.batch_noise / _MOST_BATCH_NOISE), _GROWTH)
-    if trial.steps * factor > MOST_STEPS:
-        return GiveUp(Reason.BIAS_REMAINS)
-    dt, words = trial.dt / factor, f"Batches add {seen.batch_noise:.0%} to the noise's variance"
-    shorter = trial.but(dt=dt, ceiling=dt, steps=factor * trial.steps)
-    return Retry(shorter, f"{words}, so dt is cut to {dt:.3g}.")
+    return _finer(trial, factor, f"Batches add {seen.batch_noise:.0%} to the noise's variance")
+
+
+def spares_particles_that_share_a_batch(trial: Trial, seen: Symptoms) -> Action[Trial]:
+    """Beyond as many as its noise is worth, they make a cloud's mean no surer."""
+    if seen.batch_noise and not (seen.reads_atoms or trial.enlargements):
+        worth = max(FEWEST_PARTICLES, power_of_two_below(2 / seen.batch_noise))
+        return Note(trial.but(base_particles=min(trial.particles, worth)))
 
 
 def waits_for_the_state(trial: Trial, seen: Symptoms) -> Action[Trial]:
@@ -109,11 +119,13 @@ RULES: list[Rule[Trial, Symptoms]] = [
     resolves_an_aliased_wave,
     notes_a_period,
     follows_a_quick_cycle,
+    steadies_clouds_that_batches_shake,
     notes_a_wide_scatter,
     solves_where_larger_clouds_scatter,
     enlarges_clouds_that_scatter,
     waits_for_the_value,
     quietens_the_batches,
+    spares_particles_that_share_a_batch,
     waits_for_the_state,
 ]
 
@@ -121,3 +133,12 @@ RULES: list[Rule[Trial, Symptoms]] = [
 def _longer(trial: Trial, factor: int, what: str) -> Retry[Trial]:
     words = f"The {what} has not settled by time {trial.horizon:.3g}, so the pilot runs longer."
     return Retry(trial.but(steps=factor * trial.steps), words)
+
+
+def _finer(trial: Trial, factor: int, why: str) -> Action[Trial]:
+    """Over the same time."""
+    if (steps := factor * trial.steps) > MOST_STEPS:
+        return GiveUp(Reason.BIAS_REMAINS)
+    dt = trial.dt / factor
+    trial = trial.but(dt=dt, ceiling=dt, steps=steps, start_limits_step=False)
+    return Retry(trial, f"{why}, so dt is cut to {dt:.3g}.")

@@ -14,6 +14,7 @@ from .spectrum import Spectrum
 
 BATCHES, BLOCK = 64, 8  # A block for each batch is the shortest run.
 FEWEST_STEPS = BATCHES * BLOCK
+FEWEST_PARTICLES = 32  # that pass for a mean field
 # Steps are powers of two, so that plans share their runs. These ends leave room for any units.
 FIRST_DT, SHORTEST_DT, LONGEST_DT = 2.0**-3, 2.0**-60, 2.0**30
 
@@ -81,6 +82,7 @@ class Symptoms(Value):
     is_rigid: bool = False  # whether only steady phases take part in it
     scatter: float = 0.0  # the variance of the clouds' means, over that among their particles
     batch_noise: float = 0.0  # the variance that batches add to a step, over the noise's own
+    batches_scatter: bool = False  # the clouds' means, more than their own particles do
     value_settled: bool = True
     value_grows: bool = False
     state_settled: bool = True

@@ -9,6 +9,7 @@ from reference import KEY, Mixed, mixed_step, model_of
 from scipy.stats import multivariate_normal, norm
 
 import mkvjax as mk
+from mkvjax._loop.devices import Placement
 from mkvjax.domains import Free, Periodic, Reflecting, Sphere
 
 RANDOM = np.random.default_rng(0)
@@ -180,3 +181,13 @@ def test_bad_input(paths, times, words):
     model = mk.models.Feller() if "lie" in words else mk.models.Linear()
     with pytest.raises(ValueError, match=words):
         mk.log_likelihood(model, paths, times)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_in_a_gpus_forms(x64, monkeypatch, outer):
+    def of(strength):
+        return mk.log_likelihood(Mixed(strength), PATHS, TIMES)
+
+    exact = mixed_likelihood(1) - 2 * mixed_likelihood() + mixed_likelihood(-1)
+    monkeypatch.setattr(Placement, "platform", "gpu")
+    np.testing.assert_allclose(jax.jit(outer(jax.grad(of)))(0.7), exact, rtol=1e-8)

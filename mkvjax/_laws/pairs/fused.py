@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from .columns import Columns
 # XLA cuts a longer reduction in two, through an array of N^1.5 partial sums.
 _LONGEST_ROW = 8192
 _MOST_ROWS_A_TURN = 16
+_PAIRS_A_TILE = 2**20  # They fill a device, in a few megabytes for each value.
 
 
 def _layout(sources: int) -> tuple[int, int]:
@@ -38,6 +40,7 @@ def multiple(sources: int, targets: int) -> int:
     return math.prod(_layout(sources))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sum_columns(
     term: Callable[[Sequence[Array]], list[Array]],
     shared: list[Array],
@@ -63,6 +66,20 @@ def sum_columns(
     like = jax.eval_shape(turn, [block[0] for block in blocks])
     zeros = [jnp.zeros(each.shape, each.dtype) for each in like]
     return jax.lax.scan(lambda sums, block: (add_all(sums, turn(block)), None), zeros, blocks)[0]
+
+
+@sum_columns.defjvp
+def _(term: Callable[[Sequence[Array]], list[Array]], primals: Any, tangents: Any) -> Any:
+    """Only a second derivative comes here. JAX cannot take one through the reducer."""
+
+    def plainly(shared: list[Array], targets: Columns, sources: Columns, _: Any) -> Columns:
+        @jax.checkpoint
+        def at(x: list[Array]) -> list[Array]:
+            return [each.sum() for each in jax.vmap(lambda y: term([*shared, *x, *y]))(sources)]
+
+        return jax.lax.map(at, targets, batch_size=ceil_div(_PAIRS_A_TILE, len(sources[0])))
+
+    return jax.jvp(plainly, primals, tangents)
 
 
 def _sums(term: Callable[[Sequence[Array]], list[Array]], given: list[Array]) -> list[Array]:

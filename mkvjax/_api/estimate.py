@@ -38,8 +38,9 @@ def estimate(
         f: `f(x)` of one particle, or `f(x, law)`, giving any pytree of arrays; or a pytree of
             such functions.
         method: `Adaptive(tol=...)`, or a fixed method such as `CAEA`.
-        x0: A point, of shape `(d,)` or a dict of arrays; a function `key -> point`; or particles,
-            of shape `(n, d)`. The run has its precision.
+        x0: A point, of shape `(d,)` or a dict or an Equinox module; a function `key -> point`;
+            particles, of shape `(n, d)`; clouds, as `simulate` returns them; or a state of
+            `mkvjax.step`. The run has its precision.
         key: The source of all randomness.
         devices: How many devices to use, "all", or a list of them.
         split: What the devices share out: "clouds", or the "particles" of each cloud.

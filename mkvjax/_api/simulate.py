@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.compile import call
@@ -43,7 +43,7 @@ def simulate(
     devices: Devices = None,
     split: Split = "clouds",
     progress: bool = False,
-) -> Float[Array, "clouds *draws particles d"] | dict[str, Any]:
+) -> Float[Array, "clouds *draws particles d"] | PyTree[Array]:
     """The particles that `estimate` averages over, given the same arguments.
 
     Args:
@@ -54,7 +54,7 @@ def simulate(
     Returns:
         The final clouds, of shape `(clouds, particles, d)`; or with `every` their paths, of
         shape `(clouds, draws, particles, d)`, which is ArviZ's `(chain, draw, ...)`. With `x0` as a
-        dict it is one too, and each entry's own axes take the place of d.
+        dict or a module it is one too, and each entry's own axes take the place of d.
 
     Example:
         >>> import jax, mkvjax as mk

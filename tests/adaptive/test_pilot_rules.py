@@ -149,3 +149,19 @@ def test_clouds_that_scatter_are_enlarged_and_then_solved_for():
     found = diagnosed(lambda t: {"scatter": 30 / t.particles}, solved=solved)
     assert isinstance(found.end, Accept) and found.trial.particles == 1024 and found.trial.scatters
     assert diagnosed(lambda t: {"scatter": 100 / t.particles}, solved=solved).end is solved
+
+
+def test_batches_cut_the_step_and_not_the_horizon_and_spare_particles():
+    found = diagnosed(lambda trial: {"batch_noise": 24 * trial.dt})
+    assert isinstance(found.end, Accept) and 1 / 8 <= 24 * found.trial.dt <= 1 / 4
+    assert (found.trial.horizon, found.trial.base_particles) == (64, 32)
+
+
+def test_clouds_that_batches_scatter_get_shorter_steps_and_no_more_particles():
+    def shows(trial):
+        noise = 6 * trial.dt
+        return {"batch_noise": noise, "scatter": 8 * noise, "batches_scatter": 256 * noise > 1}
+
+    found = diagnosed(shows)
+    assert isinstance(found.end, Accept) and 0.025 < 48 * found.trial.dt <= 0.05
+    assert (found.trial.particles, found.trial.base_particles) == (256, 256)

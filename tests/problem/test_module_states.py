@@ -10,6 +10,7 @@ from reference import KEY, model_of
 
 import mkvjax as mk
 
+pytestmark = pytest.mark.filterwarnings("ignore:The step is too long")
 METHOD = mk.CAEA(horizon=0.5, dt=0.1, particles=5, clouds=2)
 
 

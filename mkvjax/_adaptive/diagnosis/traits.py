@@ -37,6 +37,7 @@ class Traits(NamedTuple):
     takes_controls: bool = True
     reals: float = 1  # that a step moves or draws, for each particle
     reads_kernel: bool = False
+    reads_batch: bool = False
 
 
 def settling_in(
@@ -81,6 +82,7 @@ def traits_of(survey: Survey, trial: Trial, cloud: Cloud, tol: float) -> Traits:
         rounding=4 * np.finfo(equation.dtype).eps * np.abs(means.mean(0)),
         reals=cloud.size / cloud.source.width,
         reads_kernel=cloud.signature.reads_kernel,
+        reads_batch=cloud.signature.reads_batch,
     )
 
 

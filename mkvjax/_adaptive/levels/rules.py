@@ -56,10 +56,14 @@ def solves_where_slow_clouds_stray(course: Course, seen: Evidence) -> Action[Cou
 
 def enlarges_clouds_that_stray(course: Course, seen: Evidence) -> Action[Course]:
     if _strays(course, seen):
-        particles = course.base.particles * (2 if seen.step_cost >= _DEAR_STEP else 4)
-        words = f"Some clouds stray from the pilot's phase, so they get {particles:,} particles."
-        else_ = GiveUp(Reason.STRAYS, particles=course.base.particles)
-        return course.anew(particles=particles).revised(words, _MOST_REVISIONS, else_)
+        # Only a shorter step quietens the batches, which all particles share.
+        shaken, base = seen.traits.reads_batch, course.base
+        particles = base.particles * (2 if shaken or seen.step_cost >= _DEAR_STEP else 4)
+        words = f"Some clouds stray from the pilot's phase, so they get {particles:,} particles"
+        words += f"{' and half the step' * shaken}."
+        else_ = GiveUp(Reason.STRAYS, particles=base.particles)
+        steadier = course.anew(particles=particles, dt=base.dt / (1 + shaken))
+        return steadier.revised(words, _MOST_REVISIONS, else_)
 
 
 def lengthens_the_burn_in(course: Course, seen: Evidence) -> Action[Course]:

@@ -49,7 +49,7 @@ def by_hand(log_density, bandwidth, particles, clouds, steps):
         k = jnp.exp(-squares / h)
         stein = (k @ (scores - 2 / h * x) + 2 / h * x * k.sum(1, keepdims=True)) / particles
         moved = x + DT * (stein + scores) + (2 * DT) ** 0.5 * jax.random.normal(key, x.shape)
-        return (moved, total + jnp.mean(x[:, 0] ** 2)), None
+        return (moved, total + jnp.mean(moved[:, 0] ** 2)), None
 
     def cloud(key):
         keys = jax.random.split(key, steps + 1)

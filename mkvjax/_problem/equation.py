@@ -14,6 +14,7 @@ from mkvjax._base.node import node, static
 from mkvjax._base.numerics import rows_of, times
 from mkvjax._base.threefry import Words, threefry
 from mkvjax._trace.program import Program
+from mkvjax._trace.sharing import Twins, with_arrays_of
 from mkvjax.domains import Free
 from mkvjax.domains._space import Space
 
@@ -64,6 +65,7 @@ class Equation:
     notes: tuple[str, ...] = static()  # warnings about the model
     remedy: str | None = static(default=None)  # the model's own, for a run that diverges
     anchors: Float[Array, "count d"] | None = None  # the first points, where x0 is long gone
+    twins: Twins = static(default=())  # the kernel's constants that the drift has too
 
     @property
     def space(self) -> Space:
@@ -138,7 +140,8 @@ class Equation:
 
     def kernel_under(self, views: Views) -> Callable[[Array, Array], PyTree[Array]]:
         """The function of a pair, given the law's other views."""
-        return functools.partial(self.programs["kernel"], **views)
+        kernel = with_arrays_of(self.programs["kernel"], drift_in(self.programs), self.twins)
+        return functools.partial(kernel, **views)
 
     def batch(self, key: Words, step: Any) -> PyTree[Array] | None:
         """That of the cloud with this key."""
@@ -173,6 +176,11 @@ class Equation:
         if self.signature.reads_kernel:
             views["kernel"] = mean(jax.vmap(self.kernel_under(views), (None, 0))(x, points))
         return Law._of(**views)
+
+
+def drift_in(programs: Mapping[str, Program]) -> Program:
+    """The one that a step runs."""
+    return programs.get(WATCHED_DRIFT, programs["drift"])
 
 
 def shapes_of_views(programs: Mapping[str, Program], atoms: int, x: jax.ShapeDtypeStruct) -> Views:

@@ -14,10 +14,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from mkvjax._base.compile import evaluated
 from mkvjax._base.leaves import as_parameters, is_traced
 from mkvjax._trace.program import Program
+from mkvjax._trace.sharing import twins_of
 from mkvjax.domains._space import is_domain
 
 from .coefficients import Coefficients
-from .equation import WATCHED_DRIFT, Equation, Signature, shapes_of_views
+from .equation import WATCHED_DRIFT, Equation, Signature, drift_in, shapes_of_views
 from .geometry import IGNORED, check_inside, space_of
 from .law import Law, NoBatch
 from .layout import Layout, OnVectors, arrays_of
@@ -175,7 +176,10 @@ class Problem:
             bounces, notes = bounces_in(programs["drift"], programs["diffusion"], space)
         notes += check_batches(programs, is_start_random=programs["x0"].reads(0))
         remedy = model._remedy()
-        return Equation(programs, signature, potential, atoms, dim, dtype, bounces, notes, remedy)
+        twins = twins_of(programs["kernel"], drift_in(programs)) if "kernel" in programs else ()
+        return Equation(
+            programs, signature, potential, atoms, dim, dtype, bounces, notes, remedy, twins=twins
+        )
 
 
 def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:

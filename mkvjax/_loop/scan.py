@@ -150,6 +150,13 @@ def _keeping_the_law(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.checkpoint(function, prevent_cse=False, policy=policy)
 
 
+def _of_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap` over one cloud. That axis would keep XLA from folding transposes into products."""
+    return lambda *clouds: jax.tree.map(
+        lambda a: a[None], function(*jax.tree.map(lambda a: a[0], clouds))
+    )
+
+
 def _counters(process: AbstractProcess, carry: Carry) -> tuple[Array, Array]:
     """The key and the lane of every increment of a step, made once and outside the loop.
 
@@ -187,11 +194,14 @@ def _block(
     begins_a_draw = is_aligned and blocks.steps >= increments.steps_per_draw
     first_place = 0 if begins_a_draw else place & (increments.steps_per_draw - 1)
 
+    is_alone = len(keys) == 1 and blocks.setting.platform == "cpu"
+    over_clouds = _of_one if is_alone and process.cloud.signature.reads_kernel else jax.vmap
+
     def step(inner: tuple[Any, Observation], offset: Array) -> tuple[tuple[Any, Observation], None]:
         (state, totals), k = inner, first + offset
         counted = (k == instant[0] if instant else k >= edges[0]) & (k < stop)
         own = k if is_aligned else place + offset
-        state, seen = jax.vmap(
+        state, seen = over_clouds(
             lambda state, noise, key: process.step(
                 state, noise, carry.tick(own, dt, k < stop, counted, key, blocks.setting)
             )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 from mkvjax._base.compile import call
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law, Views
+from mkvjax._problem.velocities import WHITENED
 from mkvjax._steps.cloud import Given
 from mkvjax._steps.process import AbstractProcess
 from mkvjax._trace.overflow import is_finite, overflows, reals_in
@@ -85,7 +86,9 @@ def _described(
 ) -> Fault:
     values = np.concatenate([each.ravel() for each in reals_in(arguments.of(program))])
     value = values[~np.isfinite(values)][0]
-    x, y = (np.array2string(arguments.points[n], threshold=12) for n in (0, int(name == "kernel")))
+    seen = equation.dim // 2 if WHITENED in equation.programs else None  # Momenta are hidden.
+    points = (arguments.points[n][:seen] for n in (0, int(name == "kernel")))
+    x, y = (np.array2string(point, threshold=12) for point in points)
     what = f"{name} returned {'NaN' if np.isnan(value) else value} at x = {x}"
     if name == "kernel" and np.array_equal(*arguments.points):
         return Fault(

@@ -21,7 +21,7 @@ from mkvjax.domains._space import Space
 from .law import Law, Views
 from .outputs import Outputs
 from .start import OF_THE_START, fixed_draws
-from .velocities import Pairs, marked, velocities_in
+from .velocities import WHITENED, Pairs, marked, velocities_in, whitened_pairs
 
 # The program that gives the drift and the potential together. It adds nothing to those two.
 WATCHED_DRIFT = "drift and potential"
@@ -84,6 +84,8 @@ class Equation:
 
     @functools.cached_property
     def velocities(self) -> Pairs:
+        if WHITENED in self.programs:
+            return whitened_pairs(self.dim)
         return velocities_in(self.programs["drift"], self.dim)
 
     def moved(

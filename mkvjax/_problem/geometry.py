@@ -18,7 +18,7 @@ IGNORED = (
 
 def space_of(model: AbstractModel, dim: int, dtype: np.dtype) -> Space | None:
     domain = declared_domain(model)
-    return Space.of(domain, dim, dtype) if is_domain(domain) else None
+    return model._space_of(domain, dim, dtype) if is_domain(domain) else None
 
 
 def check_inside(domain: Program, points: Float[np.ndarray, "n d"] | None, name: str) -> None:

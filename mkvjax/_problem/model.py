@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mkvjax.domains._space import is_domain
+from mkvjax.domains._space import Space, is_domain
 
 from .law import Law
 from .layout import Layout, OnVectors, arrays_of, is_structured
@@ -60,6 +60,10 @@ class AbstractModel(eqx.Module):
     def _hidden_coordinates(self, dim: int) -> int:
         """How many follow the user's `dim`. They start at 0, and only the model sees them."""
         return 0
+
+    def _space_of(self, domain: Any, dim: int, dtype: Any) -> Space:
+        """Its domain over all `dim` coordinates, the hidden ones too."""
+        return Space.of(domain, dim, dtype)
 
     def _check_start(self, is_random: bool, points: Callable[[], np.ndarray | None]) -> None:
         """Raises if this model cannot start so. `points` gives None if x0 is being traced."""

@@ -27,7 +27,7 @@ from .outputs import Outputs
 from .pitfalls import check_batches, warn_if_like_clouds
 from .start import Beginning, Clouds, Rows, Start, checked_start, fixed_draws, programs_of
 from .tracing import traced, traced_whole
-from .velocities import bounces_in
+from .velocities import ROOT, WHITENED, bounces_in, whitened_pairs
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
 
@@ -172,7 +172,11 @@ class Problem:
             programs[WATCHED_DRIFT] = watched.program()
         notes = () if space or declared_domain(model) is None else (IGNORED,)
         bounces = ()
-        if space:
+        if hasattr(model, "_whitened"):
+            programs[WHITENED] = of_the_law(WHITENED, lambda m, *at: m._whitened(*at), model)
+            programs[ROOT] = of_the_law(ROOT, lambda m, *at: m._root(*at), model)
+            bounces = tuple(pair for pair in whitened_pairs(dim) if space and space.walled[pair[0]])
+        elif space:
             bounces, notes = bounces_in(programs["drift"], programs["diffusion"], space)
         notes += check_batches(programs, is_start_random=programs["x0"].reads(0))
         remedy = model._remedy()

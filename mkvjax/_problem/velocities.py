@@ -1,10 +1,13 @@
 """Finds the coordinates whose drift is a multiple of another: positions, and their velocities.
 
 That is proved from the drift's trace, for all values of the parameters, so the answer is the same
-under a transformation.
+under a transformation. A model with whitened momenta declares them instead.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Array, Float
 
 from mkvjax._trace.forms import CLIPPED, FIRST_MARK, PIECEWISE, ZERO, Forms
 from mkvjax._trace.multiples import forms_of
@@ -13,6 +16,9 @@ from mkvjax.domains._space import Space
 
 # A position and its velocity.
 Pairs = tuple[tuple[int, int], ...]
+# The programs of two methods of such a model: `_whitened(x, law)`, which gives a `Whitened`, and
+# `_root(x, law)`, which gives its root without the cost of its force.
+WHITENED, ROOT = "whitened momenta", "root"
 
 _READS_A_POSITION, _READS_ANOTHER = FIRST_MARK, 2 * FIRST_MARK
 _NO_BOUNCE = (
@@ -20,6 +26,22 @@ _NO_BOUNCE = (
     "velocity. So it does not bounce: it stays at the wall until its drift turns. For a bounce, "
     "write its drift as dQ = V dt, where V has a drift of its own."
 )
+
+
+class Whitened(NamedTuple):
+    """Of a particle (q, p) whose momenta are in units of the cloud's own spread B:
+
+    dq = B p dt,    dp = (force - friction p) dt + sqrt(2 friction) dW
+    """
+
+    force: Float[Array, " pairs"]
+    offset: Float[Array, " pairs"]  # of q from the cloud's mean, in those units
+    root: Float[Array, "pairs *pairs"]  # B or its diagonal. This and the next are the whole cloud's
+    friction: Float[Array, ""]
+
+
+def whitened_pairs(dim: int) -> Pairs:
+    return tuple((position, position + dim // 2) for position in range(dim // 2))
 
 
 def velocities_in(drift: Program, dim: int) -> Pairs:

@@ -8,6 +8,7 @@ from ._double_well import CurieWeiss, Dawson, DesaiZwanzig
 from ._feller import Feller
 from ._fitzhugh_nagumo import FitzHughNagumo
 from ._hegselmann_krause import HegselmannKrause
+from ._kinetic_aldi import KineticALDI
 from ._kinetic_langevin import KineticLangevin
 from ._kuramoto import Kuramoto
 from ._linear import Linear
@@ -28,6 +29,7 @@ __all__ = [
     "FitzHughNagumo",
     "GaussianAggregation",
     "HegselmannKrause",
+    "KineticALDI",
     "KineticLangevin",
     "Kuramoto",
     "Linear",

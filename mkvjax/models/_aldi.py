@@ -17,9 +17,7 @@ from mkvjax._trace.roots import safe_sqrt
 from mkvjax.domains._space import Domain, Space
 
 from ._potentials import Potential, checked_support, sampler_on_vectors, watched_force
-
-# A spread of fewer roundings than this is no spread.
-_ROUNDINGS = 4
+from ._whitening import ROUNDINGS
 
 
 class ALDI(AbstractModel):
@@ -132,7 +130,7 @@ def _mean_and_root(
     diagonal = jnp.diagonal(upper)
     rounding = jnp.finfo(particles.dtype).eps * weighted_sum(weights, jnp.abs(particles))
     # A positive diagonal makes the root continuous, which coupled clouds rely on.
-    signs = jnp.where(jnp.abs(diagonal) > _ROUNDINGS * rounding, jnp.sign(diagonal), jnp.nan)
+    signs = jnp.where(jnp.abs(diagonal) > ROUNDINGS * rounding, jnp.sign(diagonal), jnp.nan)
     return particles[0] + shift, upper.T * signs[None]
 
 

@@ -92,3 +92,8 @@ def aldi(line: Line, duration: int, key: PRNGKeyArray) -> Moments:
     result = mk.estimate(model, mean_and_variance, method, x0=scattered, key=key)
     value = jax.device_get(result.value)
     return Moments(value["mean"], np.sqrt(value["variance"]), result.warnings)
+
+
+def funnel(x: Float[Array, " d"]) -> Float[Array, ""]:
+    """Neal's: x[0] has a deviation of 3, and is the log variance of each other coordinate."""
+    return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2

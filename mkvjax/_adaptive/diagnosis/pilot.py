@@ -25,7 +25,7 @@ from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.problem import Problem
-from mkvjax._steps.schemes import Purpose, scheme_for
+from mkvjax._steps.schemes import SCHEMES, Purpose, scheme_for
 from mkvjax._steps.surveyor import HISTORY, Surveyor
 
 from .probes import batch_noise_rates, first_purpose, singularity_of
@@ -73,11 +73,14 @@ class Pilot:
         scheme = fixed or scheme_for(first_purpose(equation, bool(self.singularity)), equation)
         assert scheme is not None
         self.first = self._affordable(scheme)
+        if step := SCHEMES[scheme].suited_to(equation).natural_step:
+            self.first = self.first.but(dt=step, ceiling=step, slows_itself=True)
         self.latest: tuple[Trial, Survey] | None = None  # of the runs that stayed finite
         self.fault: Fault | None = None  # of the latest run
 
     def _affordable(self, scheme: str) -> Trial:
-        signature, dim = self.equation.signature, self.problem.dim
+        signature, layout = self.equation.signature, self.problem.layout
+        dim = layout.size if layout else self.problem.dim  # Hidden momenta need no covariance.
         particles, base = _FOR_A_KERNEL if signature.reads_kernel else _FOR_PARTICLES
         base = max(base, 4 * power_of_two_below(dim))
         trial, fewest = Trial(scheme, max(particles, 2 * base), base), 2 * (dim + 1)  # a covariance

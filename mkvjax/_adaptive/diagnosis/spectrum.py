@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from mkvjax._base.compile import call
 from mkvjax._problem.equation import Equation
+from mkvjax._problem.velocities import WHITENED
 from mkvjax._steps.schemes.exponential import linear_part
 
 Matrices = Float[np.ndarray, "*points d d"]
@@ -37,7 +38,8 @@ class Spectrum(NamedTuple):
     def at(cls, equation: Equation, particles: Float[np.ndarray, "n d"]) -> "Spectrum | None":
         """None where the drift has no finite slopes, or too many."""
         count = min(_MOST_POINTS, _MOST_ENTRIES // equation.dim**2)
-        if count < 4 or equation.is_opaque:
+        # So few points have no spread to whiten by, and such a model's friction is constant.
+        if count < 4 or equation.is_opaque or WHITENED in equation.programs:
             return None
         points = np.resize(particles, (count, equation.dim))
         try:

@@ -108,7 +108,7 @@ def renews_a_little_in_a_step(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if renewal > _MOST_RENEWAL:
         factor = 2 * power_of_two_below(renewal / _MOST_RENEWAL)
         return trial.shortened(min(factor, _LARGEST_CHANGE), why)
-    if seen.first_renewal > _OVERSHOOT:
+    if seen.first_renewal > _OVERSHOOT and not trial.slows_itself:
         return trial.but(start_limits_step=True).shortened(2, "The first steps overshoot")
     # A longer step would gain nothing without a drift, or once taming has set in.
     could_gain = seen.drift_changes and (trial.purpose is not Purpose.STEEP or seen.push < _TAMED)

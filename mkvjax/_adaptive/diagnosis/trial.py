@@ -29,6 +29,7 @@ class Trial(Value):
     spacing: float = math.inf  # the longest between the times at which a wave is looked for
     # The rest is what earlier runs have taught.
     ceiling: float = LONGEST_DT
+    slows_itself: bool = False  # whether the scheme does, on the way in
     start_limits_step: bool = False
     before_stiff: "Trial | None" = None  # to go back to, if the stiff scheme does not serve
     steps_over: bool = False  # a stiff part, so that only the slow one limits the step

@@ -9,10 +9,12 @@ from mkvjax._base.node import node, static
 from mkvjax._base.numerics import rows_of
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
-from mkvjax._problem.velocities import Pairs, marked
+from mkvjax._problem.velocities import WHITENED, Pairs, marked
 from mkvjax._steps.field import Columns, Field
 
 from .base import AbstractScheme, Purpose
+from .friction import weights_of
+from .whitened import WhitenedBAOAB
 
 
 @node
@@ -34,23 +36,24 @@ class BAOAB(AbstractScheme):
     weights: tuple[Float[Array, "pairs 1"], ...] = dataclasses.field(default=(), repr=False)
 
     def refusal(self, equation: Equation) -> str | None:
-        if self.suited_to(equation).pairs:
+        if _free_pairs(equation):
             return None
         return (
             "The baoab scheme is for a kinetic model, but no coordinate's drift is here a "
             "multiple of another, unconfined coordinate, as in dQ = V dt. Use scheme='euler'."
         )
 
-    def suited_to(self, equation: Equation) -> Self:
-        pairs = tuple(pair for pair in equation.velocities if equation.layout.free[pair[1]])
-        return dataclasses.replace(self, pairs=pairs)
+    def suited_to(self, equation: Equation) -> AbstractScheme:
+        if WHITENED in equation.programs:
+            return WhitenedBAOAB()
+        return dataclasses.replace(self, pairs=_free_pairs(equation))
 
     def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:
         (x,) = equation.first_points(self.anchors)
         slopes = jnp.diagonal(equation.linearised(x[None], x)[0])
         slopes = rows_of(slopes, [velocity for _, velocity in self.pairs])[:, None]
         friction = jnp.where(jnp.isfinite(slopes), -slopes, 0)
-        return dataclasses.replace(self, weights=(friction, *_weights(friction * dt)))
+        return dataclasses.replace(self, weights=(friction, *weights_of(friction * dt)))
 
     def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Columns:
         """A velocity's row has the guessed half kick. Its position's row has the share of the next
@@ -95,13 +98,5 @@ class BAOAB(AbstractScheme):
         return end, guess, joined(0 * flight, force, rows_of(drift, others))
 
 
-def _weights(z: Float[Array, "pairs 1"]) -> tuple[Array, Array, Array]:
-    """`exp(-z) - 1`, and the scales of the noise and of time, where z is the friction times dt."""
-    is_small = jnp.abs(z) < 1e-4
-    safe = jnp.where(is_small, 1, z)
-    lost = -jnp.expm1(-safe)
-    return (
-        jnp.where(is_small, z * (z / 2 - 1), -lost),
-        jnp.where(is_small, 1 - z / 2 + 5 * z**2 / 24, jnp.sqrt(lost * (2 - lost) / (2 * safe))),
-        jnp.where(is_small, 1 - z**2 / 24, jnp.sqrt(2 * lost / (safe * (2 - lost)))),
-    )
+def _free_pairs(equation: Equation) -> Pairs:
+    return tuple(pair for pair in equation.velocities if equation.layout.free[pair[1]])

@@ -31,12 +31,14 @@ class AbstractScheme(abc.ABC):
     # Whether an affine drift and constant noise make a step affine in the point and the increment.
     is_affine: ClassVar[bool] = False
     anchors: ClassVar[int] = 0  # the first points at which `for_step` looks at the equation
+    # Where time has no units: the longest step of use. Such a scheme slows itself on the way in.
+    natural_step: ClassVar[float | None] = None
 
     def refusal(self, equation: Equation) -> str | None:
         """Why it would be wrong for this equation; None if it serves it."""
         return None
 
-    def suited_to(self, equation: Equation) -> Self:
+    def suited_to(self, equation: Equation) -> "AbstractScheme":
         """With what it needs of the form of an equation that it serves."""
         return self
 

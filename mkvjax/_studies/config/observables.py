@@ -83,7 +83,10 @@ class Density(eqx.Module):
         dim = layout.size
         if not layout.is_plain:
             return cls(**given)
-        space, place = space_of(model, dim, dtype), given["coordinate"]
+        space, place = (
+            space_of(model, dim + model._hidden_coordinates(dim), dtype),
+            given["coordinate"],
+        )
         if space is None or not 0 <= place < dim:
             return cls(**given)
         low, high = space.bounds_of(place)

@@ -4,6 +4,7 @@ import functools
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from mkvjax._loop.tuning import group_size
 from mkvjax._problem.layout import Layout, as_array, is_structured
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Problem, check_is_model, nothing
-from mkvjax._problem.start import Beginning, dtype_of, finite_reals
+from mkvjax._problem.start import AbstractState, Beginning, dtype_of, finite_reals
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.noise import Gaussian
 from mkvjax._steps.process import Single
@@ -52,7 +53,12 @@ def coefficients(
     """
     system, points, layout, words = _posed(model, "cloud", cloud, ("particles",), key)
     drift, noise = on_its_platform(_coefficients, system, points, words)
-    return layout.tree(drift), noise if layout.is_plain or noise.ndim == 1 else layout.tree(noise)
+    if noise.ndim == 3:  # A matrix: each entry gets its rows, with the Brownian motions last.
+        motions, rest = eqx.partition(layout.tree(jnp.moveaxis(noise, 2, 0)), eqx.is_inexact_array)
+        noise = eqx.combine(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), motions), rest)
+    elif noise.ndim == 2:
+        noise = layout.tree(noise)
+    return layout.tree(drift), noise
 
 
 @entry_point
@@ -81,7 +87,10 @@ def log_likelihood(
     """
     system, points, _, words = _posed(model, "paths", paths, ("times", "particles"), key)
     intervals = _intervals(times, len(points), system.equation.dtype)
-    return on_its_platform(_log_likelihood, system, points, intervals, words)
+    total = on_its_platform(_log_likelihood, system, points, intervals, words)
+    if not is_traced(total) and total == 0:
+        raise ValueError("This model has no noise along these paths, so they have no density.")
+    return total
 
 
 def _posed(
@@ -107,6 +116,8 @@ def _posed(
 
 
 def _laid_out(name: str, given: Any, axes: tuple[str, ...]) -> tuple[Any, Layout]:
+    if isinstance(given, AbstractState):
+        raise TypeError(f"{name} must be particles, such as state.x[0], and not a state.")
     given = given if is_structured(given) else as_array(name, given)
     layout = Layout.of(given, len(axes), name) if is_structured(given) else None
     shape = np.shape(given) if layout is None else layout.leading_axes(name, given, len(axes))

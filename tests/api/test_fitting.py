@@ -43,6 +43,18 @@ def test_coefficients_of_a_dict_are_itos():
     np.testing.assert_allclose(noise["v"], np.full((3, 2), 0.5))
 
 
+def test_a_matrix_of_noise_gives_each_entry_its_rows():
+    cloud = {"u": PATHS[0, :, 0], "v": PATHS[0, :, 1:]}
+    _, root = mk.coefficients(mk.models.ALDI(lambda x: -(x["u"] ** 2)), cloud)
+    rows = np.stack([root["u"][3], root["v"][3, 0]])
+    np.testing.assert_allclose(rows @ rows.T, 2 * np.cov(PATHS[0].T, bias=True), rtol=1e-5)
+
+
+def test_paths_without_any_noise_have_no_density():
+    with pytest.raises(ValueError, match="no noise"):
+        mk.log_likelihood(mk.models.Linear(sigma=0.0), PATHS, TIMES)
+
+
 def mixed_likelihood(shift=0.0):
     total = 0
     for x, y, dt in zip(PATHS[:-1], PATHS[1:], np.diff(TIMES), strict=True):

@@ -290,3 +290,15 @@ def test_a_plain_call_names_the_cause_of_a_nan():
     state = mk.init(model, METHOD, x0=[0.45], key=KEY)
     with pytest.raises(mk.DivergenceError, match=r"time 0.6: drift returned NaN at x = \[-0.0[45]"):
         mk.step(model, state, steps=9)
+
+
+def test_states_of_their_own_on_each_device():
+    def last(keys):
+        return scanned(LINEAR, mk.init(LINEAR, METHOD, x0=[1.0], key=keys[0]), 13).x
+
+    keys, mesh = jax.random.split(KEY), jax.sharding.Mesh(jax.devices()[:2], "runs")
+    spread = jax.shard_map(
+        last, mesh=mesh, in_specs=jax.P("runs"), out_specs=jax.P("runs"), check_vma=False
+    )
+    expected = [mk.simulate(LINEAR, METHOD, x0=[1.0], key=key) for key in keys]
+    np.testing.assert_allclose(jax.jit(spread)(keys), np.concatenate(expected), atol=1e-6)

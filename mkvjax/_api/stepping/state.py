@@ -86,7 +86,8 @@ class State(AbstractState):
         if not eqx.is_array(self._elapsed.steps) or is_traced(self):
             return "State(traced)"
         *_, clouds, _, particles = self._clouds.columns.shape
-        return f"State(clouds={clouds}, particles={particles}, time={np.asarray(self.time)})"
+        time = np.array2string(np.asarray(self.time), precision=6, threshold=6)
+        return f"State(clouds={clouds}, particles={particles}, time={time})"
 
     def _alone(self) -> "State":
         if self._keys.ndim != 2:

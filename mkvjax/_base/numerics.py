@@ -44,6 +44,15 @@ def rows_of(table: Array, places: Sequence[int]) -> Array:
     return jnp.concatenate([table[run[0] : run[-1] + 1] if len(run) else table[:0] for run in runs])
 
 
+def stacked_by_selection(rows: Sequence[Array]) -> Array:
+    """`jnp.stack(rows)`, in a form that a GPU fuses with whatever reads it."""
+    found = jnp.zeros((len(rows), *rows[0].shape), rows[0].dtype)
+    places = jax.lax.broadcasted_iota(np.int32, found.shape, 0)
+    for place, row in enumerate(rows):
+        found = jnp.where(places == place, row[None], found)
+    return found
+
+
 def add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
     return [a + b for a, b in zip(left, right, strict=True)]
 

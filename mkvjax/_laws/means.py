@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mkvjax._base.numerics import add_all
+from mkvjax._base.numerics import add_all, stacked_by_selection
 
 # With more, the rows are not made one by one, and a plain mean serves as well.
 _MOST_ROWS = 16
@@ -26,10 +26,8 @@ def means_of_rows(tables: list[Array]) -> list[Array]:
     means = (each / count for each in sums)
 
     def gathered(size: int, table: Array) -> Array:
-        """By selection, since a stack would be a launch of its own."""
-        found = jnp.zeros(size, table.dtype)
-        for place in range(size):
-            found = jnp.where(jax.lax.iota(np.int32, size) == place, next(means), found)
+        rows = [next(means) for _ in range(size)]
+        found = stacked_by_selection(rows) if rows else jnp.zeros(0, table.dtype)
         return found.reshape(table.shape[:-1])
 
     return [*map(gathered, counts, tables)]

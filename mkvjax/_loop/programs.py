@@ -4,13 +4,11 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Int, UInt32
 
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words, derive
-from mkvjax._laws.tick import Setting
 from mkvjax._steps.process import AbstractProcess
 
 from . import scan, tuning
@@ -123,28 +121,6 @@ def run_whole(
         carry = carry._replace(state=state, steps=carry.steps.at[:, 1].set(age))
     carry, final = placement.spread(local, term, carry)
     return samples_of(term, placement, *placement.on_every_host((carry, final)))
-
-
-def go_on(
-    process: AbstractProcess,
-    keys: UInt32[Array, "clouds 2"],
-    state: Any,
-    origin: Int[Array, ""],
-    dt: Float[Array, ""],
-    steps: int | Int[Array, ""],
-    platform: str,
-) -> Any:
-    """The state some steps on from step `origin`. Reverse mode needs their number to be known."""
-    is_known = isinstance(steps, int)
-    setting = Setting(platform, len(keys), is_lone=not is_known or steps == 1)
-    # An empty batch at the end, so that nothing is averaged.
-    clock = Clock(dt, jnp.full(2, steps, jnp.int32), origin=origin)
-    carry = scan.with_states(process, keys, state, batches=1)
-    blocks = tuning.even_blocks(process, setting, steps if is_known else 1)
-    if not is_known:
-        return scan.advance(process, clock, blocks, carry, steps).state
-    count = ceil_div(steps, blocks.steps)
-    return scan.advance_reversibly(process, clock, blocks, carry, 0, count).state
 
 
 def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Samples:

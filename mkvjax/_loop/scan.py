@@ -77,7 +77,7 @@ def advance(
 ) -> Carry:
     """Up to block `last`, which may be traced: one program serves every piece of a run."""
     process = process.for_step(jnp.asarray(clock.dt))
-    block = functools.partial(_block, process, clock, blocks, _counters(process, carry), last)
+    block = functools.partial(_block, process, clock, blocks, counters_of(process, carry.key), last)
     carry = jax.lax.fori_loop(carry.step // blocks.steps, last, block, carry)
     return _arrived(carry, clock, last * blocks.steps)
 
@@ -90,7 +90,7 @@ def advance_reversibly(
     With about sqrt(K) segments of sqrt(K) steps, a gradient's memory grows as sqrt(K).
     """
     process = process.for_step(jnp.asarray(clock.dt))
-    count, counters = last - first, _counters(process, carry)
+    count, counters = last - first, counters_of(process, carry.key)
     if count == 1:  # A segment would only compute its law a second time.
         block = functools.partial(_block, process, clock, blocks, counters, last, jnp.int32(first))
         return _arrived(_keeping_the_law(block)(carry), clock, last * blocks.steps)
@@ -134,7 +134,7 @@ def given_at(process: AbstractProcess, clock: Clock, setting: Setting, carry: Ca
     """What the next step would hand to the model."""
     process = process.for_step(jnp.asarray(clock.dt))
     step, dtype = carry.step, process.cloud.equation.dtype
-    keys, lanes = _counters(process, carry)
+    keys, lanes = counters_of(process, carry.key)
     packed = process.cloud.increments.draw(keys, step, 1, lanes, dtype, setting.platform)
     noise = process.cloud.increments.pick(packed, step, dtype).reshape(-1, *process.lanes().shape)
 
@@ -157,13 +157,13 @@ def _of_one(function: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
-def _counters(process: AbstractProcess, carry: Carry) -> tuple[Array, Array]:
+def counters_of(process: AbstractProcess, keys: Words) -> tuple[Array, Array]:
     """The key and the lane of every increment of a step, made once and outside the loop.
 
     They lie on one flat axis, so that the generator vectorises even for clouds of one particle.
     """
     lanes = process.lanes()
-    return jnp.repeat(carry.key.T, lanes.size, axis=1), jnp.tile(lanes.ravel(), len(carry.key))
+    return jnp.repeat(keys.T, lanes.size, axis=1), jnp.tile(lanes.ravel(), len(keys))
 
 
 def _block(

@@ -130,4 +130,21 @@ class TwoPoint(AbstractIncrements):
         return jnp.where(bit == 1, np.array(1, dtype), np.array(-1, dtype))
 
 
+@node
+class Known(AbstractIncrements):
+    """Those of one step, which were drawn before."""
+
+    steps_per_draw = 1
+    increments: Float[Array, " lanes"]
+
+    def pack(self, first, second, dtype, platform="cpu"):
+        return self.increments[None]
+
+    def for_coupling(self) -> AbstractCoupling:
+        raise TypeError("One step's increments cannot drive a double step.")
+
+    def unpack(self, packed, place, dtype):
+        return jnp.asarray(packed)
+
+
 INCREMENTS: dict[str, AbstractIncrements] = {"gaussian": Gaussian(), "two-point": TwoPoint()}

@@ -78,6 +78,23 @@ def test_the_cuts_do_not_matter(cuts):
 TRACED_STEPS = jax.jit(lambda state, steps: mk.step(LINEAR, state, steps=steps))
 
 
+@pytest.mark.parametrize("increments", ["gaussian", "two-point"])
+def test_single_steps_share_a_draw_and_never_take_a_stale_one(increments):
+    one_motion = model_of(lambda x, law: 0 * x, lambda x, law: jnp.zeros((2, 1)))
+    first = state = mk.init(LINEAR, mk.CAEA(**SHAPE, increments=increments), x0=spread, key=KEY)
+    for model, steps in [
+        (LINEAR, 1),
+        (LINEAR, 1),
+        (one_motion, 1),
+        (LINEAR, 1),
+        (LINEAR, 30),
+        (LINEAR, 1),
+    ]:
+        state = mk.step(model, state, steps=steps)
+    expected = TRACED_STEPS(mk.step(one_motion, TRACED_STEPS(first, 2)), 32)
+    np.testing.assert_allclose(state.x, expected.x, atol=1e-5)
+
+
 def test_many_steps_from_an_odd_place_span_several_blocks():
     method = mk.MCA(horizon=30.2, dt=0.1, particles=4)
     state = mk.step(LINEAR, mk.step(LINEAR, mk.init(LINEAR, method, x0=[1.0], key=KEY)), steps=301)
@@ -171,7 +188,8 @@ def test_the_stored_format_is_the_documented_one():
     x, carried = np.ones((2, 1, 6), np.float32), np.full((2, 1, 6), 0.5, np.float32)
     keys, file = np.array([cloud_key(0), cloud_key(1)], np.uint32), io.BytesIO()
     counts = np.int32(3), np.int32(1), np.float32(0.25), np.float32(0)
-    for leaf in (np.zeros(1, np.uint8), keys, *counts, x, carried):
+    drawn = np.int32(0), np.ones((2, 6), np.complex64)
+    for leaf in (np.zeros(1, np.uint8), keys, *counts, x, carried, *drawn):
         np.save(file, leaf)
     like = mk.init(LINEAR, RUNS["leimkuhler-matthews"][1], x0=[0.0], key=jax.random.key(1))
     state = mk.step(LINEAR, eqx.tree_deserialise_leaves(io.BytesIO(file.getvalue()), like))

@@ -123,13 +123,13 @@ def test_a_step_in_a_scan_is_a_sum_a_move_and_the_loops_count(model):
     method, steps = mk.MCA(horizon=1, dt=0.01, particles=4096), 100
 
     def last(sigma):
-        state = mk.init(model(), method, x0=np.ones(2), key=KEY)
+        state = mk.init(model(), method, x0=np.ones(3), key=KEY)
         return jax.lax.scan(
             lambda s, _: (mk.step(model(sigma=sigma), s), None), state, length=steps
         )[0]
 
     forward = report(h100.compiled(last, 1.0), steps)
     backward = report(h100.compiled(jax.grad(lambda sigma: last(sigma).x.var()), 1.0), steps)
-    # All pairs would take 64 MiB, and the path takes 3.
+    # All pairs would take 64 MiB, and the path takes 5.
     assert forward.launches < 3.2 and forward.mebibytes < 1, forward
     assert backward.launches < 14 and backward.mebibytes < 16, backward

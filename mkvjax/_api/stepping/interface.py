@@ -23,6 +23,7 @@ from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Placement, on_its_platform
 from mkvjax._loop.driver import Run
 from mkvjax._loop.grid import MOST_STEPS
+from mkvjax._loop.onward import Drawn, go_on, nothing_drawn
 from mkvjax._loop.reuse import check_noise_is_new
 from mkvjax._loop.term import Term
 from mkvjax._problem.model import AbstractModel
@@ -56,11 +57,11 @@ def init(model: AbstractModel, method: AbstractMethod, *, x0: Start, key: PRNGKe
         check_noise_is_new(Run(term, Placement(), words))
     for note in cloud.equation.notes:
         warnings.warn(note, stacklevel=3)
-    keys, anchors, clouds = call(_started, term, words)
+    keys, *rest = call(_started, term, words, Placement().platform)
     elapsed = Elapsed.since(x0.time if isinstance(x0, State) else jnp.zeros((), problem.dtype))
     assert problem.layout is not None
-    arrays = jnp.zeros(FORMAT, np.uint8), keys, elapsed, anchors, clouds
-    return State(*arrays, method, cloud.scheme, problem.layout)
+    version = jnp.zeros(FORMAT, np.uint8)
+    return State(method, cloud.scheme, problem.layout, version, keys, elapsed, *rest)
 
 
 @entry_point
@@ -98,17 +99,16 @@ def step(
     length, count = _length(method.dt if dt is None else dt, dtype), _count(steps)
     if isinstance(count, int) and not count:
         return state
-    cloud, origin = _cloud_for(model, state), state._elapsed.steps
-    clouds = on_its_platform(
-        _go_on, Single(cloud), state._keys, state._clouds, origin, length, count
-    )
+    cloud = _cloud_for(model, state)
+    begun = state._keys, state._clouds, state._drawn, state._elapsed.steps
+    clouds, drawn = on_its_platform(_go_on, cloud, *begun, length, count)
     is_usual = not is_traced(length) and length == np.asarray(method.dt, dtype)
     elapsed = state._elapsed.after(count, None if is_usual else length)
     if not method._outlasts_horizon(cloud.equation):
         clouds = _within_memory(clouds, elapsed.steps, method)
     if not is_traced(clouds) and not np.isfinite(clouds.columns).all():
         raise DivergenceError(_divergence(cloud, state, length, count))
-    return dataclasses.replace(state, _elapsed=elapsed, _clouds=clouds)
+    return dataclasses.replace(state, _elapsed=elapsed, _clouds=clouds, _drawn=drawn)
 
 
 def _of_one_system(method: Any) -> AbstractMethod:
@@ -123,10 +123,10 @@ def _of_one_system(method: Any) -> AbstractMethod:
     return dataclasses.replace(method, controls=None) if hasattr(method, "controls") else method
 
 
-def _started(term: Term, key: Words) -> tuple[Array, Array | None, CloudState]:
+def _started(term: Term, key: Words, platform: str) -> list[Any]:
     carry, cloud = programs.start_all(term, Placement(), key), term.stages[0].cloud
-    count = cloud.scheme.anchors
-    return carry.key, cloud.equation.first_points(count) if count else None, carry.state
+    anchors = cloud.equation.first_points(count) if (count := cloud.scheme.anchors) else None
+    return [carry.key, anchors, carry.state, nothing_drawn(cloud, carry.key, platform)]
 
 
 def _length(dt: Any, dtype: np.dtype) -> Any:
@@ -173,11 +173,14 @@ def _misfit(what: str) -> ValueError:
     )
 
 
-def _go_on(process: Single, keys: Array, clouds: CloudState, *rest: Any) -> CloudState:
-    fresh = jax.eval_shape(jax.vmap(process.cloud.at), clouds.columns)
+def _go_on(cloud: Cloud, keys: Array, clouds: CloudState, drawn: Drawn | None, *rest: Any) -> Any:
+    fresh = jax.eval_shape(jax.vmap(cloud.at), clouds.columns)
     if jax.tree.map(np.shape, fresh) != jax.tree.map(np.shape, clouds):
         raise _misfit("Brownian motions or views of the law")
-    return programs.go_on(process, keys, clouds, *rest)
+    # A model with other Brownian motions has no use for the last draw, and leaves it as it is.
+    fits = drawn is not None and jax.tree.leaves(drawn.packed)[0].shape[1] == cloud.lanes().size
+    clouds, new = go_on(cloud, keys, clouds, drawn if fits else None, *rest)
+    return clouds, new if fits else drawn
 
 
 def _within_memory(clouds: CloudState, taken: Array, method: AbstractMethod) -> CloudState:
@@ -195,8 +198,8 @@ def _divergence(cloud: Cloud, state: State, dt: Any, steps: int) -> str:
     good, bad, clouds = 0, steps, state._clouds
     while bad - good > 1:
         half = np.int32((bad - good) // 2)
-        arguments = Single(cloud), state._keys, clouds, state._elapsed.steps + good, dt, half
-        tried = on_its_platform(_go_on, *arguments)
+        arguments = cloud, state._keys, clouds, None, state._elapsed.steps + good, dt, half
+        tried, _ = on_its_platform(_go_on, *arguments)
         is_finite = np.isfinite(tried.columns).all()
         good, bad, clouds = (good + half, bad, tried) if is_finite else (good, good + half, clouds)
 

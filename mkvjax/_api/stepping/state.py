@@ -13,6 +13,7 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import Sum
 from mkvjax._base.threefry import derive
 from mkvjax._estimators import AbstractMethod
+from mkvjax._loop.onward import Drawn
 from mkvjax._problem.layout import Layout
 from mkvjax._problem.pitfalls import as_clouds
 from mkvjax._problem.start import AbstractState, Clouds, finite_reals
@@ -50,15 +51,16 @@ class State(AbstractState):
     `eqx.tree_deserialise_leaves` reads it into any state of the same model and method.
     """
 
+    _method: AbstractMethod = eqx.field(static=True)
+    _scheme: AbstractScheme = eqx.field(static=True)
+    _layout: Layout = eqx.field(static=True)
     # The version is this leaf's length, which Equinox checks on reading, and no step has to.
     _format: UInt8[Array, " version"]
     _keys: UInt32[Array, "clouds 2"]
     _elapsed: Elapsed
     _anchors: Float[Array, "count d"] | None
     _clouds: CloudState
-    _method: AbstractMethod = eqx.field(static=True)
-    _scheme: AbstractScheme = eqx.field(static=True)
-    _layout: Layout = eqx.field(static=True)
+    _drawn: Drawn | None
 
     @property
     def x(self) -> Any:

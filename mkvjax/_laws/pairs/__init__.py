@@ -49,7 +49,7 @@ def pair_mean(
             default=lambda: plain(None, tile)(*arrays),
         )
     elif setting.platform != "tpu" and split.GPU.suits(kernel, len(targets)):
-        sums = split.pair_sum(split.GPU, kernel, *arrays)
+        sums = split.pair_sum(split.GPU_IN_PLACE if setting.is_lone else split.GPU, kernel, *arrays)
     else:
         sums = summed(products.on_an_accelerator(setting.clouds), plain(None, tile))
     means = sums if weights is not None else [total / len(sources) for total in sums]

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
+from mkvjax._base.numerics import stacked_by_selection
 from mkvjax._trace.kernel import Kernel
 from mkvjax._trace.linear import linear_map, opaque
 from mkvjax._trace.roots import guarded_sqrt
@@ -36,6 +37,7 @@ class Form:
     largest_value: int
     most_operations: int
     needs_scalars: bool  # whether no operation may run whole
+    stack: Callable[[list[Array]], Array] = jnp.stack
 
     def suits(self, kernel: Kernel, targets: int) -> bool:
         sizes, inputs = kernel.value_sizes, kernel.input_sizes
@@ -51,6 +53,8 @@ class Form:
 
 CPU = Form(columns.sum_columns, columns.sources_a_turn, 8, 36, 36, 400, False)
 GPU = Form(fused.sum_columns, fused.multiple, 1, 16, 64, 1000, True)
+# Where no row is taken out again, a stack would be a launch of its own.
+GPU_IN_PLACE = dataclasses.replace(GPU, stack=stacked_by_selection)
 
 
 def pair_sum(
@@ -175,7 +179,7 @@ def _sum_over_sources(
     count = len(jax.tree.leaves(targets)[0])
     leaves = [
         jnp.moveaxis(
-            jnp.stack([next(totals) for _ in range(output.size)]).reshape(*output.shape, count),
+            form.stack([next(totals) for _ in range(output.size)]).reshape(*output.shape, count),
             -1,
             0,
         )

@@ -127,6 +127,7 @@ class AbstractTimeAverage(AbstractMethod):
     Attributes:
         controls: If true, control variates from the model's generator lower the variance. They
             are fitted on 16 more clouds, and change the biases in dt and 1/N, mostly for less.
+            A model with batches runs without them.
     """
 
     burn_in: float = 0.0
@@ -147,7 +148,8 @@ class AbstractTimeAverage(AbstractMethod):
 
     def _cloud(self, problem: Problem, source: AbstractLawSource) -> Cloud:
         cloud = super()._cloud(problem, source)
-        if not self.controls:
+        # No generator cancels the noise of batches, and weights that chase it add a random bias.
+        if not self.controls or cloud.signature.reads_batch:
             return cloud
         if not cloud.scheme.takes_controls:
             raise ValueError(

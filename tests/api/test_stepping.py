@@ -48,7 +48,8 @@ RUNS = {
     "baoab": (VARYING, mk.CAEA(**SHAPE, scheme="baoab")),
     "exponential": (VARYING, mk.CAEA(**SHAPE, scheme="exponential")),
     "random partners": (mk.models.GaussianAggregation(), mk.CAEA(**SHAPE, batch_size=2)),
-    "batches": (BATCHED, mk.CAEA(**SHAPE, controls=True)),
+    "batches": (BATCHED, METHOD),
+    "controls": (LINEAR, mk.CAEA(**SHAPE, controls=True)),
     "a window": (Mixed(), mk.CSAEA(**SHAPE, memory="window", memory_time=0.4)),
 }
 

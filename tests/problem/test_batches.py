@@ -66,7 +66,7 @@ def test_each_cloud_and_step_has_its_own_batch_which_its_particles_share(dtype):
 @pytest.mark.parametrize(
     ("method", "variance"),
     [
-        (mk.CAEA(**SHAPE, clouds=64), variance_at(0.1)),
+        (mk.CAEA(**SHAPE, clouds=64, controls=True), variance_at(0.1)),
         (mk.CSAEA(**SHAPE, clouds=64, memory="exponential", memory_time=1), variance_at(0.1)),
         (mk.Richardson(**SHAPE, clouds=64), 2 * variance_at(0.1) - variance_at(0.2)),
         (mk.Multilevel(**SHAPE, clouds=(64, 64)), variance_at(0.05)),

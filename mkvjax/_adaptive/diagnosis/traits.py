@@ -78,7 +78,8 @@ def traits_of(survey: Survey, trial: Trial, cloud: Cloud, tol: float) -> Traits:
         is_random=bool(np.any(survey.position_spread[:, -1] > 0)),
         is_disordered=is_disordered,
         takes_two_point=cloud.scheme.is_affine and two_point_is_exact(equation),
-        takes_controls=cloud.scheme.takes_controls and not equation.is_opaque,
+        takes_controls=cloud.scheme.takes_controls
+        and not (equation.is_opaque or cloud.signature.reads_batch),
         rounding=4 * np.finfo(equation.dtype).eps * np.abs(means.mean(0)),
         reals=cloud.size / cloud.source.width,
         reads_kernel=cloud.signature.reads_kernel,

@@ -1,6 +1,6 @@
-"""Two regressions of posteriordb with their reference moments, and ALDI's run on them.
+"""Posteriors for the samplers, and ALDI's run on two regressions of posteriordb.
 
-Data and reference moments: github.com/stan-dev/posteriordb, commit 28f8d3d.
+Their data and reference moments: github.com/stan-dev/posteriordb, commit 28f8d3d.
 """
 
 import pathlib
@@ -97,3 +97,49 @@ def aldi(line: Line, duration: int, key: PRNGKeyArray) -> Moments:
 def funnel(x: Float[Array, " d"]) -> Float[Array, ""]:
     """Neal's: x[0] has a deviation of 3, and is the log variance of each other coordinate."""
     return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2 * jnp.exp(-x[0]) + x[0]) / 2
+
+
+class Logistic(eqx.Module):
+    """The log posterior of a logistic regression's coefficients, with standard normal priors."""
+
+    predictors: Float[np.ndarray, "rows d"]
+    outcomes: Float[np.ndarray, " rows"]
+
+    @classmethod
+    def simulated(cls, dtype: type, rows: int = 400, dim: int = 50) -> "Logistic":
+        """Neighbouring predictors have a correlation of 0.7."""
+        generator, places = np.random.default_rng(0), np.arange(dim)
+        mixing = np.linalg.cholesky(0.7 ** abs(places[:, None] - places))
+        predictors = generator.normal(size=(rows, dim)) @ mixing.T
+        outcomes = generator.logistic(size=rows) < predictors @ generator.normal(0, 0.3, dim)
+        return cls(predictors.astype(dtype), outcomes.astype(dtype))
+
+    def __call__(self, point: Float[Array, " d"]) -> Float[Array, ""]:
+        odds = jnp.dot(self.predictors, point)
+        return jnp.sum(self.outcomes * odds - jnp.logaddexp(0, odds)) - jnp.sum(point**2) / 2
+
+
+class Groups(eqx.Module):
+    """The log posterior of (mean, log spread of the groups, log noise, each group's effect).
+
+    An effect is the group's own mean if the model `is_centred`, and else its standard score.
+    """
+
+    readings: Float[np.ndarray, "groups each"]
+    is_centred: bool = eqx.field(static=True)
+
+    @classmethod
+    def simulated(cls, dtype: type, each: int, is_centred: bool, groups: int = 47) -> "Groups":
+        generator = np.random.default_rng(0)
+        readings = generator.normal(generator.normal(10, 2, (groups, 1)), 3, (groups, each))
+        return cls(readings.astype(dtype), is_centred)
+
+    def __call__(self, point: Float[Array, " d"]) -> Float[Array, ""]:
+        (mean, log_spread, log_noise), effects = point[:3], point[3:]
+        scores = (effects - mean) * jnp.exp(-log_spread) if self.is_centred else effects
+        means = effects if self.is_centred else mean + jnp.exp(log_spread) * effects
+        squares = (mean / 20) ** 2 + (log_spread / 2) ** 2 + (log_noise / 2) ** 2
+        squares += jnp.sum(scores**2)
+        squares += jnp.sum((self.readings - means[:, None]) ** 2) * jnp.exp(-2 * log_noise)
+        logs = self.readings.size * log_noise + self.is_centred * len(effects) * log_spread
+        return -squares / 2 - logs

@@ -1,8 +1,9 @@
 """Counts the gradients that KineticALDI and BlackJAX's NUTS take for each effective sample.
 
-All start from standard normal draws, with their default settings. A cloud's particles interact, so
-a whole cloud counts as one chain. For every sampler, effective samples come from the variance
-among the means of long batches of independent chains. The worst coordinate is shown.
+All start from standard normal draws, with their default settings. KineticALDI's step is halved
+while a burn-in warns that it is too long, and those burn-ins count as warm-up. A cloud's particles
+interact, so a whole cloud counts as one chain. For every sampler, effective samples come from the
+variance among the means of long batches of independent chains. The worst coordinate is shown.
 
 Errors are against the pooled draws of both kinds of NUTS, or against posteriordb's reference.
 FOLDER holds posteriordb's data, as `posteriors.py --help` describes.
@@ -28,7 +29,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 import mkvjax as mk
 
 CHAINS, BATCHES = 8, 32
-PARTICLES, DT, BURN_IN_STEPS, STEPS_IN_A_BATCH = 256, 0.5, 120, 100
+PARTICLES, FIRST_DT, BURN_IN, TIME_IN_A_BATCH = 256, 0.5, 60, 50
 WARM_UP, DRAWS_IN_A_BATCH = 1000, 200
 SAMPLES_WANTED = 10_000  # over which the warm-up of one chain is spread
 
@@ -75,17 +76,34 @@ def batches_of(step: Callable[[Any], Any], state: Any, origin: Array, length: in
     return *jax.lax.scan(batch, state, length=BATCHES)[1], origin
 
 
-def kinetic(target: Target, key: PRNGKeyArray) -> Any:
-    model = mk.models.KineticALDI(target.log_density)
-    method = mk.CAEA(horizon=DT, dt=DT, particles=PARTICLES, clouds=1, scheme="baoab")
-    state = mk.init(model, method, x0=lambda key: jax.random.normal(key, (target.dim,)), key=key)
+def burning_in(target: Target, dt: float, key: PRNGKeyArray) -> dict[str, Any]:
+    return {
+        "model": mk.models.KineticALDI(target.log_density),
+        "method": mk.CAEA(horizon=BURN_IN, dt=dt, particles=PARTICLES, clouds=1, scheme="baoab"),
+        "x0": lambda key: jax.random.normal(key, (target.dim,)),
+        "key": key,
+    }
+
+
+def step_for(target: Target, key: PRNGKeyArray) -> tuple[float, int]:
+    """The first that draws no warning, and the gradients that the longer ones took."""
+    dt, spent = FIRST_DT, 0
+    while True:
+        result = mk.estimate(f=jnp.sum, **burning_in(target, dt, key))
+        if not any("step is too long" in warning for warning in result.warnings):
+            return dt, spent
+        dt, spent = dt / 2, spent + result.cost
+
+
+def kinetic(target: Target, key: PRNGKeyArray, dt: float, spent: int) -> Any:
+    run = burning_in(target, dt, key)
 
     def step(state: Any, steps: int = 1) -> Any:
-        state = mk.step(model, state, steps=steps)
+        state = mk.step(run["model"], state, steps=steps)
         return state, jax.vmap(target.shown)(state.x[0]), PARTICLES * steps
 
-    state, points, warm_up = step(state, BURN_IN_STEPS)
-    return warm_up, *batches_of(step, state, points.mean(0), STEPS_IN_A_BATCH)
+    state, points, warm_up = step(mk.init(**run), round(BURN_IN / dt))
+    return spent + warm_up, *batches_of(step, state, points.mean(0), round(TIME_IN_A_BATCH / dt))
 
 
 def nuts(target: Target, key: PRNGKeyArray, is_dense: bool) -> Any:
@@ -103,13 +121,6 @@ def nuts(target: Target, key: PRNGKeyArray, is_dense: bool) -> Any:
 
     warm_up, origin = warming.info.num_integration_steps.sum(), target.shown(state.position)
     return warm_up, *batches_of(step, (key, state), origin, DRAWS_IN_A_BATCH)
-
-
-SAMPLERS = {
-    "KineticALDI": kinetic,
-    "NUTS": functools.partial(nuts, is_dense=False),
-    "NUTS, dense": functools.partial(nuts, is_dense=True),
-}
 
 
 def chains_of(sampler: Callable[..., Any], target: Target, seed: int) -> Chains:
@@ -135,7 +146,13 @@ def row_of(chains: Chains, means: np.ndarray, sds: np.ndarray) -> dict[str, floa
 
 
 def rows_for(target: Target, seed: int) -> dict[str, dict[str, float]]:
-    found = {name: chains_of(sampler, target, seed) for name, sampler in SAMPLERS.items()}
+    dt, spent = step_for(target, jax.random.key(seed))
+    samplers = {
+        f"KineticALDI, dt {dt}": functools.partial(kinetic, dt=dt, spent=spent),
+        "NUTS": functools.partial(nuts, is_dense=False),
+        "NUTS, dense": functools.partial(nuts, is_dense=True),
+    }
+    found = {name: chains_of(sampler, target, seed) for name, sampler in samplers.items()}
     pooled = Chains(*map(np.concatenate, zip(found["NUTS"], found["NUTS, dense"], strict=True)))
     means = pooled.means.mean((0, 1))
     reference = target.reference or (means, np.sqrt(pooled.about(means)[0].mean((0, 1))))

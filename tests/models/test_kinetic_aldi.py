@@ -1,3 +1,5 @@
+import pathlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from mkvjax.domains import Free, Periodic, Reflecting, Sphere
 from mkvjax.models import KineticALDI
 
 KEY = jax.random.key(0)
+POSTERIORDB = pathlib.Path(__file__).parents[3] / "shared" / "posteriordb"
 
 
 def standard_normal(x):
@@ -183,3 +186,24 @@ def test_adaptive_takes_baoab_and_its_step_whatever_the_start():
     )
     assert result.converged and result.plan.scheme == "baoab" and result.plan.dt >= 0.25
     assert np.all(abs(result.value - SKEWED[0]) < 3 * method.tol)
+
+
+@pytest.mark.long
+def test_adaptive_does_not_certify_a_funnel():
+    model, method = KineticALDI(posteriors.funnel), mk.Adaptive(tol=0.1, max_cost=2e7)
+    result = mk.estimate(model, lambda x: x[0], method, x0=scattered(10), key=KEY)
+    assert not result.converged
+
+
+@pytest.mark.long
+@pytest.mark.skipif(not POSTERIORDB.is_dir(), reason="../shared/posteriordb is absent")
+@pytest.mark.parametrize("name", posteriors.POSTERIORS)
+def test_it_matches_posteriordb_in_float32(name):
+    model = KineticALDI(posteriors.load(POSTERIORDB, name, np.float32))
+    method, known = baoab(particles=256, clouds=4, burn_in=60), posteriors.POSTERIORS[name]
+    result = mk.estimate(model, posteriors.mean_and_variance, method, x0=scattered(3), key=KEY)
+    assert result.warnings == ()
+    np.testing.assert_array_less(
+        abs(np.subtract(result.value["mean"], known.means)) / known.sds, 0.05
+    )
+    np.testing.assert_allclose(np.sqrt(result.value["variance"]), known.sds, rtol=0.05)

@@ -165,3 +165,12 @@ def test_clouds_that_batches_scatter_get_shorter_steps_and_no_more_particles():
     found = diagnosed(shows)
     assert isinstance(found.end, Accept) and 0.025 < 48 * found.trial.dt <= 0.05
     assert (found.trial.particles, found.trial.base_particles) == (256, 256)
+
+
+def test_the_way_in_limits_no_step_of_a_scheme_that_slows_itself():
+    def look(trial):
+        return Symptoms({}, renewal=trial.dt, first_renewal=1.0)
+
+    first = Trial("baoab", 256, 64, dt=0.5, ceiling=0.5, slows_itself=True)
+    trial, end = follow(RULES, first, look, lambda: None, [])
+    assert isinstance(end, Accept) and trial.dt == 0.25

@@ -20,8 +20,9 @@ from .slowing import Rows, Slowing
 
 # A standard normal momentum exceeds this once in 5e8 draws. A fall from a far start would.
 _FASTEST = 6.0
-# A step is judged as Euler's would be, and this one serves frequencies that are twice as high.
-_JUDGED_SHARE = 0.5
+# Of the force, for the warning that is made for Euler's step. It then comes from a frequency of
+# about 1 / dt on, where the bias of a skewed coordinate can reach a twentieth of its deviation.
+_JUDGED_SHARE = 0.7
 
 
 class Carried(NamedTuple):

@@ -57,7 +57,8 @@ class WhitenedBAOAB(AbstractScheme):
     ) -> tuple[Columns, Carried, Columns]:
         momentum, still = jnp.split(x, 2)[1], jnp.zeros_like(noise)
         whitened = functools.partial(field.equation.programs[WHITENED], **law._views)
-        force, offset, root, friction = jax.vmap(whitened, 1, Whitened(1, 1, None, None))(x)
+        axes = Whitened._make([1, 1, None, None])  # The last two are the whole cloud's.
+        force, offset, root, friction = jax.vmap(whitened, 1, axes)(x)
         damping, _, pace = weights_of(friction * field.tick.dt)
         dt = pace * field.tick.dt
         slowing = carried.slowing.after(force * dt, offset, dt)

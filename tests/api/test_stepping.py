@@ -246,6 +246,7 @@ def test_a_state_gives_new_noise_also_with_its_own_key():
     assert abs(found - exact) < 4 * exact * (2 / 8192) ** 0.5
 
 
+@pytest.mark.long
 def test_adaptive_and_calibrate_keep_to_the_phase_of_a_state():
     model, method = (
         mk.models.Dawson(sigma=0.6),

@@ -71,7 +71,7 @@ def test_each_cloud_and_step_has_its_own_batch_which_its_particles_share(dtype):
         (mk.Richardson(**SHAPE, clouds=64), 2 * variance_at(0.1) - variance_at(0.2)),
         (mk.Multilevel(**SHAPE, clouds=(64, 64)), variance_at(0.05)),
     ],
-    ids=lambda each: type(each).__name__,
+    ids=["CAEA", "CSAEA", "Richardson", "Multilevel"],
 )
 def test_the_bias_and_the_error_bar_are_those_of_fresh_batches(method, variance):
     result = mk.estimate(Tracking(), moments, method, **RUN)
@@ -81,6 +81,7 @@ def test_the_bias_and_the_error_bar_are_those_of_fresh_batches(method, variance)
         assert result.stderr[0] == pytest.approx(((1 / 8 + 0.1 * NOISE) / 6400) ** 0.5, rel=0.3)
 
 
+@pytest.mark.long
 def test_adaptive_counts_their_bias():
     """At the step that the drift alone allows, they would make the variance 0.5."""
     result = mk.estimate(Tracking(rate=4.0, pull=1.0), moments, mk.Adaptive(tol=5e-3), **RUN)
@@ -88,6 +89,7 @@ def test_adaptive_counts_their_bias():
     assert np.all(abs(result.value - np.array([MEAN, 0.1])) < 4 * result.rmse)
 
 
+@pytest.mark.long
 def test_gradients_go_through_the_data():
     method = mk.CAEA(**SHAPE, clouds=16)
     slopes = jax.grad(lambda y: mk.estimate(Tracking(y), jnp.sum, method, **RUN).value)(DATA)

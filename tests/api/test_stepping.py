@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from reference import KEY, Mixed, cloud_key, mixed_step, model_of, normals
 
 import mkvjax as mk
+from mkvjax._loop.devices import Placement
 
 SHAPE = {"horizon": 1.3, "dt": 0.1, "particles": 6, "clouds": 2}
 METHOD = mk.CAEA(**SHAPE)
@@ -322,3 +323,27 @@ def test_states_of_their_own_on_each_device():
     )
     expected = [mk.simulate(LINEAR, METHOD, x0=[1.0], key=key) for key in keys]
     np.testing.assert_allclose(jax.jit(spread)(keys), np.concatenate(expected), atol=1e-6)
+
+
+@pytest.mark.parametrize("particles", [1, 2, 9])
+def test_a_gpus_forms_of_a_single_step_give_the_same(monkeypatch, particles):
+    method = mk.MCA(horizon=1, dt=0.1, particles=particles, clouds=2)
+
+    def end(strength):
+        model = mk.models.GaussianAggregation(strength)
+        return jnp.sum(scanned(model, mk.init(model, method, x0=spread, key=KEY), 3).x ** 2)
+
+    monkeypatch.setattr(Placement, "platform", "gpu")
+    found = jax.jit(jax.value_and_grad(end))(0.7)
+    first = np.asarray(mk.init(LINEAR, method, x0=spread, key=KEY).x, float)
+
+    def plain(strength):
+        x = first
+        for noise in np.stack([normals(cloud_key(n), 3, particles, 2) for n in (0, 1)], 1):
+            gaps = x[:, :, None] - x[:, None]
+            pull = (gaps * np.exp(-(gaps**2).sum(-1, keepdims=True) / 2)).mean(2)
+            x = x - 0.1 * (x + strength * pull) + 0.1**0.5 * noise
+        return np.sum(x**2)
+
+    expected = plain(0.7), (plain(0.701) - plain(0.699)) / 0.002
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)

@@ -163,7 +163,9 @@ def counters_of(process: AbstractProcess, keys: Words) -> tuple[Array, Array]:
     They lie on one flat axis, so that the generator vectorises even for clouds of one particle.
     """
     lanes = process.lanes()
-    return jnp.repeat(keys.T, lanes.size, axis=1), jnp.tile(lanes.ravel(), len(keys))
+    # Word by word, since a GPU would launch a transpose apart.
+    words = jnp.stack([jnp.repeat(keys[:, word], lanes.size) for word in (0, 1)])
+    return words, jnp.tile(lanes.ravel(), len(keys))
 
 
 def _block(

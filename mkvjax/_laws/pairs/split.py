@@ -37,7 +37,8 @@ class Form:
     largest_value: int
     most_operations: int
     needs_scalars: bool  # whether no operation may run whole
-    stack: Callable[[list[Array]], Array] = jnp.stack
+    # Whether the coordinates come in one array and leave in one, which must take no launches.
+    is_in_place: bool = False
 
     def suits(self, kernel: Kernel, targets: int) -> bool:
         sizes, inputs = kernel.value_sizes, kernel.input_sizes
@@ -53,8 +54,7 @@ class Form:
 
 CPU = Form(columns.sum_columns, columns.sources_a_turn, 8, 36, 36, 400, False)
 GPU = Form(fused.sum_columns, fused.multiple, 1, 16, 64, 1000, True)
-# Where no row is taken out again, a stack would be a launch of its own.
-GPU_IN_PLACE = dataclasses.replace(GPU, stack=stacked_by_selection)
+GPU_IN_PLACE = dataclasses.replace(GPU, is_in_place=True)
 
 
 def pair_sum(
@@ -173,13 +173,13 @@ def _sum_over_sources(
         lambda *leaves: jax.tree.leaves(term(*jax.tree.unflatten(structure, leaves))), like_leaves
     )
     scalars = [scalar for leaf in jax.tree.leaves(shared) for scalar in jnp.unstack(leaf.ravel())]
-    totals = iter(
-        form.sum_columns(split_term, scalars, _columns(targets), _columns(sources), filled)
-    )
+    both = _columns(form, targets), _columns(form, sources)
+    totals = iter(form.sum_columns(split_term, scalars, *both, filled))
     count = len(jax.tree.leaves(targets)[0])
+    stack = stacked_by_selection if form.is_in_place else jnp.stack
     leaves = [
         jnp.moveaxis(
-            form.stack([next(totals) for _ in range(output.size)]).reshape(*output.shape, count),
+            stack([next(totals) for _ in range(output.size)]).reshape(*output.shape, count),
             -1,
             0,
         )
@@ -188,6 +188,8 @@ def _sum_over_sources(
     return jax.tree.unflatten(output_structure, leaves)
 
 
-def _columns(tree: PyTree[Array]) -> list[Float[Array, " n"]]:
+def _columns(form: Form, tree: PyTree[Array]) -> list[Float[Array, " n"]]:
     tables = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(tree)]
+    if form.is_in_place:  # XLA fuses slices of a flat array more readily.
+        return [each for t in tables for each in jnp.split(t.T.ravel(), t.shape[1])]
     return [column for table in tables for column in jnp.unstack(table.T)]

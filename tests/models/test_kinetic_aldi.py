@@ -93,6 +93,21 @@ def test_fewer_particles_than_dimensions_spread_from_one_point_of_a_dict():
     assert_close(result, SKEWED, at_most=0.002)
 
 
+def test_pushes_that_add_up_along_a_steep_direction_throw_no_particle_out():
+    """A random walk in its increments, whose level is the log variance of each observation."""
+    returns = np.random.default_rng(0).normal(size=48).astype(np.float32)
+
+    def log_density(x):
+        levels = jnp.cumsum(x) / 2
+        return standard_normal(x) - jnp.sum(levels + returns**2 * jnp.exp(-levels)) / 2
+
+    method = baoab(particles=256, clouds=1, horizon=20, burn_in=15)
+    result = mk.estimate(
+        KineticALDI(log_density), jnp.square, method, x0=lambda k: scattered(48)(k) / 2, key=KEY
+    )
+    assert result.value.max() < 4  # The prior's is 1, and the data favour level paths.
+
+
 def test_a_step_takes_one_gradient_as_aldis_does():
     def solving(x):
         end, _ = jax.lax.scan(lambda y, _: (y - 0.1 * jnp.tanh(x * y), None), x, length=7)

@@ -21,6 +21,7 @@ _RESPONSE = 4.0  # to that share: a mobility then rises at most 16-fold in a ste
 # A lower mobility means a step six times too long, which no usable equilibrium has.
 _ON_THE_WAY_IN = 0.03
 _FADING = 0.97  # in a step, so that it outlasts a way in of some 50 steps
+_JOINT_REACH = 2.0  # Times that of one coordinate. Less delays a cloud that is wide in them all.
 _STRAGGLES = 3.5  # In deviations, which a Gaussian's coordinate exceeds once in 2,000 draws.
 
 
@@ -46,6 +47,7 @@ class Slowing(NamedTuple):
         reach = 1 + jnp.abs(offset)
         most = reach / jnp.maximum(jnp.abs(kick) * dt, reach)
         mobility = jnp.where(self.mobility > 0, jnp.minimum(followed, most), most)
+        mobility *= _share_in_reach(mobility * kick * dt, offset)
         unrest = 1 - mobility.min(0, keepdims=True) / _ON_THE_WAY_IN
         return Slowing(kick, mobility, jnp.maximum(unrest, _FADING * self.unrest))
 
@@ -57,6 +59,13 @@ class Slowing(NamedTuple):
         """The move back of a straggler. One would keep its cloud wide, and so all others slow."""
         furthest = jnp.maximum(jnp.abs(offset).max(0, keepdims=True), _STRAGGLES)
         return self.unrest * (_STRAGGLES / furthest - 1) * offset
+
+
+def _share_in_reach(push: Rows, offset: Rows) -> Float[Array, "1 n"]:
+    """Pushes that are each within reach may add up along one steep direction."""
+    length = jnp.sqrt(jnp.maximum(jnp.sum(push**2, 0, keepdims=True), 1))
+    reach = _JOINT_REACH * (1 + jnp.abs(jnp.sum(push * offset, 0, keepdims=True)) / length)
+    return reach / jnp.maximum(length, reach)
 
 
 def _mild(dt: Float[Array, ""]) -> Float[Array, ""]:

@@ -84,7 +84,9 @@ class Layout:
         """If it `spreads`, one number stands for a whole entry."""
         given, structure = _flattened(_entries(name, state))
         pairs = [(a, s) for a, s in zip(given, self.shapes, strict=False) if s is not None]
-        fits = structure == self.structure and all(
+        # By their paths, since a module's static fields may be new functions in each draw.
+        is_alike = structure == self.structure or _paths_of(structure) == _paths_of(self.structure)
+        fits = is_alike and all(
             eqx.is_array_like(a) and (np.shape(a) == leading + s or (spreads and not np.shape(a)))
             for a, s in pairs
         )
@@ -279,8 +281,13 @@ def _restored(leaf: Any) -> Any:
     return np.frombuffer(leaf.data, leaf.dtype).reshape(leaf.shape) if is_table else leaf
 
 
+def _paths_of(structure: Any) -> list[tuple[Any, ...]]:
+    numbered = jax.tree.unflatten(structure, range(structure.num_leaves))
+    return [path for path, _ in jax.tree.leaves_with_path(numbered)]
+
+
 def _shown(structure: Any, shapes: list[Shape | None]) -> Any:
     """The shape of a lone array, or those of several by their names."""
-    paths = jax.tree.leaves_with_path(jax.tree.unflatten(structure, range(len(shapes))))
-    named = {dotted(path): shapes[n] for path, n in paths if shapes[n] is not None}
+    pairs = zip(_paths_of(structure), shapes, strict=True)
+    named = {dotted(path): shape for path, shape in pairs if shape is not None}
     return named.get("", named)

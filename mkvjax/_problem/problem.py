@@ -172,7 +172,7 @@ class Problem:
             programs[WATCHED_DRIFT] = watched.program()
         notes = () if space or declared_domain(model) is None else (IGNORED,)
         bounces = ()
-        if hasattr(model, "_whitened"):
+        if self.layout and self.layout.hidden:  # They are whitened momenta.
             programs[WHITENED] = of_the_law(WHITENED, lambda m, *at: m._whitened(*at), model)
             programs[ROOT] = of_the_law(ROOT, lambda m, *at: m._root(*at), model)
             bounces = tuple(pair for pair in whitened_pairs(dim) if space and space.walled[pair[0]])

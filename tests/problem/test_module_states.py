@@ -97,6 +97,20 @@ def test_integers_and_settings_stay_as_they_are():
     assert (end.weights.tolist(), end.order.tolist(), end.gain) == ([[[11, 7]]], [1, 0], 2.0)
 
 
+class Activated(eqx.Module):
+    weight: jax.Array
+    activation: object = eqx.field(static=True)
+
+
+def test_a_static_field_may_be_a_new_function_in_each_draw():
+    model = model_of(lambda x, law: Activated(x.activation(x.weight), None), lambda x, law: 0.0)
+    method = mk.MCA(horizon=1, dt=1, particles=1)
+    end = mk.simulate(
+        model, method, x0=lambda key: Activated(jnp.ones(1), lambda w: 2 * w), key=KEY
+    )
+    assert end.weight.item() == 3
+
+
 class Broken(eqx.Module):
     scale: jax.Array
 

@@ -19,9 +19,9 @@ from .grid import Clock
 
 Keys = UInt32[Array, "clouds 2"]
 
-# With more increments in a step, a block of `simulate` is hardly longer than one step either.
-# Stored states depend on it.
-_MOST_KEPT = 2**16
+# The increments of a step for which a draw is kept. With fewer, the branch costs more than it
+# saves. With more, the memory does. Stored states depend on both.
+_FEWEST_KEPT, _MOST_KEPT = 2**9, 2**16
 
 
 class Drawn(NamedTuple):
@@ -32,7 +32,7 @@ class Drawn(NamedTuple):
 
 
 def nothing_drawn(cloud: Cloud, keys: Keys, platform: str) -> Drawn | None:
-    if len(keys) * cloud.lanes().size > _MOST_KEPT:
+    if not _FEWEST_KEPT <= len(keys) * cloud.lanes().size <= _MOST_KEPT:
         return None
     like = jax.eval_shape(lambda: _draw(cloud, keys, jnp.int32(0), platform))
     return Drawn(jnp.int32(-1), jax.tree.map(jnp.zeros_like, like))

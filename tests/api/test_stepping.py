@@ -83,7 +83,9 @@ TRACED_STEPS = jax.jit(lambda state, steps: mk.step(LINEAR, state, steps=steps))
 @pytest.mark.parametrize("increments", ["gaussian", "two-point"])
 def test_single_steps_share_a_draw_and_never_take_a_stale_one(increments):
     one_motion = model_of(lambda x, law: 0 * x, lambda x, law: jnp.zeros((2, 1)))
-    first = state = mk.init(LINEAR, mk.CAEA(**SHAPE, increments=increments), x0=spread, key=KEY)
+    first = state = mk.init(
+        LINEAR, mk.CAEA(**SHAPE | {"particles": 128}, increments=increments), x0=spread, key=KEY
+    )
     for model, steps in [
         (LINEAR, 1),
         (LINEAR, 1),
@@ -187,15 +189,16 @@ def test_a_saved_state_goes_on_as_if_it_had_never_stopped():
 
 def test_the_stored_format_is_the_documented_one():
     """Written leaf by leaf, as a state that has taken 3 steps, one of them of length 0.25."""
-    x, carried = np.ones((2, 1, 6), np.float32), np.full((2, 1, 6), 0.5, np.float32)
+    x, carried = np.ones((2, 1, 256), np.float32), np.full((2, 1, 256), 0.5, np.float32)
     keys, file = np.array([cloud_key(0), cloud_key(1)], np.uint32), io.BytesIO()
     counts = np.int32(3), np.int32(1), np.float32(0.25), np.float32(0)
-    drawn = np.int32(0), np.ones((2, 6), np.complex64)
+    drawn = np.int32(0), np.ones((2, 256), np.complex64)
     for leaf in (np.zeros(1, np.uint8), keys, *counts, x, carried, *drawn):
         np.save(file, leaf)
-    like = mk.init(LINEAR, RUNS["leimkuhler-matthews"][1], x0=[0.0], key=jax.random.key(1))
+    method = mk.CAEA(**SHAPE | {"particles": 256}, scheme="leimkuhler-matthews")
+    like = mk.init(LINEAR, method, x0=[0.0], key=jax.random.key(1))
     state = mk.step(LINEAR, eqx.tree_deserialise_leaves(io.BytesIO(file.getvalue()), like))
-    expected = 0.95 + 0.1**0.5 * (0.5 + normals(cloud_key(1), 4, 6, 1)[3]) / 2
+    expected = 0.95 + 0.1**0.5 * (0.5 + normals(cloud_key(1), 4, 256, 1)[3]) / 2
     np.testing.assert_allclose(state.x[1], expected, atol=1e-6)
     np.testing.assert_allclose(state.time, 0.55, rtol=1e-6)
 

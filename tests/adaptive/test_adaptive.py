@@ -72,11 +72,13 @@ def test_it_finds_the_time_scale(model, x0):
     assert result.plan.increments == "two-point"
 
 
+@pytest.mark.long
 def test_a_kernel_model_on_several_devices():
     case = CASES["aggregation-repelling"]
     assert_honest(solve(case.model, 3e-3, devices=3), case.exact, 3e-3)
 
 
+@pytest.mark.long
 def test_a_far_start_is_tamed():
     result = solve(Dawson(sigma=1.6), 1e-2, x0=100.0)
     assert_honest(result, CASES["dawson-1.6"].exact, 1e-2)

@@ -91,6 +91,7 @@ def test_a_users_loss_has_the_stationary_gradient_and_compiles_once(x64, program
     assert fit.model.alpha.dtype == fit.history.loss.dtype == dtype
 
 
+@pytest.mark.long
 def test_a_line_search_works_on_several_devices():
     method = mk.CAEA(horizon=2, dt=0.05, particles=512, clouds=4)
     optimiser = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(8))
@@ -199,6 +200,7 @@ def fit_centre(dim, method, **changes):
     return mk.calibrate(model, lambda x: x, method, x0=x0, **arguments | changes)
 
 
+@pytest.mark.long
 def test_a_penalised_fit_is_right_or_loud_on_both_sides_of_eight_parameters():
     short = mk.CAEA(horizon=0.5, dt=0.05, particles=16, clouds=4, burn_in=0.1)
     long = mk.CAEA(horizon=6, dt=0.05, particles=16, clouds=4, burn_in=5)

@@ -197,6 +197,7 @@ def test_a_jump_in_the_model_is_named(through, force):
     assert warning.startswith(f"{through} jumps")
 
 
+@pytest.mark.long
 def test_a_jump_in_a_part_of_f_is_named_and_kinks_are_not():
     observables = {
         "part": lambda x: x[0] + (x[0] > 0),

@@ -45,6 +45,7 @@ def finished(tmp_path_factory):
     return folder / "config.toml", folder / "out"
 
 
+@pytest.mark.long
 def test_the_stored_diagram_is_the_pitchfork(finished):
     diagram = mk.load(finished[1])
     (point,) = diagram.special
@@ -58,6 +59,7 @@ def test_the_stored_diagram_is_the_pitchfork(finished):
     assert len((finished[1] / "results.csv").read_text().splitlines()) == 1 + len(rows)
 
 
+@pytest.mark.long
 def test_what_is_left_to_do_is_stored_with_the_keys_of_format_2(finished):
     def keys_of(folder):
         record = json.loads((folder / "diagram.json").read_text())
@@ -69,6 +71,7 @@ def test_what_is_left_to_do_is_stored_with_the_keys_of_format_2(finished):
     assert keys_of(finished[1]) == keys_of(released)
 
 
+@pytest.mark.long
 def test_a_finished_folder_is_shown_drawn_and_left_alone(finished, tmp_path):
     file, out = finished
     before = contents(out)

@@ -51,6 +51,7 @@ def test_they_take_most_of_the_variance_and_of_the_bias(dtype):
     ],
     ids=["wall", "circle", "jump", "kink"],
 )
+@pytest.mark.long
 def test_they_are_right_at_a_wall_and_for_rough_observables(case):
     # At a wall the step's bias is of first order, with controls as without.
     at_a_wall = dataclasses.replace(METHOD, dt=0.005)

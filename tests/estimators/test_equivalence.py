@@ -83,7 +83,9 @@ class Stopper(Monitor):
             raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("kind", [mk.MCA, mk.CSAEA, mk.Richardson, *LONG])
+@pytest.mark.parametrize(
+    "kind", [mk.MCA, mk.Richardson, pytest.param(mk.CSAEA, marks=pytest.mark.long), *LONG]
+)
 @settings(max_examples=3, phases=[Phase.generate])
 @given(data=st.data())
 def test_plain_transformed_spread_and_resumed_runs_agree(kind, data):

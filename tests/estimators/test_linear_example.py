@@ -131,6 +131,7 @@ def test_self_interaction_forgets_its_start_polynomially():
     assert mean_and_variance(corrected)[0] < 0.01
 
 
+@pytest.mark.long
 def test_the_particle_error_of_self_interaction_is_not_exponentially_small():
     method = mk.CSAEA(horizon=24, dt=0.125, clouds=2**16, burn_in=20)
     result = run(method, x0=0.0)

@@ -113,6 +113,7 @@ def test_nor_is_it_under_jit_or_by_adaptive():
     assert not result.converged and "log_density returned -inf" in result.reason
 
 
+@pytest.mark.long
 def test_a_finite_wall_in_a_density_is_named_and_a_kink_is_not():
     model, short = ALDI(cut_off(-1e10)), dataclasses.replace(METHOD, dt=0.02)
     assert any("jumps" in warning for warning in run(model, short).warnings)
@@ -137,6 +138,7 @@ def step_warnings(result):
     return [w.split()[0] for w in result.warnings if "Lower dt" in w]
 
 
+@pytest.mark.long
 def test_a_step_is_too_long_from_where_its_bias_is_a_fifth():
     def warned(rate):
         return run(Linear(alpha=rate / METHOD.dt, beta=0.0))

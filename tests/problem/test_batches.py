@@ -73,6 +73,7 @@ def test_each_cloud_and_step_has_its_own_batch_which_its_particles_share(dtype):
     ],
     ids=["CAEA", "CSAEA", "Richardson", "Multilevel"],
 )
+@pytest.mark.long
 def test_the_bias_and_the_error_bar_are_those_of_fresh_batches(method, variance):
     result = mk.estimate(Tracking(), moments, method, **RUN)
     assert_within(result, [MEAN, variance])

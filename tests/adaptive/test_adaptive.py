@@ -30,6 +30,7 @@ def assert_honest(result, exact, tol):
     assert np.all(np.abs(result.value - np.array(exact)) < 3 * tol)
 
 
+@pytest.mark.long
 def test_the_error_over_seeds_is_within_the_tolerance():
     case, tol = CASES["dawson-0.8"], 3e-3
     results = [solve(case.model, tol, key=jax.random.key(seed)) for seed in range(8)]
@@ -39,6 +40,7 @@ def test_the_error_over_seeds_is_within_the_tolerance():
     assert np.sqrt(np.mean(errors**2, axis=0)).max() < 1.2 * tol
 
 
+@pytest.mark.long
 def test_the_plan_gives_the_value_again_and_its_gradient():
     result = solve(Dawson(sigma=0.8), 3e-3)
 
@@ -101,6 +103,7 @@ def test_a_far_start_is_tamed():
     ],
     ids=["explosion", "free diffusion", "rounding", "work", "time", "critical"],
 )
+@pytest.mark.long
 def test_it_gives_up_with_a_value_and_a_reason(model, options, words):
     result = solve(model, **options)
     assert not result.converged

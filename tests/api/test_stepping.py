@@ -55,7 +55,13 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize(("model", "method"), RUNS.values(), ids=RUNS)
+SLOW = ("exponential", "controls", "random partners", "a window")
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [pytest.param(*run, id=n, marks=[pytest.mark.long] * (n in SLOW)) for n, run in RUNS.items()],
+)
 def test_steps_give_what_simulate_gives(model, method):
     state = mk.step(model, mk.init(model, method, x0=spread, key=KEY))
     state = mk.step(model, mk.step(model, state, steps=method._steps - 2))

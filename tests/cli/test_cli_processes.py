@@ -126,6 +126,7 @@ jax.stages.Lowered.compile = slowly
 
 
 @pytest.mark.parametrize("moment", MOMENTS)
+@pytest.mark.long
 def test_ctrl_c_is_heeded_at_any_moment(tmp_path, moment):
     path = written(tmp_path, SWEPT.replace("horizon = 100", "horizon = 1e6"))
     with running("run", path, before=PRESS + MOMENTS[moment]) as child:

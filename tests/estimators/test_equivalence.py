@@ -21,9 +21,7 @@ from mkvjax._problem.problem import prepare
 
 DT = 0.125
 QUICKLY = {"xla_backend_optimization_level": 0}
-LONG = [
-    pytest.param(kind, marks=pytest.mark.long) for kind in (mk.EA, mk.CAEA, mk.ESAEA, mk.Multilevel)
-]
+KINDS = mk.MCA, mk.EA, mk.CAEA, mk.ESAEA, mk.CSAEA, mk.Richardson, mk.Multilevel
 
 
 class Both(mk.AbstractModel):
@@ -83,11 +81,10 @@ class Stopper(Monitor):
             raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize(
-    "kind", [mk.MCA, mk.Richardson, pytest.param(mk.CSAEA, marks=pytest.mark.long), *LONG]
-)
+@pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=3, phases=[Phase.generate])
 @given(data=st.data())
+@pytest.mark.long
 def test_plain_transformed_spread_and_resumed_runs_agree(kind, data):
     method, dim = data.draw(methods(kind)), data.draw(st.integers(1, 2))
     dtype = data.draw(st.sampled_from([np.float64, np.float32]))

@@ -115,6 +115,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.long
 def test_forward_reverse_and_finite_differences_agree(case, x64, monkeypatch):
     make_model, method, pair_sum = CASES[case]
     if pair_sum == "fast":
@@ -201,6 +202,7 @@ def test_gradients_are_finite_where_particles_coincide(model, particles):
     np.testing.assert_allclose(by_start, 0.875**4, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_reverse_memory_grows_as_the_root_of_the_steps_and_linearly_in_the_particles():
     def scratch_bytes(steps, particles):
         method = mk.AEA(horizon=steps / 100, dt=0.01, particles=particles)
@@ -279,6 +281,7 @@ class Saturating(mk.AbstractModel):
     ],
     ids=["plain", "on a gpu", "iterated", "called back"],
 )
+@pytest.mark.long
 def test_a_reverse_mode_rule_serves_every_route(x64, monkeypatch, force, platform):
     monkeypatch.setattr(Placement, "platform", platform)
     method, f = mk.CAEA(horizon=0.5, dt=0.1, particles=3, clouds=2), lambda x: jnp.sum(x**2)

@@ -30,6 +30,7 @@ SHAPE = {"horizon": 2.3, "dt": 0.1, "particles": 6, "clouds": 2}
         ("tpu", Mixed, mk.CAEA(**SHAPE)),
     ],
 )
+@pytest.mark.long
 def test_values_and_gradients_are_the_cpus(x64, monkeypatch, platform, model, method):
     def both():
         def value(parameter):
@@ -72,6 +73,7 @@ def stages(monkeypatch):
     return found
 
 
+@pytest.mark.long
 def test_small_points_of_one_shape_run_as_one_and_a_diverged_one_harms_none(
     tmp_path, monkeypatch, stages
 ):

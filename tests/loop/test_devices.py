@@ -137,6 +137,7 @@ SHAPE = {"horizon": 1, "dt": 0.25, "particles": 8}
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.long
 def test_every_method_and_its_gradient_lower_for_cuda_and_tpu(method):
     def value(strength):
         result = run(strength, method)

@@ -106,6 +106,7 @@ def test_a_particle_where_the_density_is_zero_is_never_passed_over(model):
         run(model)
 
 
+@pytest.mark.long
 def test_nor_is_it_under_jit_or_by_adaptive():
     model = KineticLangevin(confining=lambda q: -cut_off(-jnp.inf)(q))
     assert jax.jit(lambda x0: run(model, x0=x0))(jnp.ones(2)).diverged

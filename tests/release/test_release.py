@@ -122,6 +122,7 @@ def test_stored_tasks_merge(folders):
 
 
 @every_release
+@pytest.mark.long
 def test_a_killed_sweep_keeps_its_points_and_goes_on_from_its_checkpoint(folders, first_steps):
     (kept,) = promised.loaded(folders / "killed").points
     resumed = succeeds("sweep", folders / "killed.toml", "--out", folders / "killed")
@@ -184,6 +185,7 @@ def test_a_killed_run_goes_on_from_its_checkpoint(folders, name, first_steps):
 
 
 @stored(["half-adaptive"])
+@pytest.mark.long
 def test_a_killed_adaptive_run_keeps_its_clouds(folders, name, first_steps):
     succeeds("run", folders / f"{name}.toml", "--out", folders / name)
     runs_left = len(first_steps)

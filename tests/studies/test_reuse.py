@@ -132,6 +132,7 @@ def adaptive(out, **goals):
     return point
 
 
+@pytest.mark.long
 def test_adaptive_goes_on_with_more_time_and_then_to_a_smaller_tolerance(
     tmp_path, monkeypatch, work_done
 ):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, UInt32
 from mkvjax._base.compile import evaluated
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
+from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.noise import AbstractIncrements
 
 from .driver import Run
@@ -36,7 +37,7 @@ def check_noise_is_new(run: Run, last: Any = None) -> None:
         end = _some(process.clouds_in(last)[0].columns[:1])
         if end.shape[1:] != first.shape[1:] or not _are_correlated(first[0], end[0]):
             return
-    lanes = _some(np.arange(width * cloud.draws, dtype=np.uint32).reshape(1, width, -1).mT)[0]
+    lanes = _some(evaluated(Cloud.lanes, cloud)[None])[0]
     # The pieces of a run tend to be alike in length.
     octaves = min(_MOST_STEPS, 4 * run.term.grid.steps).bit_length()
     for number in {0, len(first) - 1}:

@@ -4,10 +4,11 @@ import importlib
 import typing
 
 if typing.TYPE_CHECKING:
-    from . import domains, models, plots
+    from . import domains, events, models, plots
     from ._adaptive import Adaptive, AdaptiveResult
     from ._api.calibrate import CalibrationResult, calibrate
     from ._api.estimate import estimate
+    from ._api.evolve import evolve
     from ._api.fitting import coefficients, log_likelihood
     from ._api.sensitivity import SensitivityResult, sensitivity
     from ._api.simulate import simulate
@@ -49,6 +50,8 @@ __all__ = [
     "coefficients",
     "domains",
     "estimate",
+    "events",
+    "evolve",
     "init",
     "load",
     "log_likelihood",
@@ -75,6 +78,7 @@ _HOMES = {
     "._adaptive": "Adaptive AdaptiveResult",
     "._api.calibrate": "CalibrationResult calibrate",
     "._api.estimate": "estimate",
+    "._api.evolve": "evolve",
     "._api.fitting": "coefficients log_likelihood",
     "._api.sensitivity": "SensitivityResult sensitivity",
     "._api.simulate": "simulate",

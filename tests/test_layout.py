@@ -9,7 +9,7 @@ import mkvjax
 
 PACKAGE = pathlib.Path(mkvjax.__file__).parent
 STAGES = [
-    *("_trace", "_base", "domains", "_problem", "_laws", "_steps", "_loop", "_averages"),
+    *("_trace", "_base", "domains", "events", "_problem", "_laws", "_steps", "_loop", "_averages"),
     *("_estimators", "_adaptive", "_states", "_api", "models", "_studies", "plots", "_cli"),
 ]
 FILES = {

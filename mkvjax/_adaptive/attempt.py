@@ -5,19 +5,28 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .diagnosis import rules as diagnosis
+from mkvjax._base.threefry import Words
+from mkvjax._loop.devices import Placement
+from mkvjax._problem.problem import Problem
+
+from .budget import Budget
+from .diagnosis.curve import CurvePilot
 from .diagnosis.pilot import Pilot
 from .interface import AdaptiveResult, Solved
 from .levels import rules as levels
 from .levels.course import Average
 from .levels.hierarchy import Hierarchy
 from .loop import Accept, follow
-from .plan import plan_for
+from .plan import plan_for, plan_for_a_curve
 from .reasons import GiveUp
 from .report import Best, result_of
 
 # Of the pilot's scheme and step.
 StateSolver = Callable[[str, float], Solved | None]
+
+
+def pilot_for(problem: Problem, key: Words, placement: Placement, budget: Budget) -> Pilot:
+    return (CurvePilot if problem.times else Pilot)(problem, key, placement, budget)
 
 
 def attempt(
@@ -34,7 +43,8 @@ def attempt(
     @functools.cache
     def solve() -> Solved | None:
         signature = pilot.equation.signature
-        if not (solver and pilot.latest and signature.reads_features) or signature.reads_atoms:
+        has_states = not (signature.reads_atoms or signature.reads_time or signature.common_motions)
+        if not (solver and pilot.latest and signature.reads_features and has_states):
             return None
         solved = solver(pilot.latest[0].scheme, pilot.latest[0].dt)
         outcome = "solves for" if solved else "tries in vain to solve for"
@@ -43,11 +53,14 @@ def attempt(
 
     with np.errstate(all="ignore"):
         look = functools.partial(pilot.look, tol=start_tol)
-        trial, end = follow(diagnosis.RULES, pilot.first, look, solve, history)
+        trial, end = follow(pilot.rules, pilot.first, look, solve, history)
         if isinstance(end, Accept):
             traits = pilot.traits(trial, start_tol)
             hierarchy = Hierarchy(pilot, traits)
-            course, words = plan_for(traits, start_tol, pilot.budget.pace)
+            times, pace = pilot.problem.times, pilot.budget.pace
+            course, words = (
+                plan_for_a_curve(traits, times[-1]) if times else plan_for(traits, start_tol, pace)
+            )
             history.append(words)
             course = course.but(quantity=quantity_of(course.quantity))
             course, end = follow(levels.RULES, course, hierarchy.look, solve, history)

@@ -85,7 +85,7 @@ class AdaptiveResult(Result):
     history: tuple[str, ...] = eqx.field(static=True, default=())
 
     def _rows(self) -> list[Row]:
-        return [*rows_of(value=self.value, stderr=self.stderr, rmse=self.rmse)]
+        return [*rows_of(times=self.times, value=self.value, stderr=self.stderr, rmse=self.rmse)]
 
     def _notes_shown(self) -> list[str]:
         verdict = "Converged" if self.converged else "NOT converged"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,16 @@ _LEAST_DECAY, _WINDOW, _WIDE_WINDOW = 2.0, 20, 4
 _BURN_INS_IN_A_WINDOW = 3  # The burn-in then takes a quarter of the work.
 _FEWEST_CYCLES, _LEAK = 8, 0.1  # The taper leaves 1e-3 of a wave, or this much of the tolerance.
 _FEW_CLOUDS = 24  # about as many as the first level opens with anyway
+
+
+def plan_for_a_curve(traits: Traits, horizon: float) -> Retry[Course]:
+    trial, particles = traits.trial, traits.trial.base_particles
+    sizes: dict[str, Any] = {"horizon": max(horizon, trial.dt), "particles": particles}
+    base = dataclasses.replace(method_of(trial), **sizes, burn_in=0.0)
+    words = f"Clouds of {particles:,} run until {horizon:.3g}."
+    if trial.breaks:
+        words += f" The model switches at {len(trial.breaks)} times, at which steps end."
+    return Retry(Course(base, Average(0 * traits.rounding, traits.rounding)), words)
 
 
 def plan_for(traits: Traits, tol: float, pace: Pace) -> Retry[Course]:

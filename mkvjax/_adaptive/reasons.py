@@ -21,7 +21,11 @@ class Reason(enum.Enum):
     )
     BLOWS_UP = (
         "the particles blow up near time {time:.3g} whatever the step, so the model seems to have "
-        "no invariant measure."
+        "no invariant measure, and no law beyond that time."
+    )
+    EVENTS = (
+        "events befall the same particles in every step, however short. A rate is too high for any "
+        "step, where a Barrier would serve; or a barrier's `to` leaves particles on it."
     )
     DRIFTS = (
         "the average still drifts steadily at time {time:.3g}. The model may have no invariant "

@@ -10,7 +10,6 @@ import numpy as np
 from mkvjax._averages.result import Running, fields_of
 from mkvjax._averages.summary import summarise
 from mkvjax._estimators import Multilevel
-from mkvjax._loop.inspection import Inspection
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 
@@ -28,6 +27,10 @@ _SOLVED = (
     "which they approach. The plan, which runs clouds, does not give it again."
 )
 _OSCILLATES = "The law oscillates, with a period of {:.3g}. The value is its average over time."
+_READS_TIME = (
+    "The model or f reads law.time, and the value is an average up to time {:.3g}. Whatever "
+    "changes later is not in it. For the law at given times, use mkvjax.evolve."
+)
 _SCATTERS = "The clouds' means scatter widely, as they do near a critical point."
 
 
@@ -42,7 +45,7 @@ class Best(NamedTuple):
 
     @classmethod
     def of_the_pilot(cls, pilot: Pilot) -> "Best":
-        plan, term, samples = pilot.late_half()
+        plan, term, samples = pilot.rough_answer()
         unknown = np.full(samples.means.shape[-1], math.inf)
         return cls(plan, [term], [samples], dict.fromkeys(["rmse", *Errors._fields], unknown))
 
@@ -65,10 +68,10 @@ class Best(NamedTuple):
 def result_of(
     best: Best, end: Accept | Solved | GiveUp, pilot: Pilot, trial: Trial, history: list[str]
 ) -> AdaptiveResult:
-    outputs, reason = pilot.equation.signature.outputs, None
+    outputs, reason = best.terms[0].outputs, None
     samples = [each.of_columns(slice(outputs.size)) for each in best.samples]
     is_disordered = np.array(pilot.latest is not None and pilot.latest[1].is_frozen.any())
-    summary = summarise(best.terms, samples, Inspection(disorder=is_disordered))
+    summary = summarise(best.terms, samples, pilot.inspection._replace(disorder=is_disordered))
     flags, errors = summary.findings, best.errors
     if not isinstance(end, GiveUp):
         # The checks that these flags repeat have passed, with the tolerance as their yardstick.
@@ -86,6 +89,8 @@ def result_of(
         ends = jax.tree.map(lambda leaf: leaf[None], (fields["value"], fields["stderr"]))
         fields["running"] = Running(fields["running"].times[-1:], *ends)
     notes = reason, _SOLVED * is_solved, trial.period and _OSCILLATES.format(trial.period)
+    is_unsure = pilot.equation.signature.reads_time and not (trial.period or pilot.problem.times)
+    notes += (_READS_TIME.format(best.plan.horizon) * is_unsure,)
     fields["_notes"] = tuple(filter(None, [*notes, *pilot.equation.notes]))
     rmse, *biases = (
         outputs.tree(np.asarray(errors[name][: outputs.size], pilot.problem.dtype))

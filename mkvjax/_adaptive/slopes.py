@@ -22,9 +22,8 @@ from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.varied import Varied
 
-from .attempt import attempt
+from .attempt import attempt, pilot_for
 from .budget import Budget
-from .diagnosis.pilot import Pilot
 from .diagnosis.traits import PerOutput
 from .interface import Adaptive, AdaptiveResult
 from .levels.assessment import Level
@@ -73,7 +72,7 @@ def slopes_adaptively(
             average.start_bias, average.rounding, chosen, lingering, widths, floor, ceilings
         )
 
-    pilot = Pilot(problem, key, placement, Budget(method, placement, monitor))
+    pilot = pilot_for(problem, key, placement, Budget(method, placement, monitor))
     average, best = attempt(pilot, method.tol / lingering.max(), differences)
     shape = len(sizes), average._outputs.size
     if len(best.errors["rmse"]) == shape[1]:  # Only the pilot has a value.

@@ -2,7 +2,7 @@
 
 from jaxtyping import PRNGKeyArray
 
-from mkvjax._adaptive import Adaptive, Budget, Pilot, Solved, attempt
+from mkvjax._adaptive import Adaptive, Budget, Solved, attempt, pilot_for
 from mkvjax._averages.result import Result
 from mkvjax._base.context import entry_point
 from mkvjax._base.monitor import Monitor
@@ -81,4 +81,4 @@ def solve(
     def solver(scheme: str, dt: float) -> Solved | None:
         return state_approached(problem, scheme, dt, method.tol, words, placement, budget)
 
-    return attempt(Pilot(problem, words, placement, budget), method.tol, solver=solver)[0]
+    return attempt(pilot_for(problem, words, placement, budget), method.tol, solver=solver)[0]

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mkvjax._base.context import entry_point
+from mkvjax._base.errors import real_number
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.threefry import Words, derive, words_of
 from mkvjax._laws import Present
-from mkvjax._laws.tick import Setting, Tick
+from mkvjax._laws.tick import Epoch, Setting, Tick
 from mkvjax._loop.devices import on_its_platform
 from mkvjax._loop.tuning import group_size
 from mkvjax._problem.layout import Layout, as_array, is_structured
@@ -33,13 +34,18 @@ _MOST_REALS = 2**22
 
 @entry_point
 def coefficients(
-    model: AbstractModel, cloud: Any, *, key: PRNGKeyArray | None = None
+    model: AbstractModel,
+    cloud: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    time: Float[ArrayLike, ""] | None = None,
 ) -> tuple[Any, Any]:
     """The drift and the diffusion of each particle of one cloud, under that cloud's law.
 
     Args:
         cloud: Of shape `(particles, d)`, or a dict or a module whose entries begin with that axis.
         key: Draws the batch, for a model that has one.
+        time: `law.time`, for a model that reads it.
 
     Returns:
         Ito's drift, shaped like `cloud`, and what the model's `diffusion` returns, with the
@@ -52,7 +58,12 @@ def coefficients(
         [ 0. -2.] [2. 2.]
     """
     system, points, layout, words = _posed(model, "cloud", cloud, ("particles",), key)
-    drift, noise = on_its_platform(_coefficients, system, points, words)
+    if time is None and system.signature.reads_time:
+        raise TypeError("This model reads law.time, so give that, as time=.")
+    time = time if is_traced(time) else real_number("time", time or 0)
+    drift, noise = on_its_platform(
+        _coefficients, system, points, jnp.asarray(time, points.dtype), words
+    )
     if noise.ndim == 3:  # A matrix: each entry gets its rows, with the Brownian motions last.
         motions, rest = eqx.partition(layout.tree(jnp.moveaxis(noise, 2, 0)), eqx.is_inexact_array)
         noise = eqx.combine(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), motions), rest)
@@ -76,7 +87,7 @@ def log_likelihood(
     Args:
         paths: Of shape `(times, particles, d)`, or a dict or a module whose entries begin with
             those two axes.
-        times: Increasing, and not necessarily evenly spaced.
+        times: Increasing, and not necessarily evenly spaced. They are also `law.time`.
         key: Draws a batch for each interval, for a model that has one.
 
     Example:
@@ -86,8 +97,13 @@ def log_likelihood(
         -1.419
     """
     system, points, _, words = _posed(model, "paths", paths, ("times", "particles"), key)
+    if system.signature.events or system.signature.common_motions:
+        raise ValueError(
+            "log_likelihood takes each particle's step for an independent Gaussian, which it is "
+            "not with events or common noise. Fit such a model's curves with mkvjax.calibrate."
+        )
     intervals = _intervals(times, len(points), system.equation.dtype)
-    total = on_its_platform(_log_likelihood, system, points, intervals, words)
+    total = on_its_platform(_log_likelihood, system, points, *intervals, words)
     if not is_traced(total) and total == 0:
         raise ValueError("This model has no noise along these paths, so they have no density.")
     return total
@@ -133,7 +149,8 @@ def _laid_out(name: str, given: Any, axes: tuple[str, ...]) -> tuple[Any, Layout
     return layout.vector(name, given, leading=shape), layout
 
 
-def _intervals(times: Any, count: int, dtype: np.dtype) -> Any:
+def _intervals(times: Any, count: int, dtype: np.dtype) -> tuple[Any, Any]:
+    """Their starts and their lengths."""
     times = finite_reals("times", as_array("times", times))
     if times.shape != (count,) or count < 2:
         raise ValueError(
@@ -145,29 +162,37 @@ def _intervals(times: Any, count: int, dtype: np.dtype) -> Any:
     if not is_traced(intervals) and (intervals <= 0).any():
         place = int(np.argmax(intervals <= 0))
         raise ValueError(f"times must increase, but {times[place + 1]} follows {times[place]}.")
-    return intervals.astype(dtype)
+    return times[:-1].astype(dtype), intervals.astype(dtype)
 
 
 def _each(
-    cloud: Cloud, function: Any, x: Array, step: Array, key: Words, setting: Setting, *rest: Array
+    cloud: Cloud, function: Any, x: Array, now: Epoch, key: Words, setting: Setting, *rest: Array
 ) -> Any:
     """The batch is the one that the first cloud of a run would draw at that step."""
     dt, key = jnp.zeros((), x.dtype), derive(key, 0, np.zeros((), np.uint32))
-    tick = Tick(step, step, dt, jnp.bool(1), jnp.bool(0), key, setting)
+    step = jnp.asarray(now.age)
+    tick = Tick(step, step, dt, jnp.bool(1), jnp.bool(0), key, setting, epoch=now)
     columns = [jax.vmap(cloud.equation.space.fold)(each).T for each in (x, *rest)]
     return cloud.each(function, cloud.at(columns[0]), tick, *columns[1:])
 
 
-def _coefficients(cloud: Cloud, x: Float[Array, "n d"], key: Words, platform: str) -> Any:
+def _coefficients(
+    cloud: Cloud, x: Float[Array, "n d"], time: Array, key: Words, platform: str
+) -> Any:
     def both(*one: Any) -> tuple[Array, Array]:
         return cloud.equation.drift(*one), cloud.equation.diffusion(*one)
 
-    found = _each(cloud, both, x, jnp.int32(0), key, Setting(platform, 1))
+    found = _each(cloud, both, x, Epoch(jnp.int32(0), time), key, Setting(platform, 1))
     return [jnp.moveaxis(each, -1, 0) for each in found]
 
 
 def _log_likelihood(
-    cloud: Cloud, paths: Float[Array, "times n d"], intervals: Array, key: Words, platform: str
+    cloud: Cloud,
+    paths: Float[Array, "times n d"],
+    starts: Array,
+    intervals: Array,
+    key: Words,
+    platform: str,
 ) -> Float[Array, ""]:
     count = len(intervals)
     most = min(group_size(Single(cloud), count, platform), max(1, _MOST_REALS // cloud.size))
@@ -175,10 +200,10 @@ def _log_likelihood(
     abreast = min(range(most, most // 2, -1), key=lambda size: count % size > 0)
 
     @jax.checkpoint
-    def interval(inputs: tuple[Array, ...]) -> Float[Array, ""]:
-        x, y, dt, step = inputs
+    def interval(inputs: tuple[Any, ...]) -> Float[Array, ""]:
+        x, y, dt, now = inputs
         density = functools.partial(log_transition, cloud.equation, dt)
-        return _each(cloud, density, x, step, key, Setting(platform, abreast), y).sum()
+        return _each(cloud, density, x, now, key, Setting(platform, abreast), y).sum()
 
-    inputs = paths[:-1], paths[1:], intervals, jnp.arange(count, dtype=np.int32)
+    inputs = paths[:-1], paths[1:], intervals, Epoch(jnp.arange(count, dtype=np.int32), starts)
     return jax.lax.map(interval, inputs, batch_size=abreast).sum()

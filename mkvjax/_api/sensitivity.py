@@ -14,13 +14,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from mkvjax._adaptive import Adaptive
 from mkvjax._adaptive.slopes import slopes_adaptively
 from mkvjax._averages.diagnostics import Flags, no_flags, rounding
 from mkvjax._averages.errorbars import Series, across_clouds, margin
-from mkvjax._averages.result import Result, fields_of
+from mkvjax._averages.result import Result, fixed_result
 from mkvjax._averages.summary import series_of, summarise
 from mkvjax._base.context import entry_point, on_device
 from mkvjax._base.leaves import is_traced
@@ -97,6 +97,11 @@ class SensitivityResult(Tabular, eqx.Module):
     reason: str | None = eqx.field(static=True, default=None)
 
     @property
+    def times(self) -> Float[Array, " times"] | None:
+        """Those of a curve, which are then the first axis of each derivative; else None."""
+        return self.average.times
+
+    @property
     def history(self) -> tuple[str, ...]:
         """With `Adaptive`, what it decided and why; else empty."""
         return getattr(self.average, "history", ())
@@ -117,7 +122,7 @@ class SensitivityResult(Tabular, eqx.Module):
 
     def _rows(self) -> list[Row]:
         """The average, and then its derivatives."""
-        slopes = rows_of(**self._by_name("value", "stderr", "rmse"))
+        slopes = rows_of(times=self.times, **self._by_name("value", "stderr", "rmse"))
         return [*self.average._rows(), *slopes]
 
     def _by_name(self, *fields: str) -> dict[str, dict[str, np.ndarray]]:
@@ -145,6 +150,7 @@ def sensitivity(
     parameters: Names,
     x0: Start,
     key: PRNGKeyArray,
+    times: Float[ArrayLike, " times"] | list[float] | None = None,
     devices: Devices = None,
     split: Split = "clouds",
     progress: bool | None = None,
@@ -157,8 +163,9 @@ def sensitivity(
     parameters: for the gradient of one number with respect to many, use `jax.grad`.
 
     Args:
-        parameters: The names of fields, as `"sigma"` or `["theta", "confining.scale"]`. The
-            other arguments are those of `estimate`.
+        parameters: The names of fields, as `"sigma"` or `["theta", "confining.scale"]`.
+        times: If given, the derivative is that of the curve of `evolve`, with time as its first
+            axis. The other arguments are those of `estimate`.
 
     Raises:
         DivergenceError: If the run diverges, unless it is under a JAX transformation.
@@ -173,7 +180,7 @@ def sensitivity(
         >>> print(f"{result.value['sigma']:.1f}")
         1.0
     """
-    problem, placement = prepare(model, f, x0), Placement.of(devices, split)
+    problem, placement = prepare(model, f, x0, times), Placement.of(devices, split)
     with progress_bar(progress if isinstance(method, Adaptive) else False) as monitor:
         return differentiate(problem, parameters, method, key, placement, monitor)
 
@@ -227,7 +234,7 @@ def _pathwise(
             raise_with_cause(term, placement, words, each)
 
     with np.errstate(all="ignore"):
-        average = Result(**fields_of(terms, summarise(terms, samples, inspection), cost_of(terms)))
+        average = fixed_result(terms, summarise(terms, samples, inspection), cost_of(terms))
         summary, series = summarise(terms, tangents), series_of(terms[0], tangents[0])
         grows = variance_grows(series, problem.dtype)
     flags = {
@@ -237,8 +244,10 @@ def _pathwise(
         "flat": (series == 0).all((0, 1)) & _varies(series_of(terms[0], samples[0]), chosen),
     }
     if "f" in jumps:
-        flags["jump"] = _by_parameter(jumps.pop("f"), chosen) & ~flags["flat"]
-    outputs = _derivatives_of(terms[0].stages[0].cloud.signature.outputs, chosen)
+        flags["jump"] = (
+            _by_parameter(_at_each_time(terms[0], jumps.pop("f")), chosen) & ~flags["flat"]
+        )
+    outputs = _derivatives_of(terms[0].outputs, chosen)
     value, stderr = (outputs.tree(flat.astype(problem.dtype)) for flat in summary[:2])
     cost = average.cost * (1 + sum(leaf.size for leaf in chosen.values()))
     return SensitivityResult(value, stderr, average, cost, on_device(flags), jumps, outputs)
@@ -301,6 +310,13 @@ def _derivatives_of(outputs: Outputs, chosen: Parameters) -> Outputs:
 def _varies(series: Series, chosen: Parameters) -> Flags:
     """For each of those columns, whether its output is anything but a constant."""
     return _by_parameter((series != series[:1, :1]).any((0, 1)), chosen)
+
+
+def _at_each_time(term: Term, flags: Flags) -> Flags:
+    if not (schedule := term.grid.schedule):
+        return flags
+    outputs, count = term.stages[0].cloud.signature.outputs, len(schedule.times)
+    return flags[outputs.stacking(count, 1) % outputs.size]
 
 
 def _by_parameter(flags: Flags, chosen: Parameters) -> Flags:

@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.compile import call
@@ -20,11 +20,12 @@ from mkvjax._estimators.fixed import checked, is_transformed, terms_of
 from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._loop.driver import Run
-from mkvjax._loop.grid import steps_in
 from mkvjax._loop.inspection import inspect
 from mkvjax._loop.programs import run_whole
 from mkvjax._loop.reuse import check_noise_is_new
+from mkvjax._loop.schedule import steps_in
 from mkvjax._loop.term import Term
+from mkvjax._problem.discontinuities import warning_if_differentiated
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.pitfalls import as_clouds
 from mkvjax._problem.problem import nothing, prepare
@@ -40,6 +41,7 @@ def simulate(
     x0: Start,
     key: PRNGKeyArray,
     every: float | None = None,
+    times: Float[ArrayLike, " draws"] | list[float] | None = None,
     devices: Devices = None,
     split: Split = "clouds",
     progress: bool = False,
@@ -50,11 +52,13 @@ def simulate(
         method: One of the paper's six. Of a shrinking cloud, the survivors are returned.
         every: If given, the time between draws, a multiple of `dt`. Draws are taken at
             `burn_in`, `burn_in + every`, and so on, up to and including `horizon`.
+        times: Instead of `every`, the times of the draws, as for `evolve`. Steps are shortened to
+            end at each.
 
     Returns:
-        The final clouds, of shape `(clouds, particles, d)`; or with `every` their paths, of
-        shape `(clouds, draws, particles, d)`, which is ArviZ's `(chain, draw, ...)`. With `x0` as a
-        dict or a module it is one too, and each entry's own axes take the place of d.
+        The final clouds, of shape `(clouds, particles, d)`; or with `every` or `times` their
+        paths, of shape `(clouds, draws, particles, d)`, which is ArviZ's `(chain, draw, ...)`. With
+        `x0` as a dict or a module it is one too, and each entry's own axes take the place of d.
 
     Example:
         >>> import jax, mkvjax as mk
@@ -67,21 +71,23 @@ def simulate(
         raise TypeError(
             f"{type(method).__name__} combines several systems; simulate one with CAEA."
         )
+    if every is not None and times is not None:
+        raise TypeError("Give either every or times, and not both.")
     placement, words = Placement.of(devices, split), words_of(key)
-    problem = prepare(model, nothing, x0)
+    problem = prepare(model, nothing, x0, times)
     (term,) = terms_of(problem, method, placement)
     particles = method._survivors
+    draws = term.grid.schedule and tuple(term.grid.schedule.places[0].tolist())
     if every is not None:
-        first, stride = (
-            steps_in(getattr(method, "burn_in", 0), method.dt),
-            _stride(every, method.dt),
-        )
-        draws = (term.grid.steps - first) // stride + 1
+        first = steps_in(getattr(method, "burn_in", 0), method.dt)
+        draws = range(first, term.grid.steps + 1, _stride(every, method.dt))
+    if draws:
         kept = ceil_div(particles, placement.shards)
-        stages = tuple(Recorded(stage.cloud, first, stride, draws, kept) for stage in term.stages)
+        stages = tuple(Recorded(stage.cloud, draws, kept) for stage in term.stages)
         term = dataclasses.replace(term, stages=stages)
     term = dataclasses.replace(term, at_end=False)
-    found = term.stages[0].cloud.equation.notes
+    equation = term.stages[0].cloud.equation
+    found = equation.notes
     if is_transformed([term], words):
         check_fits(term, placement)
         state = call(_last_state, term, placement, words)
@@ -96,7 +102,7 @@ def simulate(
         )
     for warning in found:
         warnings.warn(warning, stacklevel=2)
-    rows = state.x if every is None else state.path[:, :-1]
+    rows = warning_if_differentiated(equation, state.path[:, :-1] if draws else state.x)
     shards = rows.__array_namespace__().split(rows, placement.shards)
     clouds = rows.__array_namespace__().concatenate(shards, axis=-2)
     clouds = clouds[: term.clouds, ..., :particles, :]

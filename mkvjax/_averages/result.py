@@ -1,7 +1,7 @@
 """What an estimate returns."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -62,6 +62,24 @@ _INSPECTION_ADVICE = {
         "A coordinate is frozen at its random start. One cloud has one draw of those, and its "
         "standard error leaves out how much another would differ. Use more clouds."
     ),
+    "high_rate": (
+        "A jump's rate is too high for the step. A step holds one jump of a kind at most, so jumps "
+        "are lost or late, which biases the result. Lower dt until rate * dt is well below 0.3."
+    ),
+    "repeated_hits": (
+        "Particles hit a barrier again in the very next step, as when every particle dies in one, "
+        "which biases the result. Lower dt; if this stays, `to` leaves them on the barrier: let it "
+        "put them inside, or clear their drift and noise."
+    ),
+    "starts_beyond": (
+        "Some particles of x0 start on or beyond a barrier, where its level is not positive. It "
+        "acts on them in the first step."
+    ),
+    "all_dead": (
+        "Every particle of a cloud has died: all are absorbed, and no event can befall them. A "
+        "mean over the survivors then has none. Use more particles, stop earlier, or let them "
+        "respawn."
+    ),
 }
 
 
@@ -83,6 +101,7 @@ class Result(Tabular, eqx.Module):
             where none can be had.
         running: The estimate had the run ended earlier, with fields `times`, `value` and `stderr`.
         cost: The work done: kernel evaluations or, without a kernel, particle-steps.
+        times: Those of a curve, which are then the first axis of `value` and `stderr`; else None.
     """
 
     value: PyTree[Array]
@@ -94,6 +113,7 @@ class Result(Tabular, eqx.Module):
     _notes: tuple[str, ...] = eqx.field(static=True, repr=False)
     _at_end: bool = eqx.field(static=True, repr=False)
     _remedy: str | None = eqx.field(static=True, repr=False)  # the model's, for a divergence
+    times: Float[Array, " times"] | None
 
     @property
     def diverged(self) -> Bool[Array, ""]:
@@ -115,24 +135,40 @@ class Result(Tabular, eqx.Module):
         return self._notes + found + inspection_warnings(self._findings.inspection)
 
     def _rows(self) -> list[Row]:
-        return [*rows_of(value=self.value, stderr=self.stderr)]
+        return [*rows_of(times=self.times, value=self.value, stderr=self.stderr)]
 
     def _notes_shown(self) -> list[str]:
         return [f"Cost {self.cost:.2g}. {SAMPLING_ONLY}"]
 
 
+class Curve(Result):
+    """That of a fixed method, which does not know its bias."""
+
+    rmse: ClassVar[None] = None
+    converged: ClassVar[None] = None
+
+
+def fixed_result(terms: Sequence[Term], summary: Summary, cost: int) -> Result:
+    return (Curve if terms[0].grid.schedule else Result)(**fields_of(terms, summary, cost))
+
+
 def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, Any]:
     """The fields of a `Result`."""
     process, grid = terms[0].stages[0], terms[0].grid
-    outputs, dtype = process.cloud.signature.outputs, process.cloud.equation.dtype
+    outputs, dtype = terms[0].outputs, process.cloud.equation.dtype
     value, stderr, *running = (outputs.tree(flat.astype(dtype)) for flat in summary[:4])
-    times = on_device((np.array(grid.edges[1:]) * grid.dt).astype(dtype))
+    times = grid.schedule.times if grid.schedule else np.array(grid.edges[1:]) * grid.dt
+    times, running = (
+        on_device(np.asarray(times, dtype)),
+        [value, stderr] if grid.schedule else running,
+    )
     reasons = sorted({reason for term in terms if (reason := missing_error_bar(term))})
     findings = summary.findings._replace(diverged_by=summary.findings.diverged_by.astype(dtype))
     return {
         "value": value,
         "stderr": stderr,
         "running": Running(times, *running),
+        "times": times if grid.schedule else None,
         "cost": cost,
         "_findings": findings,
         "_outputs": outputs,

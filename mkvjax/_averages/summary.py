@@ -56,7 +56,7 @@ def missing_error_bar(term: Term) -> str | None:
     """Why this term can have no standard error, if so."""
     if term.clouds > 1:
         return None
-    if term.at_end:
+    if term.at_end or term.grid.schedule:
         return "the particles of a single cloud depend on each other"
     if not term.mixes:
         return "a single cloud that keeps a full memory, shrinks or oscillates is never stationary"
@@ -80,8 +80,8 @@ def summarise(
         [_running_variance(*pair, final) for pair, final in zip(pairs, variances, strict=True)]
     )
 
-    failures = [(s.failed.min(), term.grid.dt) for term, s in pairs]
-    times = [xp.where(k < NEVER, k.astype(stderr.dtype) * dt, xp.inf) for k, dt in failures]
+    failures = [(s.failed.min(), term.grid) for term, s in pairs]
+    times = [xp.where(k < NEVER, g.time_at(k.astype(stderr.dtype)), xp.inf) for k, g in failures]
     diverged_by = xp.min(xp.stack(times))
     term, series = terms[0], series_of(*pairs[0])
     edges, floor = (
@@ -99,7 +99,7 @@ def summarise(
         & (not term.grid.is_tapered),
         diagnostics.clouds_disagree(plain, edges, term.particles, floor, inspection.disorder),
         diagnostics.too_short(series, variances[0], floor)
-        if term.clouds == 1
+        if term.clouds == 1 and not term.grid.schedule
         else diagnostics.no_flags(series),
         inspection._replace(disorder=inspection.disorder & (term.clouds == 1)),
     )

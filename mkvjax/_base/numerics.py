@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 EXACT = jax.lax.Precision.HIGHEST
 
@@ -51,6 +51,16 @@ def stacked_by_selection(rows: Sequence[Array]) -> Array:
     for place, row in enumerate(rows):
         found = jnp.where(places == place, row[None], found)
     return found
+
+
+def place_among(
+    increasing: Int[Array | np.ndarray, " n"], numbers: Int[Array, "*s"]
+) -> tuple[Int[Array, "*s"], Bool[Array, "*s"]]:
+    """The place of the last entry that is at most each number, and whether it is that number."""
+    increasing = jnp.asarray(increasing)
+    after = jnp.searchsorted(increasing, numbers, "right", method="scan_unrolled")
+    place = jnp.maximum(after - 1, 0).astype(np.int32)
+    return place, increasing[place] == numbers
 
 
 def add_all(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:

@@ -72,13 +72,30 @@ class Tabular:
         return f"{opening}<table>{rows}</table>{''.join(_element('p', n) for n in notes)}</div>"
 
 
-def rows_of(heading: str = "observable", /, **trees: PyTree[Array]) -> Iterator[Row]:
-    """A row for each number of trees that are alike, with a column for each tree."""
+def rows_of(
+    heading: str = "observable", /, times: Array | None = None, **trees: PyTree[Array]
+) -> Iterator[Row]:
+    """A row for each number of trees that are alike, with a column for each tree.
+
+    With `times`, those are the first axis of each leaf.
+    """
     named = {column: named_leaves(tree) for column, tree in trees.items() if tree is not None}
+    moments = [{}] if times is None else [{"time": float(str(time))} for time in _each_of(times)]
     for name, leaf in next(iter(named.values())).items():
-        for index in range(leaf.size):
-            numbers = {column: leaves[name].item(index) for column, leaves in named.items()}
-            yield {heading: name, "index": index, **numbers}
+        size = leaf.size if times is None else leaf.size // times.size
+        for place in range(leaf.size):
+            numbers = {column: leaves[name].item(place) for column, leaves in named.items()}
+            yield {
+                heading: name,
+                "index": place % size,
+                **moments[place // size % len(moments)],
+                **numbers,
+            }
+
+
+def _each_of(times: Array) -> np.ndarray:
+    """After `vmap`, each run has its own copy."""
+    return np.asarray(times).reshape(-1, times.shape[-1])[0]
 
 
 def named_leaves(tree: PyTree[Array]) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
@@ -16,14 +16,15 @@ from mkvjax._base.errors import (
     true_or_false,
 )
 from mkvjax._laws import AbstractLawSource, Present
-from mkvjax._loop.grid import LONGEST_BLOCK, Grid, steps_in
+from mkvjax._loop.grid import LONGEST_BLOCK, Grid
+from mkvjax._loop.schedule import Schedule, steps_in
 from mkvjax._loop.term import Term
 from mkvjax._problem.equation import Equation
-from mkvjax._problem.problem import Problem
+from mkvjax._problem.problem import Problem, nothing
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
 from mkvjax._steps.controls.chart import Chart
-from mkvjax._steps.noise import INCREMENTS
+from mkvjax._steps.noise import INCREMENTS, AbstractCoupling
 from mkvjax._steps.schemes import SCHEMES
 
 Class = TypeVar("Class", bound=type)
@@ -107,6 +108,11 @@ class AbstractMethod(abc.ABC):
         if refusal := SCHEMES[self.scheme].refusal(equation):
             raise ValueError(refusal)
         scheme, increments = SCHEMES[self.scheme].suited_to(equation), INCREMENTS[self.increments]
+        if equation.signature.has_barriers and not isinstance(increments, AbstractCoupling):
+            raise ValueError(
+                f"{self.increments} increments cannot serve a barrier, whose crossings between "
+                "steps are those of a Brownian path. Use increments='gaussian'."
+            )
         rows = problem.rows_for(self.particles, source.particles)
         return Cloud(equation, source, scheme, increments, rows, self._observes_one)
 
@@ -114,6 +120,20 @@ class AbstractMethod(abc.ABC):
         """Few clouds need many batches for their error bar; many clouds could not afford them."""
         batches = 64 if clouds < MANY_CLOUDS else 32 if clouds <= 1024 else 16
         return Grid.cut(self.dt, first, self._steps, batches, granule)
+
+    def _curve(self, problem: Problem, cloud: Cloud, breaks: Sequence[float] = ()) -> Grid | None:
+        """The grid for the problem's times, if it has any. The horizon does not bind them."""
+        if problem.times is None:
+            return None
+        # What reads the time may change at once, and so cannot be read off between two steps.
+        meets_all = problem.observable is nothing or cloud.equation.programs["f"].reads("time")
+        schedule = Schedule.through(problem.times, self.dt, meets_all, breaks)
+        if cloud.scheme.shares_noise and not schedule.is_even:
+            raise ValueError(
+                f"The {self.scheme} scheme needs steps of one length, so times must be multiples "
+                f"of dt = {self.dt:g}. Use scheme='euler', which suits a curve better too."
+            )
+        return Grid.along(schedule, self.dt)
 
     def _keep_whole(self, shards: int, reason: str) -> None:
         if shards > 1:
@@ -127,7 +147,7 @@ class AbstractTimeAverage(AbstractMethod):
     Attributes:
         controls: If true, control variates from the model's generator lower the variance. They
             are fitted on 16 more clouds, and change the biases in dt and 1/N, mostly for less.
-            A model with batches runs without them.
+            A curve runs without them, as does a model with batches, time, common noise or events.
     """
 
     burn_in: float = 0.0
@@ -148,8 +168,9 @@ class AbstractTimeAverage(AbstractMethod):
 
     def _cloud(self, problem: Problem, source: AbstractLawSource) -> Cloud:
         cloud = super()._cloud(problem, source)
-        # No generator cancels the noise of batches, and weights that chase it add a random bias.
-        if not self.controls or cloud.signature.reads_batch:
+        # Only the whole generator of a stationary law averages to zero. None cancels the noise of
+        # batches, and weights that chase it add a random bias.
+        if not (self.controls and cloud.signature.is_plain_diffusion) or problem.times:
             return cloud
         if not cloud.scheme.takes_controls:
             raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mkvjax._averages.result import Result, divergence_message, fields_of
+from mkvjax._averages.result import Result, divergence_message, fixed_result
 from mkvjax._averages.summary import Summary, summarise
 from mkvjax._base.compile import call
 from mkvjax._base.context import is_staged
@@ -22,6 +22,7 @@ from mkvjax._loop.programs import run_whole
 from mkvjax._loop.reuse import check_noise_is_new
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
+from mkvjax._problem.discontinuities import warning_if_differentiated
 from mkvjax._problem.problem import Problem
 
 from . import AbstractMethod, Multilevel
@@ -49,6 +50,8 @@ def estimate_terms(
             runner = from_host(placement, key, monitor)
             summary = summarise_sloped(terms, placement, key, number, runner)
         summary = summary or call(_summarise_whole, terms, placement, key)
+        equation = terms[0].stages[0].cloud.equation
+        summary = summary._replace(value=warning_if_differentiated(equation, summary.value))
     else:
         monitor.begin("Simulating", cost_of(terms))
         ready = trained(terms, from_host(placement, key, monitor))
@@ -60,7 +63,7 @@ def estimate_terms(
         check_noise_is_new(runs[-1], samples[-1].state)
         with np.errstate(all="ignore"):
             summary = summarise_inspected(terms, placement, samples)
-    return Result(**fields_of(terms, summary, cost_of(terms)))
+    return fixed_result(terms, summary, cost_of(terms))
 
 
 def from_host(placement: Placement, key: Words, monitor: Monitor) -> Runner:
@@ -94,7 +97,9 @@ def is_transformed(terms: Sequence[Term], key: Words) -> bool:
 def checked(term: Term, samples: Samples) -> Samples:
     if (step := samples.failed.min()) < NEVER:
         cause, remedy = samples.fault and samples.fault.text, term.stages[0].cloud.equation.remedy
-        raise DivergenceError(divergence_message(int(step) * term.grid.dt, cause, remedy))
+        raise DivergenceError(
+            divergence_message(float(term.grid.time_at(np.asarray(step, float))), cause, remedy)
+        )
     return samples
 
 

@@ -36,6 +36,8 @@ class AbstractInteracting(AbstractMethod):
         source = Present(self.particles, self.batch_size, shards)
         cloud = self._cloud(problem, source)
         observed = 1 if self._observes_one else self.particles
+        if grid := self._curve(problem, cloud):
+            return Term((Single(cloud),), (grid.steps,), grid, self.clouds, observed)
         grid = dataclasses.replace(self._grid(first, self.clouds), at_instants=at_end)
         return Term((Single(cloud),), (self._steps,), grid, self.clouds, observed, at_end=at_end)
 

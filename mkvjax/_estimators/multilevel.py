@@ -10,6 +10,7 @@ from mkvjax._laws import Present
 from mkvjax._loop.grid import Grid
 from mkvjax._loop.term import Term
 from mkvjax._problem.problem import Problem
+from mkvjax._problem.times import checked_times
 from mkvjax._steps.coupled import Coupled
 from mkvjax._steps.noise import INCREMENTS, AbstractCoupling
 from mkvjax._steps.process import Single
@@ -40,6 +41,7 @@ class Multilevel(AbstractTimeAverage):
             level's, or extrapolated from the top two. That is cheaper where coupled clouds part.
         taper: With "hann", times weigh as a raised cosine. That averages a law that oscillates
             over its period, whatever that is, if the time after the burn-in spans several.
+        breaks: For a curve, times at which a step must end, as where a forcing is switched on.
     """
 
     clouds: Sequence[int]
@@ -47,6 +49,7 @@ class Multilevel(AbstractTimeAverage):
     batch_size: int | None = None
     taper: str | None = None
     coupled: bool | None = None
+    breaks: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,6 +58,8 @@ class Multilevel(AbstractTimeAverage):
         normalise(self, "batch_size", check_batch_size, self.particles)
         if self.coupled is not None:
             normalise(self, "coupled", true_or_false)
+        if self.breaks is not None:
+            normalise(self, "breaks", lambda name, times: checked_times(times, name))
         if self.taper is not None:
             normalise(self, "taper", one_of, ("hann",))
             if self._steps - self._first < _BATCHES:
@@ -81,12 +86,14 @@ class Multilevel(AbstractTimeAverage):
         is_top = level == len(self.clouds) - 1
         weight = 2.0 if self.extrapolate and is_top else 1.0
         if level == 0 or self.coupled is False:
-            grid, sign = grid.refined(2**level), -1.0 if self.coupled is False and not is_top else 1
             cloud = self._cloud(problem, Present(particles, batch_size))
+            grid = (self._curve(problem, cloud, self.breaks or ()) or grid).refined(2**level)
+            sign = -1.0 if self.coupled is False and not is_top else 1
             shape = (grid.steps,), grid, clouds, particles, level, (sign * weight,)
             return Term((Single(cloud),), *shape, mixes=mixes)
-        grid = grid.refined(2 ** (level - 1))
         process = _coupled(self, problem, particles, batch_size)
+        grid = self._curve(problem, process.cloud, self.breaks or ()) or grid
+        grid = grid.refined(2 ** (level - 1))
         parts = (0, weight, weight)
         return Term((process,), (grid.steps,), grid, clouds, particles, level, parts, mixes=mixes)
 
@@ -131,13 +138,14 @@ class Richardson(AbstractTimeAverage):
             particles=self.particles,
             clouds=self.clouds,
             burn_in=self.burn_in,
+            scheme=self.scheme,
         )
 
     def _terms(self, problem: Problem, shards: int) -> list[Term]:
         self._keep_whole(shards, "coupled clouds")
         coarse = self._coarse()
-        grid = coarse._grid(coarse._first, self.clouds)
         process = _coupled(self, problem, self.particles, self.batch_size)
+        grid = coarse._curve(problem, process.cloud) or coarse._grid(coarse._first, self.clouds)
         weights = (1.0, float(self.in_dt), float(self.in_particles))
         return [Term((process,), (grid.steps,), grid, self.clouds, self.particles, 0, weights)]
 
@@ -148,7 +156,7 @@ def _coupled(
     half = Present(particles // 2, batch_size and batch_size // 2)
     clouds = (method._cloud(problem, source) for source in (Present(particles, batch_size), half))
     whole, half = (dataclasses.replace(c, increments=c.increments.for_coupling()) for c in clouds)
-    return Coupled(whole, half)
+    return Coupled(whole, half, at_instants=bool(problem.times))
 
 
 def _counts(name: str, value: Sequence[int]) -> tuple[int, ...]:

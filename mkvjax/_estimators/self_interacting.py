@@ -7,7 +7,8 @@ from mkvjax._base.numerics import ceil_div
 from mkvjax._laws import Past
 from mkvjax._laws.memories import MEMORIES, AbstractMemory
 from mkvjax._laws.past import last_step_with
-from mkvjax._loop.grid import LONGEST_BLOCK, MOST_STEPS, steps_in
+from mkvjax._loop.grid import LONGEST_BLOCK
+from mkvjax._loop.schedule import MOST_STEPS, steps_in
 from mkvjax._loop.term import Term
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.problem import Problem
@@ -71,12 +72,22 @@ class AbstractSelfInteracting(AbstractTimeAverage):
 
     def _terms(self, problem: Problem, shards: int) -> list[Term]:
         self._keep_whole(shards, "self-interaction")
+        if problem.times:
+            raise ValueError(
+                f"{type(self).__name__} cannot serve times: its law is a memory of the past, and "
+                "is the equation's only in the long run. Use MCA, or for its paths, every=."
+            )
         memory, newborn = self._memory(self._steps, problem.dtype), self._newborn
         shapes = _halvings(newborn, self._steps) if newborn else [(self.particles, self._steps)]
         stages = tuple(
             Single(self._cloud(problem, Past(width, memory, memory.reach(stop), newborn)))
             for width, stop in shapes
         )
+        if stages[0].cloud.equation.is_forced or stages[0].cloud.signature.common_motions:
+            raise ValueError(
+                f"{type(self).__name__} cannot serve common noise, or a model that reads law.time: "
+                "such a law keeps moving, and a memory would average that away. Use CAEA."
+            )
         stops = tuple(stop for _, stop in shapes)
         grid = self._grid(self._first, self.clouds, 1 if self.shrink else LONGEST_BLOCK)
         mixes = memory.forgets and not self.shrink

@@ -3,6 +3,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from mkvjax._base.node import node, static
@@ -51,6 +52,13 @@ class Setting:
 ALONE_ON_A_CPU = Setting("cpu", 1)
 
 
+class Epoch(NamedTuple):
+    """From this age on, at which it was this time, all steps have had their present length."""
+
+    age: Int[Array | np.ndarray, "*segments"]
+    time: Float[Array | np.ndarray, "*segments"]
+
+
 class Tick(NamedTuple):
     """What a step is told. A block may run past the horizon, and is then not `active`."""
 
@@ -62,6 +70,13 @@ class Tick(NamedTuple):
     key: Words
     setting: Setting
     batch_step: Int[Array, ""] | None = None  # whose batch of the model it takes, if not its own
+    epoch: Epoch | None = None  # if the time is not just its age times dt
+    shocks: Any = None  # what it draws besides the particles' own increments, for each substep
+
+    def elapsed(self, ahead: Any = 0) -> Float[Array, ""]:
+        """The time since the start, this share of the step on."""
+        age, time = self.epoch or (0, 0)
+        return time + ((self.age - age).astype(self.dt.dtype) + ahead) * self.dt
 
     def choose(self, new: Any, old: Any) -> Any:
         """The pytree `new` if this step is active, and else `old`."""
@@ -70,4 +85,6 @@ class Tick(NamedTuple):
     def divided(self, parts: int, offset: Array | int) -> "Tick":
         """That of one of the shorter steps within this one."""
         step, age = (parts * count + offset for count in (self.step, self.age))
-        return self._replace(step=step, age=age, dt=self.dt / parts)
+        epoch = self.epoch and self.epoch._replace(age=parts * self.epoch.age)
+        shocks = jax.tree.map(lambda each: each[offset], self.shocks)
+        return self._replace(step=step, age=age, dt=self.dt / parts, epoch=epoch, shocks=shocks)

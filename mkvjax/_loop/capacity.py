@@ -29,7 +29,8 @@ def bytes_kept(term: Term, placement: Placement) -> int:
         equation = process.cloud.equation
         # The state exists twice, as a call's argument and its result; the sums also on the host.
         each = 4 * equation.dtype.itemsize + 32 * (placement.platform == "cpu")
-        sums = (len(term.grid.edges) - 1) * len(term.coefficients) * equation.signature.outputs.size
+        rows = max(term.grid.rows, len(term.grid.schedule.times) if term.grid.schedule else 0)
+        sums = rows * len(term.coefficients) * equation.signature.outputs.size
         largest = max(largest, 2 * process.state_bytes + sums * each)
     return largest * placement.clouds_on_each(term.clouds)
 

@@ -95,7 +95,7 @@ class Run:
             f"{process.label} with {process.cloud.scheme}, stream {term.stream}, {clouds}, "
             f"size {process.size}, cost {term.cloud_cost}, {process.cloud.increments}, "
             f"dt {term.grid.dt!r}, steps {term.grid.edges}{', tapered' * term.grid.is_tapered}"
-            f"{process.cloud.controls or ''}"
+            f"{process.cloud.controls or ''}{term.grid.schedule or ''}"
         )
 
     def without_first(self, count: int) -> "Run":
@@ -111,7 +111,7 @@ class Run:
         """The group that begins `offset` clouds into this run, at time 0."""
         first, term = self.first_cloud, self.term
         indices = self.placement.cloud_indices(first + offset, first + term.clouds, self.group)
-        keys, batches = derive(self.key, term.stream, indices), len(self.clock.edges) - 1
+        keys, batches = derive(self.key, term.stream, indices), term.grid.rows
         return call(programs.start, term.stages[0], self.placement, batches, keys, indices)
 
     def program(

@@ -1,6 +1,7 @@
 """Tells a model that returns NaN at an ordinary point from a step that blows up."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from mkvjax._base.compile import call
+from mkvjax._problem.barriers import are_all_dead
 from mkvjax._problem.equation import Equation
+from mkvjax._problem.events import Event
 from mkvjax._problem.law import Law, Views
+from mkvjax._problem.optional import COMMON
 from mkvjax._problem.velocities import WHITENED
 from mkvjax._steps.cloud import Given
 from mkvjax._steps.process import AbstractProcess
@@ -39,7 +43,9 @@ def is_far(positions: np.ndarray) -> bool:
 
 def fault_in(process: AbstractProcess, clouds: Sequence[Given], at_start: bool) -> Fault | None:
     """From what one step hands to the model, for each of its clouds."""
-    for name in (process.cloud.equation.potential, "features", "kernel", "drift", "diffusion"):
+    equation = process.cloud.equation
+    names = [equation.potential, "features", "kernel", "drift", "diffusion", COMMON]
+    for name in names + [event.trigger for event in equation.signature.events]:
         for positions, law in clouds:
             equation = process.equation_for(len(positions))
             if name not in equation.programs:
@@ -47,8 +53,42 @@ def fault_in(process: AbstractProcess, clouds: Sequence[Given], at_start: bool) 
             program = equation.programs[name]
             for arguments in _failing(name, program, positions, law):
                 if is_finite(arguments) and not overflows(functools.partial(arguments.of, program)):
-                    return _described(name, program, arguments, equation, at_start)
-    return None
+                    fault = _described(name, program, arguments, equation, at_start)
+                    return _with_the_dead(fault, equation, positions)
+    return next(_faults_of_events(process, clouds), None)
+
+
+def _with_the_dead(fault: Fault, equation: Equation, x: Any) -> Fault:
+    if not (equation.signature.events and call(are_all_dead, equation, x, np.zeros((), x.dtype))):
+        return fault
+    return Fault(
+        f"every particle of a cloud has died, and {fault.text.partition('. ')[0]}. A mean over the "
+        "survivors needs some: use more particles, stop earlier, or let them respawn.",
+        True,
+    )
+
+
+def _faults_of_events(process: AbstractProcess, clouds: Sequence[Given]) -> Iterator[Fault]:
+    for event, (x, law) in itertools.product(process.cloud.signature.events, clouds):
+        triggers, destinations = map(
+            np.asarray, call(_tried, process.equation_for(len(x)), event, x, law)
+        )
+        if not event.is_barrier and triggers.min() < 0:
+            what = f"{event.trigger} returned {triggers.min():.6g} at x = {x[triggers.argmin()]}"
+            yield Fault(f"{what}. A rate cannot be negative: bound it with jnp.maximum.", True)
+        may_happen = (triggers > 0) | event.is_barrier
+        for place in np.flatnonzero(~np.isfinite(destinations).all(1) & may_happen)[:1]:
+            what = f"{event.to} returned {destinations[place]} at x = {x[place]}"
+            yield Fault(f"{what}. Make it finite wherever that event can happen.", False)
+
+
+def _tried(equation: Equation, event: Event, x: Array, law: Law) -> tuple[Array, Array]:
+    def one(x: Array, kernel: Any, word: Array) -> tuple[Array, Array]:
+        own = law._with(kernel=kernel)
+        to = equation.programs[event.to](x, (word, word), **own._views)
+        return equation.trigger(event, x, own), to
+
+    return jax.vmap(one)(x, law._kernel, jax.lax.iota(np.uint32, len(x)))
 
 
 def _failing(name: str, program: Program, x: Any, law: Law) -> Iterator[Call]:

@@ -9,28 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mkvjax._base.numerics import power_of_two_below
+from mkvjax._laws.tick import Epoch
 
-MOST_STEPS = 2**30
+from .schedule import Schedule, Segments, steps_in
+
 LONGEST_BLOCK = 128
-
-
-def steps_in(duration: float, dt: float) -> int:
-    """The number of steps that begin before `duration`, forgiving rounding in the quotient."""
-    quotient = duration / dt
-    if quotient > MOST_STEPS:
-        raise ValueError(
-            f"A horizon of {duration:g} with dt = {dt:g} takes {quotient:.3g} steps; the limit "
-            f"is {MOST_STEPS:,}. Use more clouds and a shorter horizon."
-        )
-    nearest = round(quotient)
-    rounding = 1e-9 + _rounding_in(duration) + _rounding_in(dt)
-    return nearest if math.isclose(quotient, nearest, rel_tol=rounding) else math.ceil(quotient)
-
-
-def _rounding_in(time: float) -> float:
-    """That of a float32, if it fits one and is no short binary fraction, which is exact."""
-    mantissa = math.frexp(time)[0]
-    return 2.0**-22 * ((mantissa * 2**24).is_integer() and not (mantissa * 2**12).is_integer())
+_BLOCKS_IN_A_CURVE = 8  # at least, so that the last one pads it by little
 
 
 class Clock(NamedTuple):
@@ -41,6 +25,10 @@ class Clock(NamedTuple):
     taper: Int[Array | np.ndarray, "2"] | None = None  # its first step, and its length
     stands_for: Int[Array | np.ndarray, " batches"] | None = None  # the steps of each batch
     origin: Int[Array, ""] | None = None  # the place of its step 0 in the noise, which may be any
+    epoch: Epoch | None = None
+    segments: Segments | None = None  # if steps differ in length
+    # The steps that a curve keeps. The last of them is the last of all, and only observes.
+    observed: Int[Array | np.ndarray, " rows"] | None = None
 
     def instant(self, in_batch: Bool[Array, " batches"]) -> tuple[Array, Array] | None:
         """The one step that counts in that batch, and how many it stands for; None if all count."""
@@ -70,6 +58,15 @@ class Grid:
     granule: int
     is_tapered: bool = False  # whether the steps weigh as a raised cosine, of mean 1
     at_instants: bool = False  # whether a batch's first step stands for all of it
+    schedule: Schedule | None = None  # of a curve, which has no batches
+
+    @classmethod
+    def along(cls, schedule: Schedule, dt: float) -> "Grid":
+        """No step is longer than dt."""
+        moves = schedule.edges[-1]
+        dt = schedule.nodes[-1] / moves if schedule.is_even and moves else dt
+        granule = min(max(2, power_of_two_below(moves / _BLOCKS_IN_A_CURVE)), LONGEST_BLOCK)
+        return cls(dt, (0, moves + 1), granule, schedule=schedule)
 
     @classmethod
     def cut(
@@ -86,6 +83,18 @@ class Grid:
         return self.edges[-1]
 
     @property
+    def rows(self) -> int:
+        """Of the sums that the loop keeps."""
+        return len(self.schedule.observed) if self.schedule else len(self.edges) - 1
+
+    @property
+    def horizon(self) -> float:
+        return self.schedule.nodes[-1] if self.schedule else self.steps * self.dt
+
+    def time_at(self, step: Float[Array | np.ndarray, ""]) -> Float[Array | np.ndarray, ""]:
+        return self.schedule.time_at(step) if self.schedule else step * self.dt
+
+    @property
     def weights(self) -> tuple[float, ...]:
         """Running totals of the steps' weights, at the edges."""
         if not self.is_tapered:
@@ -97,11 +106,17 @@ class Grid:
     def refined(self, factor: int) -> "Grid":
         """The same times, with `factor` steps for each of these."""
         dt = self.dt / factor
-        steps_in(self.steps * self.dt, dt)
+        steps_in(self.horizon, dt)
+        if self.schedule:
+            return Grid.along(self.schedule.refined(factor), dt)
         return dataclasses.replace(self, dt=dt, edges=tuple(edge * factor for edge in self.edges))
 
     def clock(self, dtype: np.dtype) -> Clock:
         edges = np.asarray(self.edges, np.int32)
+        if schedule := self.schedule:
+            segments = None if schedule.is_even else schedule.segments(dtype)
+            dt = np.asarray(self.dt, dtype)
+            return Clock(dt, edges, segments=segments, observed=schedule.observed)
         taper = np.array([edges[0], edges[-1] - edges[0]]) if self.is_tapered else None
         return Clock(
             np.asarray(self.dt, dtype), edges, taper, np.diff(edges) if self.at_instants else None

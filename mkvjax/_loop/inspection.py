@@ -15,13 +15,17 @@ from mkvjax._base.compile import call
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
-from mkvjax._laws.tick import Setting, Tick
+from mkvjax._laws.tick import Epoch, Setting, Tick
+from mkvjax._problem.barriers import are_all_dead, starts_beyond
 from mkvjax._problem.discontinuities import jumps_in, may_jump, potential_jumps
 from mkvjax._problem.equation import Equation
 from mkvjax._steps.cloud import Cloud, CloudState
+from mkvjax._steps.events import Record
+from mkvjax._steps.shocks import made_up
 
 from . import rounding
 from .devices import Placement
+from .stepper import Stride
 from .term import Term
 
 _ENOUGH_PARTICLES, _FEWEST_SAMPLES = 1024, 64
@@ -39,6 +43,10 @@ class Inspection(NamedTuple):
     potential_jumps: Bool[Array | np.ndarray, ""] = _NO
     # Whether a coordinate that never moves differs among the particles.
     disorder: Bool[Array | np.ndarray, ""] = _NO
+    high_rate: Bool[Array | np.ndarray, ""] = _NO
+    repeated_hits: Bool[Array | np.ndarray, ""] = _NO
+    starts_beyond: Bool[Array | np.ndarray, ""] = _NO
+    all_dead: Bool[Array | np.ndarray, ""] = _NO
 
 
 def rows_inspected(term: Term, placement: Placement) -> int:
@@ -54,11 +62,12 @@ def inspect(term: Term, placement: Placement, state: Any) -> Inspection:
     last = term.grid.steps * process.substeps
     count = max(last // _SHARE_OF_STEPS, ceil_div(_FEWEST_SAMPLES, rows * cloud.source.width))
     span = np.array([last, last + 1 + min(count, _MOST_STEPS)], np.int32)
-    dt = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
+    dt: Any = np.asarray(term.grid.dt / process.substeps, cloud.equation.dtype)
+    epoch = Epoch(span[0, ...], np.asarray(term.grid.horizon, dt.dtype))
     placement = placement if placement.splits_particles else placement.unspread()
 
     def of_rows(look: Callable[..., Array]) -> Any:
-        found = call(_of_rows, look, cloud, placement, dt, span, state)
+        found = call(_of_rows, look, cloud, placement, Stride(dt, epoch), span, state)
         return found if is_traced(found) else np.asarray(found)
 
     squares = of_rows(_squares)
@@ -71,9 +80,35 @@ def inspect(term: Term, placement: Placement, state: Any) -> Inspection:
     positions = squares[:, 3]
     differs = ((positions != positions[:1, :, :1]) & (positions > 0)).any((0, 2))
     disorder = (is_frozen & differs).any() & (not cloud.rows)
-    found = inspect_potential(cloud.equation, state.x)
-    return found._replace(
-        long_step=long_step, taming=taming, lost_steps=lost_steps, disorder=disorder
+    return inspect_events(cloud, state, epoch.time)._replace(
+        long_step=long_step,
+        taming=taming,
+        lost_steps=lost_steps,
+        potential_jumps=inspect_potential(cloud.equation, state.x).potential_jumps,
+        disorder=disorder,
+    )
+
+
+def inspect_events(cloud: Cloud, state: CloudState, elapsed: Any) -> Inspection:
+    """`state` has a row for each shard and cloud."""
+    if state.events is None:
+        return Inspection()
+    sizes = cloud.source.shards, cloud.source.particles
+    return call(_of_events, cloud.equation, *sizes, state.x, state.events, elapsed)
+
+
+def _of_events(
+    equation: Equation, shards: int, particles: int, x: Array, records: list[Record], elapsed: Array
+) -> Inspection:
+    equation, x = jax.lax.stop_gradient((equation, x))
+    clouds = jnp.concatenate(jnp.split(x, shards), 1)[:, :particles]
+    is_strained = jnp.stack([record.strain.sum() > 0 for record in records])
+    is_barrier = np.array([event.is_barrier for event in equation.signature.events])
+    return Inspection(
+        high_rate=(is_strained & ~is_barrier).any(),
+        repeated_hits=(is_strained & is_barrier).any(),
+        starts_beyond=starts_beyond(equation).any(),
+        all_dead=jax.vmap(are_all_dead, (None, 0, None))(equation, clouds, elapsed).any(),
     )
 
 
@@ -86,7 +121,8 @@ def inspect_potential(equation: Equation, x: Float[Array | np.ndarray, "*n d"]) 
 def jumps_near(term: Term, state: Any) -> dict[str, Array]:
     """For each output of the functions that may jump, whether it does where `term` ended."""
     process = term.stages[-1]
-    return jumps_in(*jax.lax.stop_gradient((process.cloud.equation, process.clouds_in(state)[0].x)))
+    equation, x = jax.lax.stop_gradient((process.cloud.equation, process.clouds_in(state)[0].x))
+    return jumps_in(equation, x, term.grid.horizon)
 
 
 def _potential_jumps(equation: Equation, x: Float[Array, "*n d"]) -> Bool[Array, ""]:
@@ -112,34 +148,37 @@ def _of_rows(
     look: Callable[..., Array],
     cloud: Cloud,
     placement: Placement,
-    dt: Array,
+    stride: Stride,
     span: Array,
     state: CloudState,
 ) -> Float[Array, "rows ..."]:
     cloud, state = jax.lax.stop_gradient((cloud, state))
-    cloud = cloud.for_step(dt)
+    cloud = cloud.for_step(stride.dt)
     rows = len(state.columns)
     setting = placement.setting(rows // placement.count)
     numbers = np.arange(rows, dtype=np.uint32) % (rows // placement.shards)
     each = jax.vmap(lambda shared, *row: look(setting, *shared, *row), (None, 0, 0))
-    return placement.on_every_host(placement.spread(each, (cloud, dt, span), numbers, state))
+    return placement.on_every_host(placement.spread(each, (cloud, stride, span), numbers, state))
 
 
 def _squares(
-    setting: Setting, cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudState
+    setting: Setting, cloud: Cloud, stride: Stride, span: Array, number: Array, state: CloudState
 ) -> Array:
     """Sums of squares: of the push, which is the drift times dt, of its change in a step, of the
     move and of the position; and the push times the part of it that the scheme left out."""
-    lanes, dtype = cloud.lanes(), cloud.equation.dtype
+    (dt, epoch), dtype = stride, cloud.equation.dtype
 
     def step(k: Array, carried: tuple[CloudState, Array, Array]) -> Any:
         state, before, totals = carried
         key: Words = jnp.stack([number, number])
-        bits = _mixed(_mixed(_mixed(number) + k.astype(jnp.uint32)) + lanes)
-        noise = jnp.where(bits >> 31, np.array(1, dtype), np.array(-1, dtype))
-        new, _, drift = cloud.watched(
-            state, noise, Tick(k, k, dt, jnp.bool(1), jnp.bool(0), key, setting)
-        )
+
+        def signs(lanes: Array) -> Array:
+            bits = _mixed(_mixed(_mixed(number) + k.astype(jnp.uint32)) + lanes)
+            return jnp.where(bits >> 31, np.array(1, dtype), np.array(-1, dtype))
+
+        shocks = made_up(cloud.shock_lanes(), signs, dtype)
+        tick = Tick(k, k, dt, jnp.bool(1), jnp.bool(0), key, setting, epoch=epoch, shocks=shocks)
+        new, _, drift = cloud.watched(state, signs(cloud.lanes()), tick)
         push = drift * dt
         left_out = jax.vmap(cloud.scheme.held_back, 1, 1)(push)
         nearest = jax.vmap(cloud.equation.space.nearest, 1, 1)(state.columns, new.columns)

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from mkvjax._base.numerics import ceil_div
-from mkvjax._laws.tick import Setting
+from mkvjax._laws.tick import Epoch, Setting
 from mkvjax._steps.cloud import Cloud, CloudState
-from mkvjax._steps.noise import Known, Packed
+from mkvjax._steps.noise import Counters, Known, Packed
 from mkvjax._steps.process import Single
 
 from . import scan, tuning
@@ -44,6 +44,7 @@ def go_on(
     state: CloudState,
     drawn: Drawn | None,
     origin: Int[Array, ""],
+    epoch: Epoch | None,
     dt: Float[Array, ""],
     steps: int | Int[Array, ""],
     platform: str,
@@ -58,7 +59,10 @@ def go_on(
         noise = cloud.increments.unpack(drawn.packed, place, dtype)
         cloud = dataclasses.replace(cloud, increments=Known(noise.ravel()))
     # Its one batch is empty, so that nothing is averaged.
-    process, clock = Single(cloud), Clock(dt, jnp.full(2, steps, jnp.int32), origin=origin)
+    process, clock = (
+        Single(cloud),
+        Clock(dt, jnp.full(2, steps, jnp.int32), origin=origin, epoch=epoch),
+    )
     carry = scan.with_states(process, keys, state, batches=1)
     blocks = tuning.even_blocks(process, setting, steps if is_known else 1)
     if not is_known:
@@ -74,6 +78,6 @@ def _refreshed(cloud: Cloud, keys: Keys, drawn: Drawn, step: Int[Array, ""]) -> 
 
 
 def _draw(cloud: Cloud, keys: Keys, step: Int[Array, ""], platform: str) -> Any:
-    each_key, lanes = scan.counters_of(Single(cloud), keys)
+    each_key, lanes, _ = Counters.of(cloud.lanes(), keys)
     packed = cloud.increments.draw(each_key, step, 1, lanes, cloud.equation.dtype, platform)
     return jax.tree.map(lambda a: a.reshape(len(keys), -1), packed)

@@ -15,6 +15,7 @@ from . import scan, tuning
 from .devices import Placement
 from .grid import Clock
 from .scan import Blocks, Carry
+from .schedule import Schedule
 from .term import Samples, Term
 
 
@@ -30,7 +31,7 @@ def start(
 
 def start_all(term: Term, placement: Placement, key: Words) -> Carry:
     numbers = placement.cloud_indices(0, term.clouds, term.clouds)
-    keys, batches = derive(key, term.stream, numbers), len(term.grid.edges) - 1
+    keys, batches = derive(key, term.stream, numbers), term.grid.rows
     return start(term.stages[0], placement, batches, keys, numbers)
 
 
@@ -133,7 +134,8 @@ def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Sa
 
     sums = by_shard(carry.sums.rounded + carry.sums.lost).sum(0)
     steps = np.diff(term.grid.weights).astype(sums.dtype)
-    means, controls, process = sums / steps[None, :, None, None], None, term.stages[0]
+    controls, process, schedule = None, term.stages[0], term.grid.schedule
+    means = _curve(process, schedule, sums) if schedule else sums / steps[None, :, None, None]
     if (variates := process.cloud.controls) is not None:
         means, controls = means[..., : -process.controls_size], means[..., -process.controls_size :]
         means = means if variates.weights is None else means + controls
@@ -144,3 +146,14 @@ def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Sa
         failed=by_shard(carry.failed).min(0),
         state=carry.state,
     )
+
+
+def _curve(process: AbstractProcess, schedule: Schedule, rows: Any) -> Any:
+    """As the one batch of an average that has an output for each time."""
+    (steps, shares), outputs = schedule.places, process.cloud.signature.outputs
+    before = np.searchsorted(schedule.observed, steps)
+    before, after = rows[:, before], rows[:, before + (shares > 0)]
+    means = process.between(before, after, shares.astype(rows.dtype)[None, :, None, None])
+    clouds, times, parts, columns = means.shape
+    order = outputs.stacking(times, columns // outputs.size)
+    return means.swapaxes(1, 2).reshape(clouds, 1, parts, -1)[..., order]

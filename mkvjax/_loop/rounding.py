@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 from mkvjax._laws.tick import Setting, Tick
 from mkvjax._steps.cloud import Cloud, CloudState
 
+from .stepper import Stride
+
 # In spacings of the floats at a particle: how far rounding may hold it from a place of rest.
 _HARM = 1024
 # The share of a drift that rounding may take. It takes half a spacing a step at most.
@@ -27,11 +29,12 @@ def may_lose_steps(move: Any, position: Any, steps: int) -> Any:
 
 
 def losses(
-    setting: Setting, cloud: Cloud, dt: Array, span: Array, number: Array, state: CloudState
+    setting: Setting, cloud: Cloud, stride: Stride, span: Array, number: Array, state: CloudState
 ) -> Float[Array, "5 d"]:
     """Sums over the particles, which `are_lost` reads. The run had `span[0]` steps."""
-    x, steps = state.columns, span[0].astype(dt.dtype)
-    tick = Tick(span[0], span[0], dt, jnp.bool(0), jnp.bool(0), jnp.stack([number] * 2), setting)
+    (dt, epoch), x, key = stride, state.columns, jnp.stack([number] * 2)
+    steps = span[0].astype(dt.dtype)
+    tick = Tick(span[0], span[0], dt, jnp.bool(0), jnp.bool(0), key, setting, epoch=epoch)
     spacing, (drift, variance) = abs(jnp.spacing(x)), cloud.coefficients(state, tick)
     push, kick = drift * dt, jnp.sqrt(variance * dt)
     is_coarse = kick < _DITHER * spacing

@@ -13,10 +13,13 @@ from jaxtyping import Array, Float, Int
 from mkvjax._base.numerics import Sum, ceil_div
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Setting, Tick
-from mkvjax._steps.cloud import COSTLY, Given, Number, Observation
+from mkvjax._steps.cloud import COSTLY, Given, Number
 from mkvjax._steps.process import AbstractProcess
+from mkvjax._steps.shocks import Shocks
 
 from .grid import Clock
+from .stepper import Stepper, Stride
+from .tally import tally_of
 
 NEVER = np.iinfo(np.int32).max
 
@@ -37,10 +40,11 @@ class Carry(NamedTuple):
         return self.steps[0, 0]
 
     def tick(
-        self, step: Array, dt: Any, active: Any, counted: Any, key: Words, setting: Setting
+        self, step: Array, stride: Stride, active: Any, counted: Any, setting: Setting
     ) -> Tick:
-        dt, active, counted = map(jnp.asarray, (dt, active, counted))
-        return Tick(step, self.steps[0, 1] + step, dt, active, counted, key, setting)
+        """For all clouds. Each has yet to put in its key and its shocks."""
+        age, active, counted = self.steps[0, 1] + step, jnp.asarray(active), jnp.asarray(counted)
+        return Tick(step, age, stride.dt, active, counted, self.key, setting, epoch=stride.epoch)
 
 
 class Blocks(NamedTuple):
@@ -76,8 +80,7 @@ def advance(
     process: AbstractProcess, clock: Clock, blocks: Blocks, carry: Carry, last: Array
 ) -> Carry:
     """Up to block `last`, which may be traced: one program serves every piece of a run."""
-    process = process.for_step(jnp.asarray(clock.dt))
-    block = functools.partial(_block, process, clock, blocks, counters_of(process, carry.key), last)
+    block = functools.partial(_block, Stepper.of(process, clock, carry.key), blocks, last)
     carry = jax.lax.fori_loop(carry.step // blocks.steps, last, block, carry)
     return _arrived(carry, clock, last * blocks.steps)
 
@@ -89,10 +92,9 @@ def advance_reversibly(
 
     With about sqrt(K) segments of sqrt(K) steps, a gradient's memory grows as sqrt(K).
     """
-    process = process.for_step(jnp.asarray(clock.dt))
-    count, counters = last - first, counters_of(process, carry.key)
+    count, stepper = last - first, Stepper.of(process, clock, carry.key)
     if count == 1:  # A segment would only compute its law a second time.
-        block = functools.partial(_block, process, clock, blocks, counters, last, jnp.int32(first))
+        block = functools.partial(_block, stepper, blocks, last, jnp.int32(first))
         return _arrived(_keeping_the_law(block)(carry), clock, last * blocks.steps)
     shortest = max(1, round(math.sqrt(count / blocks.steps)))
     # A length that divides the count spares the blocks that would only pad the last segment.
@@ -100,7 +102,7 @@ def advance_reversibly(
 
     def segment(carry: Carry, indices: Int[Array, " length"]) -> tuple[Carry, None]:
         def block(carry: Carry, index: Array) -> tuple[Carry, None]:
-            return _block(process, clock, blocks, counters, last, index, carry), None
+            return _block(stepper, blocks, last, index, carry), None
 
         return jax.lax.scan(block, carry, indices)
 
@@ -120,29 +122,36 @@ def observe_last(
     process: AbstractProcess, clock: Clock, setting: Setting, carry: Carry
 ) -> Float[Array, "clouds p o"]:
     """The means over the particles at the final time."""
-    process = process.for_step(jnp.asarray(clock.dt))
-
-    def one(key: Words, state: Any) -> Array:
-        tick = carry.tick(carry.step, clock.dt, False, True, key, setting)
-        noise = jnp.zeros(process.lanes().shape, process.cloud.equation.dtype)
-        return process.means(process.step(state, noise, tick)[1])
-
-    return jax.vmap(one)(carry.key, carry.state)
+    return _of_the_next_step(
+        lambda own, *step: own.means(own.step(*step)[1]), False, process, clock, setting, carry
+    )
 
 
 def given_at(process: AbstractProcess, clock: Clock, setting: Setting, carry: Carry) -> list[Given]:
     """What the next step would hand to the model."""
-    process = process.for_step(jnp.asarray(clock.dt))
-    step, dtype = carry.step, process.cloud.equation.dtype
-    keys, lanes = counters_of(process, carry.key)
-    packed = process.cloud.increments.draw(keys, step, 1, lanes, dtype, setting.platform)
-    noise = process.cloud.increments.pick(packed, step, dtype).reshape(-1, *process.lanes().shape)
+    return _of_the_next_step(
+        lambda own, *step: own.given(*step), True, process, clock, setting, carry
+    )
 
-    def one(key: Words, state: Any, noise: Array) -> list[Given]:
-        tick = carry.tick(step, clock.dt, True, False, key, setting)
-        return process.given(state, noise, tick)
 
-    return jax.vmap(one)(carry.key, carry.state, noise)
+def _of_the_next_step(
+    function: Callable[..., Any],
+    moves: bool,
+    process: AbstractProcess,
+    clock: Clock,
+    setting: Setting,
+    carry: Carry,
+) -> Any:
+    """`function(process, state, noise, tick)` of each cloud. A step either moves or counts."""
+    stepper = Stepper.of(process, clock, carry.key)
+    noise, shocks = stepper.drawn(carry.step, 1, setting.platform)(0)
+    process, stride = stepper.at(stepper.segment_of(carry.step))
+    tick = carry.tick(carry.step, stride, moves, not moves, setting)
+
+    def one(state: Any, noise: Array, key: Words, shocks: Shocks) -> Any:
+        return function(process, state, noise, tick._replace(key=key, shocks=shocks))
+
+    return jax.vmap(one)(carry.state, noise, carry.key, shocks)
 
 
 def _keeping_the_law(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -157,69 +166,38 @@ def _of_one(function: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
-def counters_of(process: AbstractProcess, keys: Words) -> tuple[Array, Array]:
-    """The key and the lane of every increment of a step, made once and outside the loop.
-
-    They lie on one flat axis, so that the generator vectorises even for clouds of one particle.
-    """
-    lanes = process.lanes()
-    # Word by word, since a GPU would launch a transpose apart.
-    words = jnp.stack([jnp.repeat(keys[:, word], lanes.size) for word in (0, 1)])
-    return words, jnp.tile(lanes.ravel(), len(keys))
-
-
 def _block(
-    process: AbstractProcess,
-    clock: Clock,
-    blocks: Blocks,
-    counters: tuple[Array, Array],
-    last: Array | int,
-    index: Array,
-    carry: Carry,
+    stepper: Stepper, blocks: Blocks, last: Array | int, index: Array, carry: Carry
 ) -> Carry:
-    dt, edges = jnp.asarray(clock.dt), jnp.asarray(clock.edges)
-    dtype, increments = process.cloud.equation.dtype, process.cloud.increments
-    first = index * blocks.steps
-    stop = jnp.minimum(edges[-1], last * blocks.steps)
-    in_batch = (first < edges[1:]) & (first + blocks.steps > edges[:-1])
-    instant = clock.instant(in_batch)
-
-    keys = carry.key
-    shape = (len(keys), *process.lanes().shape)
-    is_aligned, platform = clock.origin is None, blocks.setting.platform
+    process, clock, setting = stepper.process, stepper.clock, blocks.setting
+    first, offsets = index * blocks.steps, np.arange(blocks.steps, dtype=np.int32)
+    stop = jnp.minimum(clock.edges[-1], last * blocks.steps)
     place = first if clock.origin is None else clock.origin + first
-    packed = increments.draw(
-        counters[0], place, blocks.steps, counters[1], dtype, platform, is_aligned
-    )
-
-    # Known to the compiler where it can be, which spares an unrolled step the choice of its draw.
-    begins_a_draw = is_aligned and blocks.steps >= increments.steps_per_draw
-    first_place = 0 if begins_a_draw else place & (increments.steps_per_draw - 1)
-
-    is_alone = len(keys) == 1 and blocks.setting.platform == "cpu"
+    drawn = stepper.drawn(place, blocks.steps, setting.platform)
+    tally = tally_of(process, clock, first, blocks.steps, stop)
+    is_alone = len(carry.key) == 1 and setting.platform == "cpu"
     over_clouds = _of_one if is_alone and process.cloud.signature.reads_kernel else jax.vmap
 
-    def step(inner: tuple[Any, Observation], offset: Array) -> tuple[tuple[Any, Observation], None]:
-        (state, totals), k = inner, first + offset
-        counted = (k == instant[0] if instant else k >= edges[0]) & (k < stop)
-        own = k if is_aligned else place + offset
+    def step(inner: tuple[Any, Any], inputs: tuple[Array, Any]) -> tuple[tuple[Any, Any], Any]:
+        (state, totals), (offset, segment) = inner, inputs
+        k, (ready, stride) = first + offset, stepper.at(segment)
+        own = k if clock.origin is None else place + offset
+        tick = carry.tick(own, stride, tally.moves(k), tally.counts(k), setting)
         state, seen = over_clouds(
-            lambda state, noise, key: process.step(
-                state, noise, carry.tick(own, dt, k < stop, counted, key, blocks.setting)
+            lambda state, key, noise, shocks: ready.step(
+                state, noise, tick._replace(key=key, shocks=shocks)
             )
-        )(state, increments.pick(packed, first_place + offset, dtype).reshape(shape), keys)
-        pairs = zip(totals, [clock.weighed(k, new) for new in seen], strict=True)
-        return (state, [total + jnp.where(counted, new, 0) for total, new in pairs]), None
+        )(state, carry.key, *drawn(offset))
+        totals, kept = tally.plus(totals, seen, k)
+        return (state, totals), kept
 
-    (state, totals), _ = jax.lax.scan(
+    (state, totals), kept = jax.lax.scan(
         _keeping_the_law(step),
-        (carry.state, jax.vmap(process.blank, axis_size=len(keys))()),
-        np.arange(blocks.steps, dtype=np.int32),
+        (carry.state, tally.blank(len(carry.key))),
+        (offsets, stepper.segment_of(first + offsets)),
         unroll=blocks.unroll,
     )
-    means = jax.vmap(process.means)(totals)
-    means = means * instant[1].astype(dtype) if instant else means
-    sums = carry.sums.plus(jnp.where(in_batch[None, :, None, None], means[:, None], 0))
+    sums = tally.added(carry.sums, totals, kept)
     positions = [cloud.columns for cloud in process.clouds_in(state)]
     finite = jnp.isfinite(sum(x.sum(range(1, x.ndim)) for x in positions))
     failed = jnp.minimum(carry.failed, jnp.minimum(first + blocks.steps, stop))

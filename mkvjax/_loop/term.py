@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mkvjax._base.node import node, static
+from mkvjax._problem.outputs import Outputs
 from mkvjax._steps.process import AbstractProcess
 
 from .faults import Fault
@@ -31,6 +32,12 @@ class Term:
     coefficients: tuple[float, ...] = static(default=(1.0,))
     at_end: bool = static(default=False)
     mixes: bool = static(default=True)
+
+    @property
+    def outputs(self) -> Outputs:
+        """Those of its value, where a curve has time as its first axis."""
+        outputs, schedule = self.stages[0].cloud.signature.outputs, self.grid.schedule
+        return outputs.stacked(len(schedule.times)) if schedule else outputs
 
     @property
     def spans(self) -> list[tuple[AbstractProcess, int, int]]:

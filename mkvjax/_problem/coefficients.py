@@ -1,6 +1,8 @@
 """A model's methods in the one form that is traced: Ito's, on the model's domain."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -64,45 +66,50 @@ class Coefficients:
         arrays = jax.tree.map(jnp.asarray, drawn)
         return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, arrays)
 
-    def noise(self, model: AbstractModel, x: Array, law: Law) -> Array | Stratonovich:
-        """As the model gives it."""
-        value = model.diffusion(x, self.seen(law))
+    def noise(self, name: str, model: AbstractModel, x: Array, law: Law) -> Array | Stratonovich:
+        """As the model's method of that name gives it."""
+        value = getattr(model, name)(x, self.seen(law))
         if isinstance(value, Stratonovich):
-            return Stratonovich(_real("diffusion", value.value, x))
-        return _real("diffusion", value, x)
+            return Stratonovich(as_real(name, value.value, x))
+        return as_real(name, value, x)
 
-    def diffusion(self, model: AbstractModel, x: Array, law: Law) -> Array:
-        return jax.tree.leaves(self.noise(model, x, law))[0]
+    def scale(self, name: str, model: AbstractModel, x: Array, law: Law) -> Array:
+        return jax.tree.leaves(self.noise(name, model, x, law))[0]
 
     def drift(self, model: AbstractModel, x: Array, law: Law) -> Array:
         """As the model gives it."""
-        return _real("drift", model.drift(x, self.seen(law)), x)
+        return as_real("drift", model.drift(x, self.seen(law)), x)
 
-    def ito_drift(self, model: AbstractModel, x: Array, law: Law) -> Array:
+    def ito_drift(self, noises: Sequence[str], model: AbstractModel, x: Array, law: Law) -> Array:
         """With half of each Brownian motion's field, differentiated along itself.
 
         On a curved domain it is the tangent part, since folding a step supplies the rest.
         """
-        space, noise = space_of(model, len(x), x.dtype), self.noise(model, x, law)
-        varies, scale = isinstance(noise, Stratonovich), jnp.asarray(jax.tree.leaves(noise)[0])
+        space = space_of(model, len(x), x.dtype)
 
         def tangent(y: Array, vector: Array) -> Array:
             return vector if space is None else space.tangent(y, vector)
 
-        def bend(unit: Float[Array, " k"]) -> Float[Array, " d"]:
+        def bend(name: str, varies: bool, scale: Array, unit: Float[Array, " k"]) -> Array:
             def field(y: Array) -> Array:
-                there = self.diffusion(model, y, self._shifted(law, y - x)) if varies else scale
+                there = self.scale(name, model, y, self._shifted(law, y - x)) if varies else scale
                 return tangent(y, times(there, unit))
 
             direction = tangent(x, times(scale, unit))
             # A root's slope is infinite just where it vanishes.
             return jnp.where((direction != 0).any(), jax.jvp(field, (x,), (direction,))[1], 0)
 
+        given = {name: self.noise(name, model, x, law) for name in noises}
         drift = self.drift(model, x, law)
-        if varies or scale.ndim:  # Else it is isotropic, and bends no way along the domain.
-            units = jnp.eye(scale.shape[-1] if scale.ndim else len(x), dtype=x.dtype)
-            few = len(units) <= _FEW_MOTIONS
-            drift += (sum(map(bend, units)) if few else jax.vmap(bend)(units).sum(0)) / 2
+        for name, noise in given.items():
+            varies, scale = isinstance(noise, Stratonovich), jnp.asarray(jax.tree.leaves(noise)[0])
+            if varies or scale.ndim:  # Else it is isotropic, and bends no way along the domain.
+                units = jnp.eye(scale.shape[-1] if scale.ndim else len(x), dtype=x.dtype)
+                along, few = (
+                    functools.partial(bend, name, varies, scale),
+                    len(units) <= _FEW_MOTIONS,
+                )
+                drift += (sum(map(along, units)) if few else jax.vmap(along)(units).sum(0)) / 2
         return tangent(x, drift)
 
     def _shifted(self, law: Law, shift: Float[Array, " d"]) -> Law:
@@ -118,7 +125,7 @@ class Coefficients:
         return law._with(kernel=(jax.tree.map(moved, means, slopes), slopes))
 
 
-def _real(name: str, value: Any, x: Array) -> Array:
+def as_real(name: str, value: Any, x: Array) -> Array:
     if (
         value is None
         or isinstance(value, dict | Stratonovich)

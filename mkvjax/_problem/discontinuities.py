@@ -6,18 +6,33 @@ piece whose increment stands out. Across a jump the increment does not shrink wi
 """
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mkvjax._base.leaves import is_traced
 from mkvjax._trace.continuity import Continuity, continuity_of
 from mkvjax._trace.program import Program
 
 from .equation import Equation
+from .optional import COMMON
+
+_MISSES_A_JUMP = (
+    "{} jumps near the particles. A pathwise derivative leaves out the jump's part, and is wrong: "
+    "smooth the jump, or use mkvjax.sensitivity with Adaptive."
+)
+_MISSES_EVENTS = (
+    "The model has events. A pathwise derivative holds fixed when they happen and to whom, so it "
+    "is wrong if a parameter changes that, even through the particles' paths. Use "
+    "mkvjax.sensitivity with Adaptive."
+)
+
+Tree = TypeVar("Tree")
 
 _PIECES, _ZOOMS = 8, 6
 _ROUNDINGS = 256  # that the arithmetic of a function may gather
@@ -31,7 +46,9 @@ def may_jump(program: Program) -> bool:
     return continuity_of(program) != Continuity.PROVED
 
 
-def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[str, Array]:
+def jumps_in(
+    equation: Equation, positions: Float[Array, "clouds n d"], horizon: float
+) -> dict[str, Array]:
     """For each output of the functions that may jump, whether it does near these particles."""
     size = positions.shape[1]
     # Even a single cloud gives two laws that differ.
@@ -41,13 +58,15 @@ def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[
         x = groups[group, place]
         if name in ("features", "kernel"):
             return (x, groups[group, other])[: 1 + (name == "kernel")], {}
-        law = equation.law_of(groups[group, :1024], x)
-        return (x,), {"features": law._features, "kernel": law._kernel}
+        elapsed = horizon * other.astype(x.dtype) / groups.shape[1]
+        law = equation.law_of(groups[group, :1024], x, elapsed=elapsed)
+        return (x,), {"features": law._features, "kernel": law._kernel, "time": law._time}
 
     # What is not periodic jumps where a coordinate wraps around.
     wraps = equation.layout.periodic.any()
     found = {"a velocity, at a wall,": jnp.ones(1, bool)} if equation.bounces else {}
-    for name in ("features", "kernel", "drift", "diffusion", "f"):
+    found |= {"events": jnp.ones(1, bool)} if equation.signature.events else {}
+    for name in ("features", "kernel", "drift", "diffusion", COMMON, "f"):
         if name in equation.programs and (may_jump(program := equation.programs[name]) or wraps):
             count = _segments_for(program, equation)
             sizes = np.array([len(groups), groups.shape[1], groups.shape[1]])[:, None, None]
@@ -72,12 +91,27 @@ def jumps_in(equation: Equation, positions: Float[Array, "clouds n d"]) -> dict[
     return found
 
 
+def warning_if_differentiated(equation: Equation, results: Tree) -> Tree:
+    """The same, but `jax.grad` and its kin have no result that could hold the warning."""
+    if not (equation.signature.events and is_traced(results)):
+        return results
+
+    @jax.custom_jvp
+    def identity(leaf: Array) -> Array:
+        return leaf
+
+    @identity.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        warnings.warn(_MISSES_EVENTS, stacklevel=1)
+        return primals[0], tangents[0]
+
+    return jax.tree.map(identity, results)
+
+
 def jump_warnings(found: Mapping[str, Any]) -> tuple[str, ...]:
+    names = [name for name, flags in found.items() if np.any(flags)]
     return tuple(
-        f"{name} jumps near the particles. A pathwise derivative leaves out the jump's part, and "
-        "is wrong: smooth the jump, or use mkvjax.sensitivity with Adaptive."
-        for name, flags in found.items()
-        if np.any(flags)
+        _MISSES_EVENTS if name == "events" else _MISSES_A_JUMP.format(name) for name in names
     )
 
 

@@ -12,14 +12,17 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import rows_of, times
-from mkvjax._base.threefry import Words, threefry
+from mkvjax._base.threefry import Words
+from mkvjax._trace.cipher import threefry
 from mkvjax._trace.program import Program
 from mkvjax._trace.sharing import Twins, with_arrays_of
 from mkvjax.domains import Free
 from mkvjax.domains._space import Space
 
+from .events import Event
 from .law import Law, Views
-from .outputs import Outputs
+from .optional import COMMON
+from .signature import Signature
 from .start import OF_THE_START, fixed_draws
 from .velocities import WHITENED, Pairs, marked, velocities_in, whitened_pairs
 
@@ -27,25 +30,6 @@ from .velocities import WHITENED, Pairs, marked, velocities_in, whitened_pairs
 WATCHED_DRIFT = "drift and potential"
 # No particle has this lane, so a model's batches are independent of the noise.
 _BATCH_LANE = np.uint32(0xFFFFFFFE)
-
-
-@dataclasses.dataclass(frozen=True)
-class Signature:
-    """What the programs read and return."""
-
-    reads_features: bool
-    reads_kernel: bool
-    reads_particles: bool  # or their weights
-    reads_batch: bool
-    feature_size: int
-    brownian_motions: int
-    constant_noise: bool
-    outputs: Outputs
-
-    @property
-    def reads_atoms(self) -> bool:
-        """Whether single particles count, through the kernel or directly."""
-        return self.reads_kernel or self.reads_particles
 
 
 @node
@@ -82,6 +66,16 @@ class Equation:
     def is_opaque(self) -> bool:
         return any(p.is_opaque for name, p in self.programs.items() if name not in ("f", "x0"))
 
+    @property
+    def is_forced(self) -> bool:
+        """Whether the model itself reads the time."""
+        return any(program.reads("time") for name, program in self.programs.items() if name != "f")
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether x0 holds the clouds of an earlier run."""
+        return "row of a cloud" in self.programs
+
     @functools.cached_property
     def velocities(self) -> Pairs:
         if WHITENED in self.programs:
@@ -110,8 +104,9 @@ class Equation:
         return turns & marked([*positions], self.dim)
 
     def noise_variances(self, x: Float[Array, " d"], law: Law) -> Float[Array, " d"]:
-        squares = self.diffusion(x, law) ** 2
-        return squares.sum(1) if squares.ndim == 2 else jnp.broadcast_to(squares, x.shape)
+        squares = (scale**2 for scale in self.noises(x, law))
+        each = (s.sum(1) if s.ndim == 2 else jnp.broadcast_to(s, x.shape) for s in squares)
+        return functools.reduce(jnp.add, each)
 
     def first_points(self, count: int) -> Float[Array, "count d"]:
         """Draws of the start, the same ones whatever a run's key is."""
@@ -131,11 +126,31 @@ class Equation:
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, "..."]:
         return self.programs["diffusion"](x, **law._views)
 
+    def noises(self, x: Float[Array, " d"], law: Law) -> list[Float[Array, "..."]]:
+        """The diffusion, and then the common one if there is one."""
+        names = ["diffusion", COMMON][: 1 + bool(self.signature.common_motions)]
+        return [self.programs[name](x, **law._views) for name in names]
+
     def kick(
         self, x: Float[Array, " d"], law: Law, increment: Float[Array, " k"], dt: Float[Array, ""]
     ) -> Float[Array, " d"]:
-        """The noise's part of a step, for an increment of unit variance."""
-        return times(self.diffusion(x, law) * jnp.sqrt(dt), increment)
+        """The noise's part of a step, for an increment of unit variance, the common ones last."""
+        own, *common = (scale * jnp.sqrt(dt) for scale in self.noises(x, law))
+        if not common:
+            return times(own, increment)
+        count = self.signature.brownian_motions
+        return times(own, increment[:count]) + times(common[0], increment[count:])
+
+    def trigger(self, event: Event, x: Float[Array, " d"], law: Law) -> Float[Array, ""]:
+        """Its rate, or its level."""
+        return self.programs[event.trigger](x, **law._views)
+
+    def time(self, elapsed: Any) -> Float[Array, ""] | None:
+        """The law's, so long after the start."""
+        if not self.signature.reads_time:
+            return None
+        start = self.programs["time"]() if "time" in self.programs else 0
+        return jnp.asarray(start + elapsed, self.dtype)
 
     def observe(self, x: Float[Array, " d"], law: Law) -> PyTree[Array]:
         return self.programs["f"](x, **law._views)
@@ -156,13 +171,17 @@ class Equation:
     ) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
         """At x, the drift's Jacobian and the noise's covariance, with the points' law held."""
         law = self.law_of(points, x)
-        noise = self.diffusion(x, law)
-        covariance = (
-            times(noise, noise.T) if noise.ndim == 2 else jnp.diag(self.noise_variances(x, law))
+        covariances = (
+            times(noise, noise.T)
+            if noise.ndim == 2
+            else jnp.diag(jnp.broadcast_to(noise**2, x.shape))
+            for noise in self.noises(x, law)
         )
-        return jax.jacfwd(self.drift)(x, law), covariance
+        return jax.jacfwd(self.drift)(x, law), functools.reduce(jnp.add, covariances)
 
-    def law_of(self, points: Float[Array, "n d"], x: Float[Array, " d"], step: Any = 0) -> Law:
+    def law_of(
+        self, points: Float[Array, "n d"], x: Float[Array, " d"], step: Any = 0, elapsed: Any = 0
+    ) -> Law:
         """The law of a few points as x sees it, computed plainly, for probing the programs."""
 
         def mean(values: PyTree[Array]) -> PyTree[Array]:
@@ -172,6 +191,7 @@ class Equation:
             "particles": jnp.resize(points, (self.atoms, self.dim)),
             "weights": jnp.full(self.atoms, 1 / self.atoms, self.dtype),
             "batch": self.batch(jnp.zeros(2, np.uint32), step),
+            "time": self.time(elapsed),
         }
         if self.signature.reads_features:
             views["features"] = mean(jax.vmap(self.programs["features"])(points))
@@ -188,9 +208,11 @@ def drift_in(programs: Mapping[str, Program]) -> Program:
 def shapes_of_views(programs: Mapping[str, Program], atoms: int, x: jax.ShapeDtypeStruct) -> Views:
     """Those of the law that a particle like x is given, where `programs` make the others."""
     made = {name: program.code.results for name, program in programs.items()}
-    particles, weights = (jax.ShapeDtypeStruct(s, x.dtype) for s in [(atoms, *x.shape), (atoms,)])
+    shapes = (atoms, *x.shape), (atoms,), ()
+    particles, weights, time = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes)
     # Stored fingerprints count the first four, also where they are None.
-    return {"features": None, "kernel": None, "particles": particles, "weights": weights} | made
+    first = {"features": None, "kernel": None, "particles": particles, "weights": weights}
+    return first | made | {"time": time}
 
 
 def with_model_parameters(tree: Any, values: Mapping[str, Array]) -> Any:

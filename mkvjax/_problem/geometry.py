@@ -8,12 +8,8 @@ from mkvjax._base.compile import evaluated
 from mkvjax._trace.program import Program
 from mkvjax.domains._space import Space, is_domain
 
-from .model import AbstractModel, declared_domain
-
-IGNORED = (
-    "The model's attribute `domain` is ignored, since it is not made of mkvjax.domains: the "
-    "particles are not confined. Rename it, or return a domain such as Periodic(low, high)."
-)
+from .model import AbstractModel
+from .optional import declared_domain
 
 
 def space_of(model: AbstractModel, dim: int, dtype: np.dtype) -> Space | None:

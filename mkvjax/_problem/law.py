@@ -27,6 +27,7 @@ class Law(eqx.Module):
     _particles: Float[Array, "n d"] | None = None
     _weights: Float[Array, " n"] | None = None
     _batch: PyTree[Array] | None = None
+    _time: Float[Array, ""] | None = None
 
     @classmethod
     def _of(cls, **views: Any) -> "Law":
@@ -74,6 +75,12 @@ class Law(eqx.Module):
         if self._batch is None:
             raise NoBatch("law.batch was read, but the model has no method batch(key).")
         return with_keys(self._batch)
+
+    @property
+    def time(self) -> Float[Array, ""]:
+        """That of this step, or of the stage within it. It begins at 0, or at a state's time."""
+        assert self._time is not None
+        return self._time
 
 
 class _Key(eqx.Module):

@@ -1,6 +1,7 @@
 """The class that users' models extend."""
 
 import abc
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mkvjax.domains._space import Space, is_domain
+from mkvjax.domains._space import Space
+from mkvjax.events import Barrier, Jump
+from mkvjax.events._kinds import takes
 
 from .law import Law
 from .layout import Layout, OnVectors, arrays_of, is_structured
+from .optional import COMMON, declared_domain, declared_events
 
 # The `checkpoint_name` that a drift may give its potential's value, which is then computed once.
 POTENTIAL = "mkvjax_potential"
 
 
 class Stratonovich(eqx.Module):
-    """Marks what `diffusion` returns, of any shape, as noise in Stratonovich's sense.
+    """Marks what `diffusion` or `common_diffusion` returns as noise in Stratonovich's sense.
 
     The model then means `dX = drift dt + value o dW`, and the drift's correction is derived.
     """
@@ -29,17 +33,20 @@ class Stratonovich(eqx.Module):
 
 
 class AbstractModel(eqx.Module):
-    """The equation `dX = drift(X, law) dt + diffusion(X, law) dW`.
+    """The equation `dX = drift(X, law) dt + diffusion(X, law) dW`, where `law.time` is t.
 
     Every method sees one particle, of shape `(d,)`, or a dict or a module if `x0` is one.
-    Four more methods are optional:
+    Six more methods are optional:
 
     - `features(self, y)`, any pytree, whose mean is `law.features`, at O(N) a step;
     - `kernel(self, x, y)`, any pytree, whose mean over y is `law.kernel`, at O(N^2) a step. The
       mean includes y = x, so a singular kernel has to leave that term out. As
       `kernel(self, x, y, law)` it may read the law's other views;
     - `batch(self, key)`, any pytree, which is drawn anew for each cloud and step as `law.batch`;
-    - `domain(self)`, one of `mkvjax.domains` or a list of them, where the particles live.
+    - `domain(self)`, one of `mkvjax.domains` or a list of them, where the particles live;
+    - `common_diffusion(self, x, law)`, shaped as `diffusion` is, for Brownian motions that all
+      particles of a cloud share. The law is then the cloud's, given that noise;
+    - `events(self)`, a list of `mkvjax.events`: jumps, and barriers.
     """
 
     @abc.abstractmethod
@@ -83,21 +90,6 @@ class AbstractModel(eqx.Module):
         return jnp.reshape(getattr(self, self._potential_name() or "")(x), ())
 
 
-def declared_domain(model: AbstractModel) -> Any:
-    """Whatever the model has under that name, which an older one may use for something else."""
-    domain = getattr(model, "domain", None)
-    if is_domain(domain) or not callable(domain):
-        return domain
-    try:
-        inspect.signature(domain).bind()
-    except (TypeError, ValueError):
-        return domain
-    try:
-        return domain()
-    except NotImplementedError:
-        return domain
-
-
 def required_arguments(function: Callable[..., Any]) -> tuple[int, list[str]]:
     """The number of positional arguments without a default, and the names of all."""
     try:
@@ -123,6 +115,10 @@ class _VectorModel(OnVectors):
             return self._given_states(found)
         if name == "kernel" and callable(found):
             return self._kernel_on_vectors
+        if name == COMMON and takes(found, 2):
+            return functools.partial(self._noise, COMMON)
+        if name == "events" and (events := declared_events(self._inner)):
+            return [*map(self._event_on_vectors, events)]
         if name == "domain":
             return self._layout.domain(declared_domain(self._inner))
         return found
@@ -137,9 +133,25 @@ class _VectorModel(OnVectors):
         return layout.vector("drift", self._inner.drift(layout.arranged(x), layout.law(law)))
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Any:
+        return self._noise("diffusion", x, law)
+
+    def _noise(self, name: str, x: Float[Array, " d"], law: Law) -> Any:
         layout = self._layout
-        noise = self._inner.diffusion(layout.arranged(x), layout.law(law))
+        noise = getattr(self._inner, name)(layout.arranged(x), layout.law(law))
         value = noise.value if isinstance(noise, Stratonovich) else noise
         if is_structured(value) or jnp.shape(value):
-            value = layout.vector("diffusion", value, spreads=True)
+            value = layout.vector(name, value, spreads=True)
         return Stratonovich(value) if isinstance(noise, Stratonovich) else value
+
+    def _event_on_vectors(self, event: Jump | Barrier) -> Jump | Barrier:
+        layout = self._layout
+
+        def given(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda x, law, *key: function(layout.arranged(x), layout.law(law), *key)
+
+        def to(x: Float[Array, " d"], law: Law, key: Array) -> Float[Array, " d"]:
+            return layout.vector("An event's `to`", given(event.to)(x, law, key))
+
+        if isinstance(event, Jump):
+            return Jump(given(event.rate), to)
+        return Barrier(given(event.level), to)

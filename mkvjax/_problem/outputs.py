@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from mkvjax._base.context import on_device
 
@@ -34,6 +34,16 @@ class Outputs:
     @property
     def size(self) -> int:
         return sum(self.sizes)
+
+    def stacked(self, count: int) -> "Outputs":
+        """With a first axis of this length in each leaf."""
+        return dataclasses.replace(self, shapes=tuple((count, *shape) for shape in self.shapes))
+
+    def stacking(self, count: int, copies: int) -> Int[np.ndarray, " columns"]:
+        """The order that takes a flat table (count, copies, outputs) to (copies, stacked)."""
+        places = np.arange(count * copies * self.size).reshape(count, copies, -1).swapaxes(0, 1)
+        pieces = np.split(places, np.cumsum(self.sizes)[:-1], axis=2)
+        return np.concatenate([piece.reshape(copies, -1) for piece in pieces], 1).ravel()
 
     def pieces(self, tree: PyTree[ArrayLike], dtype: np.dtype) -> list[Float[Array, " _"]]:
         """Kept apart, because joining them in every step would stop XLA from vectorising."""

@@ -12,6 +12,7 @@ from mkvjax._trace.draws import Source, random_picks
 from mkvjax._trace.program import Program
 
 from .layout import Layout
+from .optional import COMMON
 
 _USE_A_BATCH = (
     "For a new batch in each cloud and step, give the model a method batch(self, key), and read "
@@ -36,7 +37,7 @@ _handed_out: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary
 def check_batches(programs: Mapping[str, Program], is_start_random: bool) -> tuple[str, ...]:
     """Raises where a batch surely is not drawn anew, and gives warnings where that may be meant."""
     notes = []
-    for name in ("drift", "diffusion", "features", "kernel"):
+    for name in ("drift", "diffusion", COMMON, "features", "kernel"):
         for source in random_picks(programs[name], "batch") if name in programs else ():
             # A random start may give each particle a seed of its own.
             follows_state = Source.ARGUMENT in source

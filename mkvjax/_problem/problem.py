@@ -1,8 +1,8 @@
 """A model, an observable and a start, checked and ready to run."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import equinox as eqx
@@ -17,21 +17,26 @@ from mkvjax._trace.program import Program
 from mkvjax._trace.sharing import twins_of
 from mkvjax.domains._space import is_domain
 
+from .barriers import check_start
 from .coefficients import Coefficients
-from .equation import WATCHED_DRIFT, Equation, Signature, drift_in, shapes_of_views
-from .geometry import IGNORED, check_inside, space_of
+from .equation import WATCHED_DRIFT, Equation, drift_in, shapes_of_views
+from .events import events_of
+from .geometry import check_inside, space_of
 from .law import Law, NoBatch
 from .layout import Layout, OnVectors, arrays_of
-from .model import POTENTIAL, AbstractModel, Stratonovich, declared_domain, required_arguments
-from .outputs import Outputs
+from .model import POTENTIAL, AbstractModel, Stratonovich, required_arguments
+from .optional import COMMON, declared_domain, has_common_noise, ignored_attributes
 from .pitfalls import check_batches, warn_if_like_clouds
+from .signature import check_supported, signature_of
 from .start import Beginning, Clouds, Rows, Start, checked_start, fixed_draws, programs_of
+from .times import Times, checked_times
 from .tracing import traced, traced_whole
 from .velocities import ROOT, WHITENED, bounces_in, whitened_pairs
 
 Observable = Callable[..., PyTree[ArrayLike]] | PyTree[Callable[..., PyTree[ArrayLike]]]
 
 _DRAWS_CHECKED, _DRAWS_PROBED = 1024, 16
+_WORD = jax.ShapeDtypeStruct((), np.uint32)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,10 +49,13 @@ class Problem:
     dim: int
     dtype: np.dtype
     layout: Layout | None = None  # of the user's particle
+    times: Times | None = None  # of a curve, since the start; None for the invariant measure
     _equations: dict[int, Equation] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, model: AbstractModel, f: Observable, beginning: Beginning) -> "Problem":
+    def of(
+        cls, model: AbstractModel, f: Observable, beginning: Beginning, times: Times | None = None
+    ) -> "Problem":
         """With all of the user's functions on one vector."""
         start, dtype, layout = beginning
         model, f = as_parameters(model, dtype, "model"), as_parameters(f, dtype, "f")
@@ -55,7 +63,7 @@ class Problem:
             f = _VectorObservable(f, layout)
         model = model if layout.is_plain else model._on_vectors(layout)
         start, dim = as_parameters(start, dtype, "x0"), layout.size + layout.hidden
-        return cls(model, f, start, dim, dtype, layout)
+        return cls(model, f, start, dim, dtype, layout, times)
 
     def equation(self, atoms: int) -> Equation:
         """`atoms` is the length of `law.particles`, on which shapes may depend."""
@@ -95,6 +103,7 @@ class Problem:
             )
         if not (layout.is_plain or callable(start)):
             warn_if_like_clouds(layout, clouds, particles)
+        check_start(equation)
 
     def first_points(self, count: int) -> Float[np.ndarray, "n d"] | None:
         """Those that x0 gives, or this many of its draws; None if they are being traced."""
@@ -114,71 +123,76 @@ class Problem:
         if domain and np.any([domain.code.results.walled, domain.code.results.curved]):
             check_inside(domain, points(), name)
 
-    @functools.cached_property
+    @cached_property
     def _fixed(self) -> dict[str, Program]:
         """The programs that read no law."""
         programs = programs_of(self.start, self.dim, self.dtype)
         if is_domain(declared_domain(self.model)):
-            space = functools.partial(space_of, dim=self.dim, dtype=self.dtype)
+            space = partial(space_of, dim=self.dim, dtype=self.dtype)
             programs["domain"] = traced("domain", space, self.model)
         return programs
 
-    @functools.cached_property
+    @cached_property
     def _features(self) -> dict[str, Program]:
         if not callable(getattr(self.model, "features", None)):
             return {}
         x = jax.ShapeDtypeStruct((self.dim,), self.dtype)
         return {"features": traced("features", Coefficients().features, self.model, x)}
 
-    @functools.cached_property
+    @cached_property
     def _batch(self) -> dict[str, Program]:
-        draw = functools.partial(Coefficients().batch, self.dtype)
+        draw = partial(Coefficients().batch, self.dtype)
         return {"batch": traced("batch", draw, self.model, jax.ShapeDtypeStruct((2,), np.uint32))}
 
     def _traced(self, atoms: int, before_kernel: dict[str, Program]) -> Equation:
         dim, dtype, model, views = self.dim, self.dtype, self.model, dict(before_kernel)
         x, form, traces = jax.ShapeDtypeStruct((dim,), dtype), Coefficients(), {}
 
-        def of_the_law(name: str, function: Callable[..., Any], owner: Any) -> Program:
+        def of_the_law(name: str, function: Callable[..., Any], owner: Any, *more: Any) -> Program:
             def by_name(owner: Any, *points: Array, **views: Any) -> Any:
                 return function(owner, *points, Law._of(**views))
 
-            points, seen = ([x, x], before_kernel) if name == "kernel" else ([x], views)
-            like = shapes_of_views(seen, atoms, x)
-            program, traces[name] = traced_whole(name, by_name, owner, *points, **like)
-            return program.without_unread_keywords() if name == "kernel" else program
+            like = shapes_of_views(before_kernel if name == "kernel" else views, atoms, x)
+            program, traces[name] = traced_whole(name, by_name, owner, x, *more, **like)
+            return program.without_unread(like if name == "kernel" else ["time"])
 
+        def noises_as(method: Callable[..., Any]) -> dict[str, Program]:
+            return {name: of_the_law(name, partial(method, name), model) for name in noises}
+
+        noises, events = ["diffusion", COMMON][: 1 + has_common_noise(model)], events_of(model)
         if callable(getattr(model, "kernel", None)):
-            views["kernel"] = of_the_law("kernel", form.kernel, model)
-        programs = {"drift": of_the_law("drift", form.drift, model)}
-        programs["diffusion"] = noise = of_the_law("diffusion", form.noise, model)
-        is_stratonovich = isinstance(noise.code.results, Stratonovich)
-        if is_stratonovich and noise.reads("kernel"):
+            views["kernel"] = of_the_law("kernel", form.kernel, model, x)
+        programs = {"drift": of_the_law("drift", form.drift, model)} | noises_as(form.noise)
+        stratonovich = [n for n in noises if isinstance(programs[n].code.results, Stratonovich)]
+        if "diffusion" in stratonovich and programs["diffusion"].reads("kernel"):
             form = Coefficients(sloped=True)
-            views["kernel"] = of_the_law("kernel", form.kernel, model)
-        if is_stratonovich:
-            programs["diffusion"] = of_the_law("diffusion", form.diffusion, model)
-        programs["f"] = of_the_law("f", functools.partial(_observed, form), self.observable)
+            views["kernel"] = of_the_law("kernel", form.kernel, model, x)
+        programs |= noises_as(form.scale) if stratonovich else {}
+        for event in events:
+            trigger, to = partial(event.trigger_at, form), partial(event.destination, form)
+            programs[event.trigger] = of_the_law(event.trigger, trigger, model)
+            programs[event.to] = of_the_law(event.to, to, model, (_WORD, _WORD))
+        programs["f"] = of_the_law("f", partial(_observed, form), self.observable)
         read = {view for program in programs.values() for view in program.keywords_read}
         read |= views["kernel"].keywords_read if "kernel" in read else set()
-        signature = _signature_of(programs, read, views.get("features"), dim)
+        signature = signature_of(programs, read, views.get("features"), dim, events)
+        check_supported(programs, signature, stratonovich, bool(self.layout and self.layout.hidden))
         programs |= {name: view for name, view in views.items() if name in read} | self._fixed
         if potential := model._potential_name():
             programs[potential] = traced(potential, lambda m, x: m._potential(x), model, x)
         space = programs["domain"].code.results if "domain" in programs else None
-        if is_stratonovich or (space and space.curved.any()):
-            programs["drift"] = of_the_law("drift", form.ito_drift, model)
+        if stratonovich or (space and space.curved.any()):
+            programs["drift"] = of_the_law("drift", partial(form.ito_drift, noises), model)
         if potential and (watched := traces["drift"].with_named(POTENTIAL)):
             programs[WATCHED_DRIFT] = watched.program()
-        notes = () if space or declared_domain(model) is None else (IGNORED,)
-        bounces = ()
+        bounces, notes = (), ()
         if self.layout and self.layout.hidden:  # They are whitened momenta.
             programs[WHITENED] = of_the_law(WHITENED, lambda m, *at: m._whitened(*at), model)
             programs[ROOT] = of_the_law(ROOT, lambda m, *at: m._root(*at), model)
             bounces = tuple(pair for pair in whitened_pairs(dim) if space and space.walled[pair[0]])
         elif space:
-            bounces, notes = bounces_in(programs["drift"], programs["diffusion"], space)
-        notes += check_batches(programs, is_start_random=programs["x0"].reads(0))
+            bounces, notes = bounces_in(programs["drift"], [programs[n] for n in noises], space)
+        notes += ignored_attributes(model) + check_batches(programs, programs["x0"].reads(0))
         remedy = model._remedy()
         twins = twins_of(programs["kernel"], drift_in(programs)) if "kernel" in programs else ()
         return Equation(
@@ -186,12 +200,13 @@ class Problem:
         )
 
 
-def prepare(model: AbstractModel, f: Observable, x0: Start) -> Problem:
+def prepare(model: AbstractModel, f: Observable, x0: Start, times: Any = None) -> Problem:
     """Checks the user's inputs. The run takes its precision from `x0`."""
     check_is_model(model)
     if not all(map(callable, jax.tree.leaves(f, is_leaf=callable))):
         raise TypeError(f"f must be a function of one particle, or a pytree of them, got {f!r}.")
-    problem = Problem.of(model, f, checked_start(x0, model._hidden_coordinates))
+    times = None if times is None else checked_times(times)
+    problem = Problem.of(model, f, checked_start(x0, model._hidden_coordinates), times)
     problem.check_inside(lambda: problem.first_points(_DRAWS_CHECKED))
     is_random = problem._fixed["x0"].reads(0)
     problem.model._check_start(is_random, lambda: problem.first_points(4 * problem.dim + 16))
@@ -226,31 +241,3 @@ def _observed(form: Coefficients, observable: Observable, x: Array, law: Law) ->
 def _has_no_noise(equation: Equation) -> Array:
     points = equation.first_points(_DRAWS_PROBED)
     return ~jax.vmap(lambda x: equation.diffusion(x, equation.law_of(points, x)))(points).any()
-
-
-def _signature_of(
-    programs: dict[str, Program], read: set[str], features: Program | None, dim: int
-) -> Signature:
-    drift, noise, outputs = (programs[name].code.results for name in ("drift", "diffusion", "f"))
-    if drift.shape != (dim,):
-        raise ValueError(
-            f"drift returned shape {drift.shape}, but x0 has shape ({dim},): they must be equal."
-        )
-    if len(noise.shape) > 2 or noise.shape[:1] not in ((), (dim,)) or 0 in noise.shape:
-        raise ValueError(
-            f"diffusion returned shape {noise.shape}. With x0 of shape ({dim},) it must be () for "
-            f"isotropic noise, ({dim},) for diagonal noise, or ({dim}, k) for k Brownian motions."
-        )
-    if not any(leaf.size for leaf in jax.tree.leaves(outputs)):
-        raise ValueError("f returned no numbers to average.")
-    means = features and features.code.results
-    return Signature(
-        reads_features="features" in read,
-        reads_kernel="kernel" in read,
-        reads_particles=bool(read & {"particles", "weights"}),
-        reads_batch="batch" in read,
-        feature_size=sum(leaf.size for leaf in jax.tree.leaves(means)),
-        brownian_motions=noise.shape[1] if len(noise.shape) == 2 else dim,
-        constant_noise=not (programs["diffusion"].reads(0) or programs["diffusion"].keywords_read),
-        outputs=Outputs.like(outputs),
-    )

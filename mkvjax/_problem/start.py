@@ -24,7 +24,7 @@ from .tracing import traced
 
 _WORDS, _INDEX = jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((), np.uint32)
 # The programs that x0 gives. They have no parameters of the model.
-OF_THE_START = ("x0", "row", "row of a cloud", "salt")
+OF_THE_START = ("x0", "row", "row of a cloud", "salt", "time")
 
 
 class Rows(eqx.Module):
@@ -44,6 +44,7 @@ class Clouds(eqx.Module):
 
     points: Float[Array, "clouds n d"]
     salt: Words | None = None
+    time: Float[Array, ""] | None = None  # that they have reached
 
     def __call__(self, key: PRNGKeyArray) -> Float[Array, " d"]:
         return Rows(self.points.reshape(-1, self.points.shape[2]))(key)
@@ -87,7 +88,7 @@ def checked_start(x0: Start, hidden: Callable[[int], int] = lambda _: 0) -> Begi
         clouds, before = x0._as_start()
         layout, points = widened(before), clouds.points
         if layout != before:
-            clouds = Clouds(layout.padded(points[..., : layout.size]), clouds.salt)
+            clouds = Clouds(layout.padded(points[..., : layout.size]), clouds.salt, clouds.time)
         return Beginning(clouds, dtype_of("x0", points), layout)
     if drawn := _drawn(x0):
         layout = widened(drawn[1])
@@ -174,6 +175,7 @@ def programs_of(start: Any, dim: int, dtype: np.dtype) -> dict[str, Program]:
         programs["row of a cloud"] = traced("x0", Clouds.row, start, _INDEX, _INDEX)
         if start.salt is not None:
             programs["salt"] = traced("x0", lambda clouds: clouds.salt, start)
+            programs["time"] = traced("x0", lambda clouds: clouds.time, start)
     return programs
 
 

@@ -51,7 +51,9 @@ def velocities_in(drift: Program, dim: int) -> Pairs:
     return _pairs_in(forms, (forms["flags"] & CLIPPED) == 0)
 
 
-def bounces_in(drift: Program, diffusion: Program, space: Space) -> tuple[Pairs, tuple[str, ...]]:
+def bounces_in(
+    drift: Program, noises: list[Program], space: Space
+) -> tuple[Pairs, tuple[str, ...]]:
     """The positions between walls that have a velocity, and a warning for one that only seems to.
 
     A velocity may be clipped here, since the drift still turns when it does.
@@ -59,8 +61,10 @@ def bounces_in(drift: Program, diffusion: Program, space: Space) -> tuple[Pairs,
     dim = len(space.walled)
     if dim == 1 or not space.walled.any():
         return (), ()
-    noise = forms_of(diffusion, np.zeros(dim, bool), reads_parameters=True)["kind"] == ZERO
-    is_quiet = noise.all(1) if noise.ndim == 2 else noise
+    is_quiet = np.ones(dim, bool)
+    for noise in noises:
+        is_zero = forms_of(noise, np.zeros(dim, bool), reads_parameters=True)["kind"] == ZERO
+        is_quiet &= is_zero.all(1) if is_zero.ndim == 2 else is_zero
     is_steady, is_position = _has_no_drift(drift, dim), space.walled & is_quiet
     # An angle steers, and what is frozen is a parameter: neither passes for a velocity.
     marks = np.select(

@@ -11,16 +11,20 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node, static
-from mkvjax._base.threefry import Words, derive, threefry
+from mkvjax._base.threefry import Words, derive
 from mkvjax._laws import AbstractLawSource
 from mkvjax._laws.tick import Tick
-from mkvjax._problem.equation import Equation, Signature
+from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
+from mkvjax._problem.signature import Signature
+from mkvjax._trace.cipher import threefry
 
 from .controls import Controls
+from .events import Record, after_events, first_records
 from .field import Columns, Field
 from .noise import AbstractIncrements
 from .schemes import AbstractScheme
+from .shocks import Shocks
 
 # Reverse mode keeps what has this name, and computes the rest of a step again.
 COSTLY = "mkvjax_law"
@@ -39,6 +43,7 @@ class CloudState(NamedTuple):
     columns: Float[Array, "d n"]
     scheme: Any
     law: Any
+    events: tuple[Record, ...] | None = None
 
     @property
     def x(self) -> Float[Array, "*clouds n d"]:
@@ -70,14 +75,24 @@ class Cloud:
     def draws(self) -> int:
         return self.scheme.draws(self.equation)
 
-    def lanes(self) -> UInt32[Array, "k n"]:
-        shape = (self.draws, self.source.width)
-        particle = jax.lax.broadcasted_iota(jnp.uint32, shape, 1) + self._first_particle()
-        return particle * shape[0] + jax.lax.broadcasted_iota(jnp.uint32, shape, 0)
+    @property
+    def common_draws(self) -> int:
+        return self.scheme.kicks * self.signature.common_motions
 
-    def lanes_of(self, steps: int) -> UInt32[Array, "steps k n"]:
-        lanes = self.lanes()
-        return lanes[None] + jax.lax.iota(jnp.uint32, steps)[:, None, None] * lanes.size
+    def lanes(self) -> UInt32[Array, "k n"]:
+        return self._lanes_for(self.draws)
+
+    def shock_lanes(self) -> Shocks:
+        common, events = self.common_draws, len(self.signature.events)
+        return Shocks(
+            jax.lax.iota(jnp.uint32, common) if common else None,
+            self._lanes_for(events) if events else None,
+        )
+
+    def _lanes_for(self, rows: int) -> UInt32[Array, "rows n"]:
+        shape = (rows, self.source.width)
+        particle = jax.lax.broadcasted_iota(jnp.uint32, shape, 1) + self._first_particle()
+        return particle * rows + jax.lax.broadcasted_iota(jnp.uint32, shape, 0)
 
     def own_key(self, key: Words) -> Words:
         """One that a state has not used, if x0 is a state."""
@@ -101,18 +116,17 @@ class Cloud:
 
     def at(self, columns: Float[Array, "d n"]) -> CloudState:
         """The state of a cloud that starts there."""
-        no_noise = jnp.zeros(self.lanes().shape, columns.dtype)
+        no_noise = jnp.zeros((self.draws + self.common_draws, self.source.width), columns.dtype)
         carried = self.scheme.start(jnp.zeros_like(columns), no_noise)
-        return CloudState(columns, carried, self.source.start(self.equation, columns.T))
+        remembered = self.source.start(self.equation, columns.T)
+        return CloudState(columns, carried, remembered, first_records(self.equation, columns))
 
     def for_step(self, dt: Float[Array, ""]) -> "Cloud":
         return dataclasses.replace(self, scheme=self.scheme.for_step(self.equation, dt))
 
     def adopt(self, state: CloudState) -> CloudState:
-        columns, scheme = jax.tree.map(
-            lambda a: a[:, : self.source.width], (state.columns, state.scheme)
-        )
-        return CloudState(columns, scheme, self.source.adopt(state.law))
+        kept = jax.tree.map(lambda a: a[..., : self.source.width], state._replace(law=None))
+        return kept._replace(law=self.source.adopt(state.law))
 
     def step(
         self, state: CloudState, noise: Float[Array, "k n"], tick: Tick
@@ -128,14 +142,21 @@ class Cloud:
         """The next state; and at this one, each particle's observation and drift."""
         shares = self.source.shares(tick.age, self.equation.dtype)
         moves = tick.active if shares is None else tick.active & (shares > 0)
-        remembered, law = self._law_for_a_step(state.law, state.columns, tick)
+        remembered, law = self._law_for_a_step(state.law, tick, state.columns)
         field = Field(
-            self.equation, tick, moves, lambda x: self._law_for_a_step(state.law, x, tick)[1]
+            self.equation, tick, moves, lambda *at: self._law_for_a_step(state.law, tick, *at)[1]
         )
+        if self.common_draws:
+            common = tick.shocks.common
+            noise = jnp.concatenate([noise, jnp.repeat(common[:, None], noise.shape[1], 1)])
         columns, carried, drift = self.scheme.step(field, state.columns, law, state.scheme, noise)
+        if (records := state.events) is not None:
+            step = state.columns, law, columns, self.scheme.over_the_step(noise)
+            columns, records, is_moved = after_events(field, *step, records)
+            carried = self.scheme.after_move(carried, is_moved)
         kept = moves[None] if moves.ndim else moves
         carried = jax.tree.map(lambda new, old: jnp.where(kept, new, old), carried, state.scheme)
-        new_state = CloudState(columns, carried, remembered)
+        new_state = CloudState(columns, carried, remembered, records)
         return new_state, self._observe(field, state.columns, law, shares), drift
 
     def watched(
@@ -149,17 +170,18 @@ class Cloud:
             drift = self.advance(state, noise, held)[2]
         return new_state, values, drift
 
-    def _law(self, remembered: Any, x: Float[Array, "d n"], tick: Tick) -> tuple[Any, Law]:
-        """The one place where a step's law is put together."""
+    def _law(self, remembered: Any, tick: Tick, x: Columns, ahead: Any = 0) -> tuple[Any, Law]:
+        """The one place where a step's law is put together, this share of the step on."""
         step = tick.step if tick.batch_step is None else tick.batch_step
         known = {"batch": self.equation.batch(tick.key, step)}
+        known["time"] = self.equation.time(tick.elapsed(ahead))
         remembered, views = self.source.update(self.equation, remembered, x.T, tick, known)
         return remembered, Law._of(**views)
 
     def _law_for_a_step(
-        self, remembered: Any, x: Float[Array, "d n"], tick: Tick
+        self, remembered: Any, tick: Tick, x: Columns, ahead: Any = 0
     ) -> tuple[Any, Law]:
-        remembered, law = self._law(remembered, x, tick)
+        remembered, law = self._law(remembered, tick, x, ahead)
         means = {"features": law._features, "kernel": law._kernel}
         law = law._with(**jax.tree.map(lambda mean: checkpoint_name(mean, COSTLY), means))
         if self.signature.reads_particles:
@@ -210,12 +232,12 @@ class Cloud:
         return jnp.concatenate([piece.sum(1) for piece in observation])[None] / self.source.width
 
     def given(self, state: CloudState, tick: Tick) -> Given:
-        return Given(state.x, self._law(state.law, state.columns, tick)[1])
+        return Given(state.x, self._law(state.law, tick, state.columns)[1])
 
     def each(self, function: Callable[..., Any], state: CloudState, tick: Tick, *rest: Any) -> Any:
         """`function(x, law, *rest)` of each particle, along the last axis."""
-        x, law = state.columns, self._law_for_a_step(state.law, state.columns, tick)[1]
-        return Field(self.equation, tick, tick.active, lambda _: law).each(function, x, law, *rest)
+        x, law = state.columns, self._law_for_a_step(state.law, tick, state.columns)[1]
+        return Field(self.equation, tick, tick.active, lambda *_: law).each(function, x, law, *rest)
 
     def coefficients(self, state: CloudState, tick: Tick) -> tuple[Columns, Columns]:
         """Each particle's drift, and the variance of its noise in each coordinate."""
@@ -224,7 +246,7 @@ class Cloud:
 
     @property
     def size(self) -> int:
-        return self.source.width * max(self.equation.dim, self.draws)
+        return self.source.width * max(self.equation.dim, self.draws + len(self.signature.events))
 
     @property
     def state_bytes(self) -> int:

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
-from mkvjax._base.node import node
+from mkvjax._base.node import node, static
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 
 from .cloud import Cloud, CloudState, Given, Number, Observation
 from .halves import dealt, halves_of
-from .process import AbstractProcess
+from .process import AbstractProcess, Parts
 from .schemes import AbstractScheme
 
 # The parts of an observation.
@@ -44,13 +44,12 @@ class Coupled(AbstractProcess):
     cloud: Cloud
     half: Cloud | None  # None where particles do not interact, and halves would be the same
     fine_scheme: AbstractScheme | None = None  # once the step is known
-
-    def lanes(self) -> UInt32[Array, "2 k n"]:
-        return self.cloud.lanes_of(2)
+    # For a curve: it observes a step's start, and as one more part the fine cloud's first move.
+    at_instants: bool = static(default=False)
 
     def for_step(self, dt: Float[Array, ""]) -> "Coupled":
         cloud, half = self.cloud, self.half and self.half.for_step(dt)
-        return Coupled(cloud.for_step(dt), half, cloud.for_step(dt / 2).scheme)
+        return Coupled(cloud.for_step(dt), half, cloud.for_step(dt / 2).scheme, self.at_instants)
 
     @property
     def _fine_cloud(self) -> Cloud:
@@ -73,14 +72,16 @@ class Coupled(AbstractProcess):
         def fine_step(carry: tuple[CloudState, Observation], inputs: tuple[Array, Array]):
             increment, offset = inputs
             cloud, seen = self._fine_cloud.step(carry[0], increment, tick.divided(2, offset))
-            return (cloud, [a + b / 2 for a, b in zip(carry[1], seen, strict=True)]), None
+            mean = [a + b / 2 for a, b in zip(carry[1], seen, strict=True)]
+            return (cloud, mean), seen if self.at_instants else []
 
-        (fine, at_fine), _ = jax.lax.scan(
+        (fine, at_fine), instants = jax.lax.scan(
             fine_step,
             (state.fine, self.cloud.blank()),
             (noise, jax.lax.iota(jnp.int32, 2)),
             unroll=tick.setting.platform != "cpu" or not self.cloud.signature.reads_kernel,
         )
+        at_fine = [both[0] for both in instants] or at_fine
         source = self.cloud.increments.for_coupling()
         summed, ticks = source.over_two_steps(noise), self._coarse_ticks(tick)
         coarse, at_coarse = self.cloud.step(state.coarse, summed, ticks[0])
@@ -93,8 +94,10 @@ class Coupled(AbstractProcess):
             own = source.for_halves(summed, half.draws)
             batches = None if twin is None else 2 * tick.step + jax.lax.iota(jnp.int32, 2)
             halves, at_halves = jax.vmap(
-                lambda state, own, batch: half.step(state, own, tick._replace(batch_step=batch))
-            )(state.halves, own, batches)
+                lambda state, own, batch, shocks: half.step(
+                    state, own, tick._replace(batch_step=batch, shocks=shocks)
+                )
+            )(state.halves, own, batches, ticks[0].shocks.for_halves(half.common_draws))
             at_halves = [
                 piece.swapaxes(0, 1).reshape(like.shape) if like.shape[1] > 1 else piece.sum(0)
                 for piece, like in zip(at_halves, at_coarse, strict=True)
@@ -103,18 +106,27 @@ class Coupled(AbstractProcess):
             *at_fine,
             *(a - b for a, b in zip(at_fine, at_coarse, strict=True)),
             *(a - b for a, b in zip(at_coarse, at_halves, strict=True)),
+            *(both[1] - both[0] for both in instants),
         ]
         return CoupledState(fine, coarse, halves, twin), seen
 
     def _coarse_ticks(self, tick: Tick) -> list[Tick]:
         """On the batch of each fine step."""
+        tick = tick._replace(shocks=tick.shocks.over_two_steps())
         return [tick._replace(batch_step=2 * tick.step + side) for side in (0, 1)]
 
     def blank(self) -> Observation:
-        return self.cloud.blank() * 3
+        return self.cloud.blank() * (3 + self.at_instants)
 
-    def means(self, observation: Observation) -> Float[Array, "3 outputs"]:
-        return self.cloud.means(observation).reshape(3, -1)
+    def means(self, observation: Observation) -> Float[Array, "parts outputs"]:
+        return self.cloud.means(observation).reshape(3 + self.at_instants, -1)
+
+    def between(self, before: Parts, after: Parts, share: Parts) -> Parts:
+        """The fine cloud has the middle of the step too, as it would have on the next level."""
+        xp, rise = before.__array_namespace__(), (after - before)[..., :1, :]
+        bend = (1 - abs(2 * share - 1)) * (before[..., 3:, :] - rise / 2)
+        plain = super().between(before[..., :3, :], after[..., :3, :], share)
+        return plain + xp.concatenate([bend, bend, xp.zeros_like(bend)], -2)
 
     def clouds_in(self, state: CoupledState) -> list[CloudState]:
         return [cloud for cloud in state if cloud is not None]

@@ -20,7 +20,11 @@ class Field(NamedTuple):
     equation: Equation
     tick: Tick
     moves: Bool[Array, "*n"]
-    law_at: Callable[[Columns], Law]  # were the particles there instead
+    law_at: Callable[[Columns, Any], Law]  # were the particles there, this share of the step on
+
+    def at_the_end(self, law: Law) -> Law:
+        """The same law, with the time at which the step ends."""
+        return law._with(time=self.equation.time(self.tick.elapsed(1)))
 
     def each(self, function: Callable[..., Any], x: Columns, law: Law, *rest: Any) -> Any:
         return self.tick.setting.each(*_by_particle(function, x, law), *rest)

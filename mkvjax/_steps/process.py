@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node
@@ -13,6 +14,9 @@ from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 
 from .cloud import Cloud, CloudState, Given, Number, Observation
+from .shocks import Shocks
+
+Parts = Any  # NumPy or JAX arrays, whose last axes are (parts, outputs)
 
 
 class AbstractProcess(abc.ABC):
@@ -54,7 +58,16 @@ class AbstractProcess(abc.ABC):
 
     def lanes(self) -> UInt32[Array, "*noise"]:
         """A distinct counter for each increment of a step."""
-        return self.cloud.lanes()
+        return self._for_each_substep(self.cloud.lanes())
+
+    def shock_lanes(self) -> Shocks:
+        return jax.tree.map(self._for_each_substep, self.cloud.shock_lanes())
+
+    def _for_each_substep(self, lanes: UInt32[Array, "*s"]) -> UInt32[Array, "..."]:
+        if self.substeps == 1:
+            return lanes
+        shape = (self.substeps, *[1] * lanes.ndim)
+        return lanes[None] + jax.lax.broadcasted_iota(np.uint32, shape, 0) * lanes.size
 
     def blank(self) -> Observation:
         """An observation of zeros."""
@@ -63,6 +76,10 @@ class AbstractProcess(abc.ABC):
     def means(self, observation: Observation) -> Float[Array, "parts outputs"]:
         """The means over the particles."""
         return self.cloud.means(observation)
+
+    def between(self, before: Parts, after: Parts, share: Parts) -> Parts:
+        """The means at this share of a step, from those that it and the next one observed."""
+        return before + share * (after - before)
 
     @property
     def controls_size(self) -> int:
@@ -118,11 +135,6 @@ class AbstractCopies(AbstractProcess):
     process: AbstractProcess
     copies: ClassVar[int]
 
-    def with_leaves(self, changes: dict[int, Array]) -> AbstractProcess:
-        """By place and not by a parameter's name, since `for_step` makes leaves that have none."""
-        leaves, structure = jax.tree.flatten(self.process)
-        return jax.tree.unflatten(structure, [changes.get(*each) for each in enumerate(leaves)])
-
     @property
     def cloud(self) -> Cloud:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.process.cloud
@@ -131,8 +143,8 @@ class AbstractCopies(AbstractProcess):
     def substeps(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.process.substeps
 
-    def lanes(self) -> UInt32[Array, "*noise"]:
-        return self.process.lanes()
+    def between(self, before: Parts, after: Parts, share: Parts) -> Parts:
+        return self.process.between(before, after, share)
 
     def equation_for(self, width: int) -> Equation:
         return self.process.equation_for(width)
@@ -156,3 +168,9 @@ def new_leaves(changed: Any, original: Any) -> dict[int, Array]:
     """By their places, the leaves of `changed` that `original` does not hold."""
     known = set(map(id, jax.tree.leaves(original)))
     return {n: leaf for n, leaf in enumerate(jax.tree.leaves(changed)) if id(leaf) not in known}
+
+
+def with_leaves(process: AbstractProcess, changes: dict[int, Array]) -> AbstractProcess:
+    """By place and not by a parameter's name, since `for_step` makes leaves that have none."""
+    leaves, structure = jax.tree.flatten(process)
+    return jax.tree.unflatten(structure, [changes.get(*each) for each in enumerate(leaves)])

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mkvjax._base.node import node, static
+from mkvjax._base.numerics import place_among
 from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 
@@ -20,14 +22,16 @@ class Recording(NamedTuple):
 
 @node
 class Recorded(AbstractProcess):
-    """Keeps the first `particles` particles after the steps `first`, `first + every`, ..."""
+    """Keeps the first `particles` particles after each of these numbers of steps."""
 
     label = "Recorded"
     cloud: Cloud
-    first: int = static()
-    every: int = static()
-    draws: int = static()
+    steps: range | tuple[int, ...] = static()
     particles: int = static()
+
+    @property
+    def draws(self) -> int:
+        return len(self.steps)
 
     def start(self, key: Words, number: Number) -> Recording:
         state = self.cloud.start(key, number)
@@ -41,8 +45,12 @@ class Recorded(AbstractProcess):
         self, state: Recording, noise: Float[Array, "*noise"], tick: Tick
     ) -> tuple[Recording, Observation]:
         inner, seen = self.cloud.step(state.inner, noise, tick)
-        draw, remainder = jnp.divmod(tick.step + 1 - self.first, self.every)
-        row = jnp.where(tick.active & (draw >= 0) & (remainder == 0), draw, self.draws)
+        if isinstance(self.steps, range):
+            draw, remainder = jnp.divmod(tick.step + 1 - self.steps.start, self.steps.step)
+            is_due = (draw >= 0) & (remainder == 0)
+        else:
+            draw, is_due = place_among(np.array(self.steps, np.int32), tick.step + 1)
+        row = jnp.where(tick.active & is_due, draw, self.draws)
         return Recording(inner, state.path.at[row].set(inner.x[: self.particles])), seen
 
     def clouds_in(self, state: Recording) -> list[CloudState]:

@@ -11,7 +11,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._laws.tick import Tick
 
 from .cloud import CloudState, Given, Number, Observation
-from .process import AbstractCopies, AbstractProcess, new_leaves
+from .process import AbstractCopies, AbstractProcess, Parts, new_leaves, with_leaves
 
 
 @node
@@ -25,7 +25,7 @@ class Sloped(AbstractCopies):
 
     def _moved(self, function: Any, state: Any = None, slopes: Any = None) -> tuple[Any, Any]:
         def at(moving: dict[int, Array], state: Any) -> Any:
-            return function(self.with_leaves(moving), state)
+            return function(with_leaves(self.process, moving), state)
 
         leaves = jax.tree.leaves(self.process)
         moving = {place: leaves[place] for place in self.tangents}
@@ -53,6 +53,11 @@ class Sloped(AbstractCopies):
     def means(self, observation: Observation) -> Float[Array, "2*parts outputs"]:
         half = len(observation) // 2
         return jnp.concatenate([*map(self.process.means, (observation[:half], observation[half:]))])
+
+    def between(self, before: Parts, after: Parts, share: Parts) -> Parts:
+        xp = before.__array_namespace__()
+        halves = zip(xp.split(before, 2, -2), xp.split(after, 2, -2), strict=True)
+        return xp.concatenate([self.process.between(*half, share) for half in halves], -2)
 
     def clouds_in(self, state: Any) -> list[CloudState]:
         return self.process.clouds_in(state[0])

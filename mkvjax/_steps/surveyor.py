@@ -42,6 +42,7 @@ class Surveyor(AbstractProcess):
     first: Int[Array | np.ndarray, ""]
     stride: Int[Array | np.ndarray, ""]
     robust: bool = static(default=False)
+    from_the_start: bool = static(default=False)  # whether the usual drift begins as the first one
 
     @property
     def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -62,6 +63,7 @@ class Surveyor(AbstractProcess):
         cloud, values, drift = self.cloud.watched(state.cloud, noise, tick)
         value, x, age = jnp.concatenate(values), state.cloud.columns, state.age
         before, usual = jnp.where(age == 0, drift, state.drift), state.usual_drift
+        usual = jnp.where(age == 0, drift, usual) if self.from_the_start else usual
         squares = [drift**2 + before**2, 2 * (drift - usual) ** 2, (drift - before) ** 2]
         if self.robust:
             total = jnp.where(squares[0] > 0, squares[0], 1)

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
 from mkvjax._base.node import node
 from mkvjax._base.threefry import Words
@@ -21,9 +21,6 @@ class Thinned(AbstractProcess):
     label = "Thinned"
     substeps = 8
     cloud: Cloud
-
-    def lanes(self) -> UInt32[Array, "substeps k n"]:
-        return self.cloud.lanes_of(self.substeps)
 
     def for_step(self, dt: Float[Array, ""]) -> "Thinned":
         return Thinned(self.cloud.for_step(dt / self.substeps))

@@ -15,7 +15,7 @@ from mkvjax._laws.tick import Tick
 from mkvjax._trace.digest import hash_of
 
 from .cloud import CloudState, Given, Number, Observation
-from .process import AbstractCopies, AbstractProcess, new_leaves
+from .process import AbstractCopies, AbstractProcess, new_leaves, with_leaves
 
 # By the place of a leaf in the process, its value in each copy.
 Changes = dict[int, Float[Array, "copies ..."]]
@@ -56,7 +56,7 @@ class Varied(AbstractCopies):
         def one(changes: Changes, *rest: Any) -> Any:
             if self.waits:
                 changes = {n: jnp.where(is_changed, new, leaves[n]) for n, new in changes.items()}
-            return function(self.with_leaves(changes), *rest)
+            return function(with_leaves(self.process, changes), *rest)
 
         return jax.vmap(one, axis_size=self.copies)(self.changes, *rest)
 

@@ -4,7 +4,7 @@ Two programs compile alike if their `code` is equal, and compute the same if the
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -77,11 +77,13 @@ class Program:
         equations = equations_in(self.code.jaxpr)
         return any("callback" in each.primitive.name and each.outvars for each in equations)
 
-    def without_unread_keywords(self) -> "Program":
-        code, read = self.code, self.keywords_read
+    def without_unread(self, names: Collection[str]) -> "Program":
+        """As if it had never been offered those of these keywords that it does not read."""
+        code, unread = self.code, set(names) - self.keywords_read
         places = len(code.reads) - len(code.keywords)
-        reads = (*code.reads[:places], *filter(any, code.reads[places:]))
-        keywords = tuple(keyword for keyword in code.keywords if keyword in read)
+        named = dict(zip(code.keywords, code.reads[places:], strict=True))
+        keywords = tuple(keyword for keyword in code.keywords if keyword not in unread)
+        reads = (*code.reads[:places], *(named[keyword] for keyword in keywords))
         return dataclasses.replace(
             self, code=dataclasses.replace(code, reads=reads, keywords=keywords)
         )

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from reference import KEY
 
 import mkvjax as mk
-from mkvjax._loop.grid import Grid, steps_in
+from mkvjax._loop.grid import Grid
+from mkvjax._loop.schedule import steps_in
 
 SHAPE = {"horizon": 10, "dt": 0.1, "particles": 4}
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mkvjax as mk
-from mkvjax._loop.grid import steps_in
+from mkvjax._loop.schedule import steps_in
 
 KEY = jax.random.key(0)
 

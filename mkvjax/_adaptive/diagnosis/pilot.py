@@ -1,41 +1,45 @@
 """Runs a trial, and reads off what the rules ask about."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from mkvjax._adaptive.budget import Budget
-from mkvjax._adaptive.loop import Accept, follow
+from mkvjax._adaptive.loop import Accept, Rule, follow
 from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._averages.oscillation import Oscillation, oscillation_in
 from mkvjax._averages.result import inspection_warnings
 from mkvjax._base.context import is_staged
 from mkvjax._base.leaves import is_traced
-from mkvjax._base.numerics import power_of_two_below
+from mkvjax._base.numerics import ceil_div, power_of_two_below
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run
 from mkvjax._loop.faults import Fault
 from mkvjax._loop.grid import Grid
-from mkvjax._loop.inspection import inspect_potential
+from mkvjax._loop.inspection import Inspection, inspect_events, inspect_potential
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
+from mkvjax._problem.barriers import check_start
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.schemes import SCHEMES, Purpose, scheme_for
-from mkvjax._steps.surveyor import HISTORY, Surveyor
+from mkvjax._steps.surveyor import HISTORY, Surveyed, Surveyor
 
+from .forcing import Forcing
 from .probes import batch_noise_rates, first_purpose, singularity_of
+from .rules import RULES
 from .spectrum import Spectrum
 from .step_rules import STEP_RULES
 from .survey import Survey
 from .traits import Traits, settling_in, traits_of
 from .trial import BATCHES, BLOCK, FEWEST_PARTICLES, Symptoms, Trial
 
-_CLOUDS = 8  # the fewest whose spread is a usable yardstick
+CLOUDS = 8  # the fewest whose spread is a usable yardstick
 # The particles of the pilot and of the coarsest level, by what a step costs: N^2, N or the law's.
 _FOR_A_KERNEL, _FOR_PARTICLES, _FOR_FEATURES = (128, 16), (256, 64), 256
 # In thousands of dimensions clouds are cut to this many reals, for the pilot to fit in a gigabyte,
@@ -62,6 +66,10 @@ def check_is_plain(
 
 
 class Pilot:
+    """For an invariant measure."""
+
+    rules: Sequence[Rule[Trial, Symptoms]] = RULES
+
     def __init__(self, problem: Problem, key: Words, placement: Placement, budget: Budget):
         remedy = "Run it once outside, and use its result's plan as the method."
         check_is_plain(problem, key, placement, "Adaptive", remedy)
@@ -70,25 +78,41 @@ class Pilot:
         self.singularity, fixed = singularity_of(equation), budget.method.scheme
         later = () if fixed else (Purpose.STEEP, Purpose.ROTATING, Purpose.STIFF)
         self._schemes = {p: name for p in later if (name := scheme_for(p, equation))}
-        scheme = fixed or scheme_for(first_purpose(equation, bool(self.singularity)), equation)
+        purpose = first_purpose(equation, bool(self.singularity))
+        scheme = fixed or scheme_for(purpose, equation, for_a_curve=bool(problem.times))
         assert scheme is not None
-        self.first = self._affordable(scheme)
+        first = self._sized(scheme)
         if step := SCHEMES[scheme].suited_to(equation).natural_step:
-            self.first = self.first.but(dt=step, ceiling=step, slows_itself=True)
+            first = first.but(dt=step, ceiling=step, slows_itself=True)
+        self.first = self._affordable(self._timed(first))
+        check_start(equation)
+        self.inspection = Inspection()  # of the events, in the latest finite run
         self.latest: tuple[Trial, Survey] | None = None  # of the runs that stayed finite
         self.fault: Fault | None = None  # of the latest run
 
-    def _affordable(self, scheme: str) -> Trial:
+    def _sized(self, scheme: str) -> Trial:
         signature, layout = self.equation.signature, self.problem.layout
         dim = layout.size if layout else self.problem.dim  # Hidden momenta need no covariance.
         particles, base = _FOR_A_KERNEL if signature.reads_kernel else _FOR_PARTICLES
         base = max(base, 4 * power_of_two_below(dim))
-        trial, fewest = Trial(scheme, max(particles, 2 * base), base), 2 * (dim + 1)  # a covariance
-        if not signature.reads_atoms:
-            each = min(_FOR_FEATURES, max(FEWEST_PARTICLES, power_of_two_below(_MOST_REALS / dim)))
-            # More particles do not average away the noise of a batch, which they all share.
-            each = FEWEST_PARTICLES if signature.reads_batch > signature.reads_features else each
-            trial, fewest = Trial(scheme, each, each), 2
+        if signature.reads_atoms:
+            return Trial(scheme, max(particles, 2 * base), base)
+        each = min(_FOR_FEATURES, max(FEWEST_PARTICLES, power_of_two_below(_MOST_REALS / dim)))
+        # More particles do not average away the noise of a batch, which they all share.
+        each = FEWEST_PARTICLES if signature.reads_batch > signature.reads_features else each
+        return Trial(scheme, each, each)
+
+    def _timed(self, trial: Trial) -> Trial:
+        """With steps that follow a forcing, in the part of its first run that counts."""
+        if not self.equation.is_forced:
+            return trial
+        dt = Forcing(self.equation, trial.horizon / 2, trial.horizon).longest_step(trial.dt)
+        return trial.but(longest=dt) if dt < trial.dt else trial
+
+    def _affordable(self, trial: Trial) -> Trial:
+        layout = self.problem.layout
+        dim = layout.size if layout else self.problem.dim
+        fewest = 2 * (dim + 1) if self.equation.signature.reads_atoms else 2  # for a covariance
         while trial.particles > fewest and 4 * self.term(trial).cost > self.budget.cost_left:
             trial = trial.but(particles=trial.particles // 2)
         return trial
@@ -98,25 +122,32 @@ class Pilot:
 
     def look_at_the_step(self, trial: Trial) -> Symptoms:
         survey, samples = self._surveyed(trial, trial.dt)
-        self.fault, equation, is_robust = samples.fault, self.equation, bool(self.singularity)
+        self.fault, equation = samples.fault, self.equation
         seen = Symptoms(self._schemes, self.singularity, equation.signature.reads_atoms)
         seen = seen.but(had_finite_run=self.latest is not None, fault=samples.fault)
-        overflow = (survey.finite_batches + 1) * trial.steps // BATCHES
+        batches = survey.value.shape[1]
+        overflow = ceil_div((survey.finite_batches + 1) * trial.steps, batches)
         if (step := min(int(samples.failed.min()), overflow)) <= trial.steps:
             return seen.but(failed_at=step)
         self.latest, self.budget.has_value = (trial, survey), True
+        self.inspection = Inspection(*samples.state[2:])
         for warning in inspection_warnings(inspect_potential(equation, survey.particles)):
             return seen.but(flaw=GiveUp(Reason.MODEL_FAILS, text=warning[0].lower() + warning[1:]))
-        if not np.isfinite(survey.value[:, BATCHES // 2 :]).all():
+        if not np.isfinite(survey.value[:, batches // 2 :]).all():
             return seen.but(flaw=GiveUp(Reason.OBSERVABLE_FAILS))
-        renewal, first_renewal = survey.renewals(equation, trial.dt, is_robust)
+        renewal, first_renewal = self._renewals(survey, trial)
         return seen.but(
             spectrum=Spectrum.at(equation, survey.particles) if equation.dim > 1 else None,
             renewal=renewal,
             first_renewal=first_renewal,
             push=trial.dt * np.sqrt(survey.late("drift_square").sum() / 2),
             drift_changes=survey.drift_change.any(),
+            is_strained=bool(self.inspection.high_rate or self.inspection.repeated_hits),
+            shares_noise=bool(equation.signature.common_motions),
         )
+
+    def _renewals(self, survey: Survey, trial: Trial) -> tuple[float, float]:
+        return survey.renewals(self.equation, trial.dt, bool(self.singularity))
 
     def look(self, trial: Trial, tol: float) -> Symptoms:
         seen = self.look_at_the_step(trial)
@@ -154,13 +185,13 @@ class Pilot:
         assert self.latest is not None
         return traits_of(self.latest[1], trial, self.term(trial).stages[0].cloud, tol)
 
-    def late_half(self) -> tuple[Multilevel, Term, Samples]:
-        """Of the latest finite run, as a method and what it yielded. Without one, it is NaN."""
+    def rough_answer(self) -> tuple[Multilevel, Term, Samples]:
+        """The late half of the latest finite run, as a method and what it yielded; or NaN."""
         trial, survey = self.latest or (self.first, None)
         size, half = self.equation.signature.outputs.size, BATCHES // 2
-        means = survey.value[:, half:] if survey else np.full((_CLOUDS, half, size), np.nan)
+        means = survey.value[:, half:] if survey else np.full((CLOUDS, half, size), np.nan)
         grid = Grid.cut(trial.dt, trial.steps // 2, trial.steps, half, BLOCK)
-        samples = Samples(means[:, :, None], None, np.full(_CLOUDS, NEVER))
+        samples = Samples(means[:, :, None], None, np.full(CLOUDS, NEVER))
         return method_of(trial), dataclasses.replace(self.term(trial), grid=grid), samples
 
     def _surveyor(self, trial: Trial) -> Surveyor:
@@ -170,11 +201,21 @@ class Pilot:
         cloud = self.term(trial).stages[0].cloud
         return Surveyor(cloud, span[0, ...], span[1, ...], bool(self.singularity))
 
+    def _grid(self, trial: Trial, dt: float) -> Grid:
+        return Grid.cut(dt, 0, trial.steps, BATCHES, BLOCK)
+
     def _surveyed(self, trial: Trial, dt: float) -> tuple[Survey, Samples]:
-        surveyor, grid = self._surveyor(trial), Grid.cut(dt, 0, trial.steps, BATCHES, BLOCK)
+        surveyor, grid = self._surveyor(trial), self._grid(trial, dt)
+
+        def keep(state: Surveyed) -> list[np.ndarray]:
+            found = inspect_events(
+                surveyor.cloud, state.cloud, np.asarray(grid.horizon, self.problem.dtype)
+            )
+            return [*surveyor.kept(state), *map(np.asarray, found if state.cloud.events else ())]
+
         term = dataclasses.replace(self.term(trial), stages=(surveyor,), grid=grid)
         self.budget.begin(f"Exploring: dt {dt:.3g}, horizon {trial.steps * dt:.3g}", term.cost)
-        samples = self.budget.finish(Run(term, self.placement, self.key), surveyor.kept)
+        samples = self.budget.finish(Run(term, self.placement, self.key), keep)
         found = surveyor.read(np.asarray(samples.means), samples.state, trial.steps)
         return Survey(*found), samples
 
@@ -185,7 +226,8 @@ class Pilot:
 
 def method_of(trial: Trial) -> Multilevel:
     times: dict[str, Any] = {"horizon": trial.horizon, "dt": trial.dt, "burn_in": trial.horizon / 2}
-    return Multilevel(**times, particles=trial.particles, clouds=(_CLOUDS,), scheme=trial.scheme)
+    times |= {"breaks": trial.breaks or None}
+    return Multilevel(**times, particles=trial.particles, clouds=(CLOUDS,), scheme=trial.scheme)
 
 
 class FoundStep(NamedTuple):

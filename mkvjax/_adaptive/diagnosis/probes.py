@@ -84,7 +84,7 @@ def _step_variances(equation: Equation, points: Float[Array, "n d"]) -> tuple[Ar
     return (drifts - drifts[:1]).var(0).mean(0), variances.mean((0, 1))
 
 
-def _spread_points(equation: Equation) -> tuple[Float[Array, "n d"], Float[Array, ""]]:
+def spread_points(equation: Equation) -> tuple[Float[Array, "n d"], Float[Array, ""]]:
     """Around the start, and apart even if that is one point; and their size."""
     points = equation.first_points(_POINTS)
     size = jnp.where(points.any(), jnp.abs(points).max(), 1)
@@ -94,7 +94,7 @@ def _spread_points(equation: Equation) -> tuple[Float[Array, "n d"], Float[Array
 
 def _noise_near_start(equation: Equation) -> tuple[Bool[Array, " d"], Bool[Array, " d"]]:
     """Whether each coordinate has noise, and whether that fades at one of its walls."""
-    points, _ = _spread_points(equation)
+    points, _ = spread_points(equation)
 
     def at(x: Float[Array, " d"]) -> tuple[Array, Array]:
         law = equation.law_of(points, x)
@@ -109,7 +109,7 @@ def _noise_near_start(equation: Equation) -> tuple[Bool[Array, " d"], Bool[Array
 
 def _close_encounters(equation: Equation) -> Float[Array, "directions gaps d"]:
     """A particle's drift as another comes near: in all coordinates, and in all but each one."""
-    points, size = _spread_points(equation)
+    points, size = spread_points(equation)
     count = min(equation.dim, _MOST_DIRECTIONS)
     apart = 0.1 * np.eye(count + 1, equation.dim, -1)
     slant = np.linspace(1, 2, equation.dim)

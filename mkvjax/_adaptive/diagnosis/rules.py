@@ -5,7 +5,7 @@ import math
 from mkvjax._adaptive.loop import Accept, Action, Note, Retry, Rule, Solve
 from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._base.numerics import power_of_two_below
-from mkvjax._loop.grid import MOST_STEPS
+from mkvjax._loop.schedule import MOST_STEPS
 from mkvjax._steps.schemes import Purpose
 
 from .step_rules import STEP_RULES, upgrade
@@ -53,12 +53,12 @@ def follows_a_quick_cycle(trial: Trial, seen: Symptoms) -> Action[Trial]:
 
 def notes_a_wide_scatter(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scatters = trial.enlargements > 0 or seen.scatter * trial.particles > _WIDE_SCATTER
-    return Note(trial.but(scatters=scatters))
+    return Note(trial.but(scatters=scatters and not seen.shares_noise))
 
 
 def steadies_clouds_that_batches_shake(trial: Trial, seen: Symptoms) -> Action[Trial]:
     """A batch moves a cloud as a whole, however large, and could throw it out of its phase."""
-    if seen.batches_scatter and seen.scatter > _LOOSEST_CONCENTRATION:
+    if seen.batches_scatter and not seen.shares_noise and seen.scatter > _LOOSEST_CONCENTRATION:
         factor = _GROWTH if seen.scatter > 2 * _LOOSEST_CONCENTRATION else 2
         return _finer(trial, factor, "Batches scatter the clouds' means")
 
@@ -69,7 +69,7 @@ def solves_where_larger_clouds_scatter(trial: Trial, seen: Symptoms) -> Action[T
 
 
 def enlarges_clouds_that_scatter(trial: Trial, seen: Symptoms) -> Action[Trial]:
-    if seen.scatter <= _LOOSEST_CONCENTRATION:
+    if seen.scatter <= _LOOSEST_CONCENTRATION or seen.shares_noise:
         return None
     if trial.enlargements == _MOST_ENLARGEMENTS + (not seen.reads_atoms):
         return GiveUp(Reason.DISAGREE, particles=trial.particles)
@@ -106,6 +106,20 @@ def spares_particles_that_share_a_batch(trial: Trial, seen: Symptoms) -> Action[
         return Note(trial.but(base_particles=min(trial.particles, worth)))
 
 
+def spares_particles_that_share_a_noise(trial: Trial, seen: Symptoms) -> Action[Trial]:
+    """Once their own noise is far less than the common one, only more clouds lower the variance."""
+    if seen.shares_noise and seen.scatter and not seen.reads_atoms:
+        worth = max(FEWEST_PARTICLES, power_of_two_below(_WIDE_SCATTER / seen.scatter))
+        return Note(trial.but(base_particles=min(trial.base_particles, worth)))
+
+
+def keeps_the_coarsest_clouds_together(trial: Trial, seen: Symptoms) -> Action[Trial]:
+    """A curve's levels have no settled phase to be held against, so the pilot's scatter decides."""
+    if not seen.shares_noise:
+        fewest = power_of_two_below(_WIDE_SCATTER * seen.scatter * trial.particles)
+        return Note(trial.but(base_particles=max(trial.base_particles, fewest)))
+
+
 def waits_for_the_state(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if seen.state_settled:
         return Accept(f"The pilot has settled by time {trial.horizon:.3g}.")
@@ -126,6 +140,7 @@ RULES: list[Rule[Trial, Symptoms]] = [
     waits_for_the_value,
     quietens_the_batches,
     spares_particles_that_share_a_batch,
+    spares_particles_that_share_a_noise,
     waits_for_the_state,
 ]
 

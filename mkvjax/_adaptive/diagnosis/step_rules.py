@@ -13,6 +13,7 @@ from .trial import BLOCK, FEWEST_STEPS, FIRST_DT, LONGEST_DT, Symptoms, Trial
 _AT_ONCE = 8 * BLOCK
 # Steps 64 times shorter have then not kept the particles from where the model fails.
 _MOST_FAULTS = 6
+_MOST_CUTS_FOR_EVENTS = 12  # Steps are then a million times shorter.
 # An unstable step fails at another time when it is halved, and a true blow-up at the same one.
 _BLOW_UPS, _SAME_TIME = 4, 1.5
 # Wider than a factor 2, so that it holds a power of two. At its top, Euler's variance is a fifth
@@ -53,6 +54,17 @@ def shortens_after_divergence(trial: Trial, seen: Symptoms) -> Action[Trial]:
     return trial.shortened(2, f"The pilot diverged by time {times[-1]:.3g}")
 
 
+def resolves_the_events(trial: Trial, seen: Symptoms) -> Action[Trial]:
+    if not seen.is_strained:
+        return None
+    if trial.cuts_for_events == _MOST_CUTS_FOR_EVENTS:
+        return GiveUp(Reason.EVENTS)
+    remark = "Steps must be short for the events."
+    trial = trial.but(cuts_for_events=trial.cuts_for_events + 1, remark=remark)
+    factor = 2 if trial.cuts_for_events <= _MOST_CUTS_FOR_EVENTS // 3 else 4
+    return trial.shortened(factor, "Events befall particles in too many of the steps")
+
+
 def declines_a_singular_kernel(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if seen.singularity and not seen.singularity.is_integrable:
         return GiveUp(Reason.SINGULAR, singularity=seen.singularity)
@@ -62,7 +74,7 @@ def resolves_a_varying_friction(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if trial.purpose is not Purpose.KINETIC or seen.spectrum is None:
         return None
     if trial.dt > (longest := seen.spectrum.longest_kinetic_step()):
-        dt = _rounded(longest)
+        dt = rounded(longest)
         remark = "The friction or the noise varies, so steps must resolve the friction."
         return Retry(
             trial.but(dt=dt, ceiling=dt, remark=remark), f"{remark} That is dt = {dt:.3g}."
@@ -73,7 +85,7 @@ def follows_a_rotation(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scheme, spectrum = upgrade(trial, seen, Purpose.ROTATING), seen.spectrum
     if scheme and spectrum and spectrum.rotates:
         # What held the step down was Euler's spiral.
-        dt = _rounded(_RADIANS_A_STEP / spectrum.fastest_rate)
+        dt = rounded(_RADIANS_A_STEP / spectrum.fastest_rate)
         return trial.but(dt=dt, ceiling=LONGEST_DT).switched(scheme, "The particles rotate")
 
 
@@ -82,7 +94,9 @@ def steps_over_a_stiff_part(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scheme = trial.scheme if trial.purpose is Purpose.STIFF else upgrade(trial, seen, Purpose.STIFF)
     if scheme is None or seen.spectrum is None or trial.before_stiff:
         return None
-    if (dt := _stiff_step(seen)) * seen.spectrum.fastest_rate >= _WORTHWHILE_STIFFNESS:
+    if (
+        dt := min(trial.longest, _stiff_step(seen))
+    ) * seen.spectrum.fastest_rate >= _WORTHWHILE_STIFFNESS:
         stiff = trial.but(dt=dt, ceiling=LONGEST_DT, before_stiff=trial, steps_over=True)
         return stiff.switched(scheme, "The model has a stiff linear part")
 
@@ -129,6 +143,7 @@ def tames_a_far_start(trial: Trial, seen: Symptoms) -> Action[Trial]:
 STEP_RULES: list[Rule[Trial, Symptoms]] = [
     names_a_fault,
     shortens_after_divergence,
+    resolves_the_events,
     declines_a_singular_kernel,
     resolves_a_varying_friction,
     follows_a_rotation,
@@ -146,8 +161,8 @@ def upgrade(trial: Trial, seen: Symptoms, purpose: Purpose) -> str | None:
 
 def _stiff_step(seen: Symptoms) -> float:
     longest = seen.spectrum.longest_stiff_step() if seen.spectrum else 0
-    return FIRST_DT if longest == math.inf else longest and _rounded(longest)
+    return FIRST_DT if longest == math.inf else longest and rounded(longest)
 
 
-def _rounded(dt: float) -> float:
+def rounded(dt: float) -> float:
     return 2.0 ** math.floor(math.log2(dt))

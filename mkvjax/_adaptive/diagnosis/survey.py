@@ -68,6 +68,19 @@ class Survey(NamedTuple):
         counts = (within > 1e-6 * between) & (between > tol**2)
         return float(np.max(between[counts] / within[counts], initial=0))
 
+    def widest_scatter(self, tol: float) -> float:
+        """The same in any batch, and also of the coordinates, since f may read the law alone."""
+
+        def of(means: np.ndarray, spreads: np.ndarray, least: Any) -> float:
+            between, within = means.var(0, ddof=1), spreads.mean(0)
+            counts = (within > 1e-6 * between) & (between > least)
+            return float(np.max(between[counts] / within[counts], initial=0))
+
+        # Beside their widest, so that particles which have just left one point count for nothing.
+        widest = self.position_spread.mean(0).max(0) + 0 * self.position_spread
+        rounding = (_RESOLVED * np.finfo(self.particles.dtype).eps * self.position.mean(0)) ** 2
+        return max(of(self.value, self.value_spread, tol**2), of(self.position, widest, rounding))
+
     def noise_at_rest(self, particles: int, dtype: np.dtype) -> Float[np.ndarray, " watched"]:
         """The variance that each series of the history would have if the law did not move."""
         positions = self.by_coordinate(self.late("position_spread"))
@@ -78,8 +91,13 @@ class Survey(NamedTuple):
         is_mute = (spread <= rounding) & np.any(spread > rounding)
         return np.where(is_mute, np.inf, spread / particles + rounding)
 
-    def renewals(self, equation: Equation, dt: float, is_robust: bool) -> tuple[float, float]:
-        """The share of the drift that is new after a step: once settled, and in the first batch."""
+    def renewals(
+        self, equation: Equation, dt: float, is_robust: bool, throughout: bool = False
+    ) -> tuple[float, float]:
+        """The share of the drift that is new after a step: once settled, and in the first batch.
+
+        A curve never settles, and takes its worst batch `throughout`.
+        """
         limits = np.finfo(equation.dtype)
 
         def renewal(squares: np.ndarray, batches: slice) -> float:
@@ -95,9 +113,12 @@ class Survey(NamedTuple):
         varying = np.where(self.is_steady, self.drift_wander, self.drift_square)
         # A model without noise comes to rest, and then only its way there can tell.
         late = renewal(varying, slice(varying.shape[1] // 2, None)) or renewal(varying, slice(None))
+        if throughout:  # A drift that only passes through zero is judged by its usual size.
+            usual = np.maximum(varying, varying.mean(1, keepdims=True))
+            late = max(renewal(usual, slice(n, n + 1)) for n in range(usual.shape[1]))
         if self.move_square.size:  # Walls confine particles without any drift.
             move, spread = self.late("move_square"), self.late("position_spread")
             floor = (_RESOLVED * limits.eps * self.late("position")) ** 2
             confined = equation.layout.walled[:: self.pool] & (spread > floor)
             late = float(np.max(move[confined] / (2 * spread[confined]), initial=late))
-        return late, renewal(self.drift_square, slice(0, 1))
+        return late, late if throughout else renewal(self.drift_square, slice(0, 1))

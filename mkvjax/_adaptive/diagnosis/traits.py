@@ -38,6 +38,8 @@ class Traits(NamedTuple):
     reals: float = 1  # that a step moves or draws, for each particle
     reads_kernel: bool = False
     reads_batch: bool = False
+    shares_noise: bool = False  # among the particles of a cloud
+    is_curve: bool = False  # The variances and times above, which are an equilibrium's, are then 0.
 
 
 def settling_in(
@@ -79,11 +81,13 @@ def traits_of(survey: Survey, trial: Trial, cloud: Cloud, tol: float) -> Traits:
         is_disordered=is_disordered,
         takes_two_point=cloud.scheme.is_affine and two_point_is_exact(equation),
         takes_controls=cloud.scheme.takes_controls
-        and not (equation.is_opaque or cloud.signature.reads_batch),
+        and cloud.signature.is_plain_diffusion
+        and not equation.is_opaque,
         rounding=4 * np.finfo(equation.dtype).eps * np.abs(means.mean(0)),
         reals=cloud.size / cloud.source.width,
         reads_kernel=cloud.signature.reads_kernel,
         reads_batch=cloud.signature.reads_batch,
+        shares_noise=bool(cloud.signature.common_motions),
     )
 
 
@@ -93,7 +97,8 @@ def two_point_is_exact(equation: Equation) -> bool:
     In any other case the difference is of order dt, and no coupled level could measure it.
     """
     signature, programs = equation.signature, equation.programs
-    if signature.reads_atoms or not signature.constant_noise or not equation.layout.free.all():
+    is_free = equation.layout.free.all() and not signature.events
+    if signature.reads_atoms or not signature.constant_noise or not is_free:
         return False
     most = {"drift": 1, "f": 3, "features": 1}
     return all(degree_of(programs[name]) <= most[name] for name in most.keys() & programs)

@@ -27,6 +27,8 @@ class Trial(Value):
     dt: float = FIRST_DT
     steps: int = FEWEST_STEPS
     spacing: float = math.inf  # the longest between the times at which a wave is looked for
+    longest: float = LONGEST_DT  # step that a curve's times and a forcing allow
+    breaks: tuple[float, ...] = ()  # of a curve: the times at which a forcing switches
     # The rest is what earlier runs have taught.
     ceiling: float = LONGEST_DT
     slows_itself: bool = False  # whether the scheme does, on the way in
@@ -35,11 +37,16 @@ class Trial(Value):
     steps_over: bool = False  # a stiff part, so that only the slow one limits the step
     remark: str = ""  # what holds the step down, if that is known
     faults: int = 0
+    cuts_for_events: int = 0
     blow_ups: tuple[float, ...] = ()  # their times
     enlargements: int = 0
     scatters: bool = False  # whether the clouds' means do, far more than chance would have it
     period: float | None = None
     value_settled_at: float = math.inf
+
+    def __post_init__(self) -> None:
+        for name in ("dt", "ceiling"):
+            object.__setattr__(self, name, min(getattr(self, name), self.longest))
 
     @property
     def horizon(self) -> float:
@@ -77,6 +84,8 @@ class Symptoms(Value):
     first_renewal: float = 0.2  # on the way in from the start
     push: float = 0.0  # how far the drift moves a particle in a step
     drift_changes: bool = True
+    is_strained: bool = False  # whether events befall particles in too many of the steps
+    shares_noise: bool = False  # among the particles of a cloud, which then rightly scatter
     period: float | None = None  # of a lasting wave in the law
     is_aliased: bool = False  # whether another step gives another period
     sees_every_step: bool = True  # in looking for that wave

@@ -136,7 +136,7 @@ def _left_by_a_changing_order(levels: Levels) -> PerOutput:
     """Corrections may halve once by chance, while their ratio is on its way elsewhere.
 
     A third one shows that. Without it, extrapolation is half trusted where orders are known to
-    set in late: at a wall whose noise fades, and for an observable that jumps.
+    set in late: at a barrier, at a wall whose noise fades, and for an observable that jumps.
     """
     known = [level.parts[STEP_CORRECTION] for level in levels.each[1:]]
     known = known if levels.coarser is None else [levels.coarser, *known]

@@ -48,6 +48,7 @@ class Hierarchy:
         self._pilot, self._traits, self._budget = pilot, traits, pilot.budget
         self._samples: dict[str, Samples] = {}
         self._is_rough = may_jump(pilot.equation.programs["f"])
+        self._is_rough |= pilot.equation.signature.has_barriers
         self._is_rough |= traits.trial.purpose is Purpose.FADING_NOISE
         self._fitted, self._term = functools.cache(self._fit), functools.cache(self._new_term)
 

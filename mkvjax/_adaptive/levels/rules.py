@@ -24,6 +24,7 @@ _WIDEST_CORRECTION = 0.8
 _NEW_PROGRAMS = 3
 # The levels above the coarsest, and the room left for the bias, multiply its work by about this.
 WORK_OF_ALL_LEVELS = 8
+_FEWEST_COMMON_PATHS = 1024  # Some then show what happens once in 300.
 _SURELY = 5  # In standard errors: the mean of valid controls is never this far from zero.
 # A round aims a little past its forecast, and grows by no less and no more than these. Estimates
 # improve as clouds come in.
@@ -219,6 +220,8 @@ def controlled(course: Course) -> Course:
 def _strays(course: Course, seen: Evidence) -> bool:
     """Whether the coarsest clouds are too small to stay in the phase of the pilot's."""
     base, traits, tol = course.base, seen.traits, seen.tol
+    if traits.is_curve or traits.shares_noise:  # There is no one phase to stay in.
+        return False
     values = [n.values[:, : len(traits.rounding)] for n in seen.levels.each if n.values is not None]
     variance = traits.long_run_variance / (base.horizon - base.burn_in) + traits.lasting_variance
     expected, spread = np.sqrt(variance / base.particles), np.sqrt(traits.particle_variance)
@@ -229,10 +232,13 @@ def _strays(course: Course, seen: Evidence) -> bool:
 
 def _for_rare_events(course: Course, seen: Evidence) -> float:
     """The clouds needed for an output that has never varied, by the rule of three."""
-    if not (seen.traits.is_random and seen.assessment and np.any(seen.assessment.sampling == 0)):
-        return 0
-    base = course.base
-    return 3 * seen.traits.relaxation / (seen.tol * base.particles * (base.horizon - base.burn_in))
+    base, traits = course.base, seen.traits
+    # A rare turn of the common noise takes a whole cloud along, and shows in no other.
+    fewest = _FEWEST_COMMON_PATHS * (traits.is_curve and traits.shares_noise)
+    if not (traits.is_random and seen.assessment and np.any(seen.assessment.sampling == 0)):
+        return fewest
+    times = 1 if traits.is_curve else (base.horizon - base.burn_in) / traits.relaxation
+    return max(fewest, 3 / (seen.tol * times * (1 if traits.shares_noise else base.particles)))
 
 
 def _opened(course: Course, seen: Evidence, count: int) -> tuple[Course, str]:

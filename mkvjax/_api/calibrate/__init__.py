@@ -1,4 +1,4 @@
-"""Fits a model's parameters to stationary averages by stochastic gradient descent."""
+"""Fits a model's parameters to averages, or to curves, by stochastic gradient descent."""
 
 from .interface import CalibrationResult, calibrate
 

@@ -21,7 +21,7 @@ from mkvjax._base.threefry import Words, derive
 from mkvjax._loop import programs
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.scan import NEVER
-from mkvjax._loop.term import Term
+from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.equation import with_model_parameters
 from mkvjax._trace.program import Program
 
@@ -148,12 +148,13 @@ def _jackknifed_loss(
 ) -> tuple[Float[Array, ""], list[Any], Float[Array, " outputs"], Array]:
     """Also gives the clouds at the end, the averages, and whether a cloud diverged."""
     terms = with_model_parameters(calibration.terms, calibration.natural(in_run))
-    samples = [
-        programs.run_whole(
-            term, calibration.placement, key, state, runs.astype(jnp.int32) * term.grid.steps
-        )
-        for term, state in zip(terms, clouds, strict=True)
-    ]
+
+    def run(term: Term, state: Any) -> Samples:
+        """A curve starts anew each time."""
+        begun = () if term.grid.schedule else (state, runs.astype(jnp.int32) * term.grid.steps)
+        return programs.run_whole(term, calibration.placement, key, *begun)
+
+    samples = [*map(run, terms, clouds)]
     values = [cloud_values(*pair) for pair in zip(terms, samples, strict=True)]
     first, second = (jnp.stack([v[half::2].mean(0) for v in values]).sum(0) for half in (0, 1))
 

@@ -100,6 +100,7 @@ def calibrate(
     steps: int,
     x0: Start,
     key: PRNGKeyArray,
+    times: Float[ArrayLike, " times"] | list[float] | None = None,
     targets: PyTree[ArrayLike] | None = None,
     loss: Loss | None = None,
     positive: Names = (),
@@ -122,6 +123,8 @@ def calibrate(
         parameters: The names of the fields to fit, as `"sigma"` or `["theta", "confining"]`.
         optimiser: An Optax optimiser of plain parameters. Any other is refused by name.
         steps: The number of its updates.
+        times: If given, the averages are the curve of `evolve`, with time as the first axis of
+            each. Every step then runs from `x0`, and has the whole gradient.
         targets: Shaped like the output of `f`. The loss is the sum of squared differences.
         loss: Instead of `targets`, a function `loss(averages, model)` that gives a scalar.
         positive: Those of `parameters` that must stay positive. Their logarithms are fitted.
@@ -129,11 +132,11 @@ def calibrate(
     Raises:
         DivergenceError: If the particles, the loss or its gradient leave the finite numbers.
     """
-    problem, placement, words = prepare(model, f, x0), Placement.of(devices), words_of(key)
+    problem, placement, words = prepare(model, f, x0, times), Placement.of(devices), words_of(key)
     if getattr(method, "controls", None):  # They would be fitted to the first parameters only.
         method = dataclasses.replace(method, controls=None)
     terms, steps = terms_of(problem, method, placement), positive_count("steps", steps)
-    outputs = terms[0].stages[0].cloud.signature.outputs
+    outputs = terms[0].outputs
     _check_run(method, terms, placement, words)
     if (targets is None) == (loss is None):
         raise TypeError("Give either targets or loss, and not both.")
@@ -169,7 +172,7 @@ def calibrate(
     with progress_bar(progress) as monitor:
         monitor.begin("Calibrating", steps * cost)
         for step in range(steps):
-            if state.later is not None:
+            if state.later is not None and times is None:
                 kept.append((step, state))
             state, record, _ = call(descend, calibration, state, words, np.uint32(step))
             records.append(checked(jax.device_get(record), step, cause))

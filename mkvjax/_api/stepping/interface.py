@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from mkvjax._averages.result import divergence_message
+from mkvjax._averages.result import divergence_message, inspection_warnings
 from mkvjax._base.compile import call
 from mkvjax._base.context import entry_point
 from mkvjax._base.errors import DivergenceError, real_number
@@ -17,15 +17,17 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.threefry import Words, words_of
 from mkvjax._estimators import AbstractMethod, Multilevel, Richardson
 from mkvjax._estimators.fixed import is_transformed, terms_of
-from mkvjax._laws.tick import ALONE_ON_A_CPU, Tick
+from mkvjax._laws.tick import ALONE_ON_A_CPU, Epoch, Tick
 from mkvjax._loop import faults, programs
 from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Placement, on_its_platform
 from mkvjax._loop.driver import Run
-from mkvjax._loop.grid import MOST_STEPS
+from mkvjax._loop.inspection import inspect_events
 from mkvjax._loop.onward import Drawn, go_on, nothing_drawn
 from mkvjax._loop.reuse import check_noise_is_new
+from mkvjax._loop.schedule import MOST_STEPS
 from mkvjax._loop.term import Term
+from mkvjax._problem.discontinuities import warning_if_differentiated
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Problem, check_is_model, nothing, prepare
 from mkvjax._problem.start import Beginning, Start
@@ -55,13 +57,16 @@ def init(model: AbstractModel, method: AbstractMethod, *, x0: Start, key: PRNGKe
     check_fits(term, Placement())
     if not is_transformed([term], words):
         check_noise_is_new(Run(term, Placement(), words))
-    for note in cloud.equation.notes:
+    keys, anchors, clouds, drawn = call(_started, term, words, Placement().platform)
+    found = inspect_events(cloud, clouds, np.zeros((), problem.dtype))
+    for note in cloud.equation.notes + (() if is_traced(found) else inspection_warnings(found)):
         warnings.warn(note, stacklevel=3)
-    keys, *rest = call(_started, term, words, Placement().platform)
     elapsed = Elapsed.since(x0.time if isinstance(x0, State) else jnp.zeros((), problem.dtype))
     assert problem.layout is not None
     version = jnp.zeros(FORMAT, np.uint8)
-    return State(method, cloud.scheme, problem.layout, version, keys, elapsed, *rest)
+    return State(
+        method, cloud.scheme, problem.layout, version, keys, elapsed, anchors, clouds, drawn
+    )
 
 
 @entry_point
@@ -100,15 +105,22 @@ def step(
     if isinstance(count, int) and not count:
         return state
     cloud = _cloud_for(model, state)
-    begun = state._keys, state._clouds, state._drawn, state._elapsed.steps
+    is_usual = not is_traced(length) and bool(length == np.asarray(method.dt, dtype))
+    epoch = state._epoch(is_usual) if cloud.signature.reads_time else None
+    begun = state._keys, state._clouds, state._drawn, state._elapsed.steps, epoch
     clouds, drawn = on_its_platform(_go_on, cloud, *begun, length, count)
-    is_usual = not is_traced(length) and length == np.asarray(method.dt, dtype)
     elapsed = state._elapsed.after(count, None if is_usual else length)
     if not method._outlasts_horizon(cloud.equation):
         clouds = _within_memory(clouds, elapsed.steps, method)
     if not is_traced(clouds) and not np.isfinite(clouds.columns).all():
-        raise DivergenceError(_divergence(cloud, state, length, count))
-    return dataclasses.replace(state, _elapsed=elapsed, _clouds=clouds, _drawn=drawn)
+        raise DivergenceError(_divergence(cloud, state, epoch, length, count))
+    clouds = clouds._replace(columns=warning_if_differentiated(cloud.equation, clouds.columns))
+    state = dataclasses.replace(state, _elapsed=elapsed, _clouds=clouds, _drawn=drawn)
+    if clouds.events and not is_traced(state):
+        found = inspect_events(cloud, clouds, state.time)._replace(starts_beyond=np.array(False))
+        for warning in inspection_warnings(found):
+            warnings.warn(warning, stacklevel=3)
+    return state
 
 
 def _of_one_system(method: Any) -> AbstractMethod:
@@ -176,7 +188,7 @@ def _misfit(what: str) -> ValueError:
 def _go_on(cloud: Cloud, keys: Array, clouds: CloudState, drawn: Drawn | None, *rest: Any) -> Any:
     fresh = jax.eval_shape(jax.vmap(cloud.at), clouds.columns)
     if jax.tree.map(np.shape, fresh) != jax.tree.map(np.shape, clouds):
-        raise _misfit("Brownian motions or views of the law")
+        raise _misfit("Brownian motions, events or views of the law")
     # A model with other Brownian motions has no use for the last draw, and leaves it as it is.
     fits = drawn is not None and jax.tree.leaves(drawn.packed)[0].shape[1] == cloud.lanes().size
     clouds, new = go_on(cloud, keys, clouds, drawn if fits else None, *rest)
@@ -193,12 +205,12 @@ def _within_memory(clouds: CloudState, taken: Array, method: AbstractMethod) -> 
     return clouds._replace(columns=jnp.where(taken > method._steps, jnp.nan, clouds.columns))
 
 
-def _divergence(cloud: Cloud, state: State, dt: Any, steps: int) -> str:
+def _divergence(cloud: Cloud, state: State, epoch: Epoch | None, dt: Any, steps: int) -> str:
     """Finds the last step at which all was finite, and what the model made of it."""
     good, bad, clouds = 0, steps, state._clouds
     while bad - good > 1:
         half = np.int32((bad - good) // 2)
-        arguments = cloud, state._keys, clouds, None, state._elapsed.steps + good, dt, half
+        arguments = cloud, state._keys, clouds, None, state._elapsed.steps + good, epoch, dt, half
         tried, _ = on_its_platform(_go_on, *arguments)
         is_finite = np.isfinite(tried.columns).all()
         good, bad, clouds = (good + half, bad, tried) if is_finite else (good, good + half, clouds)
@@ -206,7 +218,7 @@ def _divergence(cloud: Cloud, state: State, dt: Any, steps: int) -> str:
     def given(key: Words, one: CloudState) -> Any:
         place = state._elapsed.steps + good
         return cloud.given(
-            one, Tick(place, place, dt, jnp.bool(1), jnp.bool(0), key, ALONE_ON_A_CPU)
+            one, Tick(place, place, dt, jnp.bool(1), jnp.bool(0), key, ALONE_ON_A_CPU, epoch=epoch)
         )
 
     fault = None

@@ -13,6 +13,7 @@ from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import Sum
 from mkvjax._base.threefry import derive
 from mkvjax._estimators import AbstractMethod
+from mkvjax._laws.tick import Epoch
 from mkvjax._loop.onward import Drawn
 from mkvjax._problem.layout import Layout
 from mkvjax._problem.pitfalls import as_clouds
@@ -74,6 +75,11 @@ class State(AbstractState):
         usual = (steps - other_steps).astype(other_time.rounded.dtype) * self._method.dt
         return usual + other_time.rounded
 
+    def _epoch(self, is_usual: bool) -> Epoch:
+        """For the next steps, which have the method's length or another."""
+        steps, other_steps, other_time = self._elapsed
+        return Epoch(other_steps, other_time.rounded) if is_usual else Epoch(steps, self.time)
+
     def replace(self, *, x: Any) -> "State":
         """The same state with other particles, shaped like `self.x`. The noise goes on."""
         old, size = self._alone()._clouds.columns, self._layout.size
@@ -82,7 +88,9 @@ class State(AbstractState):
         moved = (new != old[:, :size]).any(1)
         carried = jax.vmap(self._scheme.after_move)(self._clouds.scheme, moved)
         columns = jnp.concatenate([new, old[:, size:]], 1)
-        return dataclasses.replace(self, _clouds=CloudState(columns, carried, self._clouds.law))
+        return dataclasses.replace(
+            self, _clouds=self._clouds._replace(columns=columns, scheme=carried)
+        )
 
     def __repr__(self) -> str:
         if not eqx.is_array(self._elapsed.steps) or is_traced(self):
@@ -101,4 +109,4 @@ class State(AbstractState):
 
     def _as_start(self) -> tuple[Clouds, Layout]:
         salt = derive(self._alone()._keys[0], _SALT, self._elapsed.steps)
-        return Clouds(self._clouds.x, salt), self._layout
+        return Clouds(self._clouds.x, salt, self.time), self._layout

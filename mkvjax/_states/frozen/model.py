@@ -1,7 +1,7 @@
 """A model whose `law.features` is held fixed, so that its particles are independent."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -15,10 +15,12 @@ from mkvjax._base.compile import evaluated
 from mkvjax._problem.coefficients import as_inexact
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
-from mkvjax._problem.model import AbstractModel, Stratonovich, declared_domain
+from mkvjax._problem.model import AbstractModel, Stratonovich
+from mkvjax._problem.optional import declared_domain, declared_events
 from mkvjax._problem.outputs import Outputs
 from mkvjax._problem.problem import Problem, observed
 from mkvjax._trace.program import Program
+from mkvjax.events import Barrier, Jump
 
 POOL = 1024  # particles that show where the law can be
 _NUDGE = 0.1  # of a coordinate without spread: far above rounding, and mostly within a domain
@@ -42,6 +44,17 @@ class Frozen(AbstractModel):
 
     def domain(self) -> Any:
         return declared_domain(self.model)
+
+    def events(self) -> list[Any]:
+        def held(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda x, law, *key: function(x, self._held(law), *key)
+
+        return [
+            Jump(held(event.rate), held(event.to))
+            if isinstance(event, Jump)
+            else Barrier(held(event.level), held(event.to))
+            for event in declared_events(self.model)
+        ]
 
     def features(self, y: Float[Array, " d"]) -> Float[Array, " features"]:
         each = as_inexact(self.model.features(y), y.dtype)
@@ -86,6 +99,12 @@ def frozen(problem: Problem) -> FrozenProblem:
     """With the features held at those of the start."""
     equation, dtype = pilot_equation(problem), problem.dtype
     signature = equation.signature
+    if signature.common_motions or signature.reads_time:
+        cause = "has common noise" if signature.common_motions else "or f reads law.time"
+        raise ValueError(
+            f"The model {cause}, so its law keeps moving, and has no fixed states. mkvjax.estimate "
+            "gives its average over time, and mkvjax.evolve its curve."
+        )
     if signature.reads_atoms:
         view = "kernel" if signature.reads_kernel else "particles"
         raise ValueError(

@@ -22,8 +22,9 @@ SCHEMES: dict[str, AbstractScheme] = {
 }
 
 
-def scheme_for(purpose: Purpose, equation: Equation) -> str | None:
+def scheme_for(purpose: Purpose, equation: Equation, for_a_curve: bool = False) -> str | None:
     """Of the schemes with this purpose that serve the equation, that of the highest order."""
     made_for_it = [name for name, scheme in SCHEMES.items() if scheme.purpose is purpose]
+    made_for_it = [name for name in made_for_it if not (for_a_curve and SCHEMES[name].shares_noise)]
     serving = [name for name in made_for_it if SCHEMES[name].refusal(equation) is None]
     return max(serving, key=lambda name: SCHEMES[name].order, default=None)

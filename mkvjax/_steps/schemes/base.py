@@ -26,6 +26,9 @@ class AbstractScheme(abc.ABC):
     purpose: ClassVar[Purpose] = Purpose.ANY
     order: ClassVar[int] = 1  # the weak order of a stationary average, at best
     stages: ClassVar[int] = 1  # evaluations of the law and the drift in a step
+    kicks: ClassVar[int] = 1  # increments of each Brownian motion in a step, which lie side by side
+    # Whether steps share their noise. That suits an equilibrium, and only steps of one length.
+    shares_noise: ClassVar[bool] = False
     # At steps that outlast a fast variable, the generator does not average to zero.
     takes_controls: ClassVar[bool] = True
     # Whether an affine drift and constant noise make a step affine in the point and the increment.
@@ -47,8 +50,12 @@ class AbstractScheme(abc.ABC):
         return self
 
     def draws(self, equation: Equation) -> int:
-        """The increments that a particle takes in a step."""
-        return equation.signature.brownian_motions
+        """The increments that a particle takes in a step, before any common ones."""
+        return self.kicks * equation.signature.brownian_motions
+
+    def over_the_step(self, noise: Float[Array, "k n"]) -> Float[Array, "motions n"]:
+        """Each Brownian motion's increment."""
+        return noise.reshape(-1, self.kicks, noise.shape[1]).sum(1) * self.kicks**-0.5
 
     def start(self, no_move: Columns, no_noise: Float[Array, "k n"]) -> Any:
         """What the scheme carries between steps."""

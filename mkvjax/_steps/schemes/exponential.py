@@ -49,6 +49,11 @@ class Exponential(AbstractScheme):
                 "The exponential scheme cannot serve a sphere, or a velocity that turns at a wall. "
                 "Use scheme='euler'."
             )
+        if equation.signature.events or equation.signature.common_motions:
+            return (
+                "The exponential scheme cannot serve events or common noise, whose effect on a "
+                "fast variable is over within one of its steps. Use scheme='euler'."
+            )
         return None
 
     def for_step(self, equation: Equation, dt: Float[Array, ""]) -> Self:

@@ -16,17 +16,23 @@ class LeimkuhlerMatthews(AbstractEuler):
 
     order = 2
     is_affine = True
+    shares_noise = True
 
     def refusal(self, equation: Equation) -> str | None:
         if not equation.signature.constant_noise:
             return (
                 "The leimkuhler-matthews scheme needs constant noise, but this model's diffusion "
-                "depends on the position or the law. Use scheme='euler' or 'tamed-euler'."
+                "depends on the position, the law or the time. Use scheme='euler' or 'tamed-euler'."
             )
         if (equation.layout.walled | equation.layout.curved).any():
             return (
                 "The leimkuhler-matthews scheme cannot serve walls or a sphere, which turn the "
                 "noise that it shares between steps. Use scheme='euler'."
+            )
+        if equation.signature.has_barriers:
+            return (
+                "The leimkuhler-matthews scheme cannot serve a barrier: its path is smoother than "
+                "the true one, and would miss crossings. Use scheme='euler'."
             )
         return None
 

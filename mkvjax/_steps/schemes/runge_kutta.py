@@ -24,6 +24,7 @@ class RungeKutta(AbstractScheme):
     purpose = Purpose.ROTATING
     order = 2
     stages = 4
+    kicks = 2
 
     def refusal(self, equation: Equation) -> str | None:
         if equation.bounces:
@@ -32,9 +33,6 @@ class RungeKutta(AbstractScheme):
                 "scheme='baoab' or 'euler'."
             )
         return None
-
-    def draws(self, equation: Equation) -> int:
-        return 2 * equation.signature.brownian_motions
 
     def step(
         self, field: Field, x: Columns, law: Law, carried: Any, noise: Float[Array, "k n"]
@@ -45,11 +43,11 @@ class RungeKutta(AbstractScheme):
         def stage(so_far: tuple[Columns, Columns], inputs: Any) -> tuple[Any, None]:
             (last, total), (reach, weight) = so_far, inputs
             at = field.shifted(start, law, reach * dt * last)
-            drift = field.drift(at, field.law_at(at))
+            drift = field.drift(at, field.law_at(at, reach))
             return (drift, total + weight * drift), None
 
         table = np.array([[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], x.dtype)
         (_, drift), _ = jax.lax.scan(stage, (jnp.zeros_like(x),) * 2, tuple(table))
         end = field.shifted(start, law, dt * drift)
-        law = field.law_at(end)
+        law = field.law_at(end, 1)
         return field.shifted(end, law, field.kick(end, law, noise[1::2], dt / 2)), carried, drift

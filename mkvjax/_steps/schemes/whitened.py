@@ -87,5 +87,5 @@ def _flight(field: Field, x: Columns, law: Law, root: Array, whitened_move: Rows
 
     first = move_from(x, root)
     ahead = field.shifted(x, law, first)
-    root = field.equation.programs[ROOT](ahead[:, 0], **field.law_at(ahead)._views)
+    root = field.equation.programs[ROOT](ahead[:, 0], **field.law_at(ahead, 1)._views)
     return jnp.split(first + move_from(ahead, root), 2)[0] / 2

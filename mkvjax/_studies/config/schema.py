@@ -7,7 +7,7 @@ import pydantic
 
 from mkvjax._base.errors import one_of, spelling
 from mkvjax._loop.devices import Placement
-from mkvjax._problem.model import declared_domain
+from mkvjax._problem.optional import declared_domain
 from mkvjax._studies.sweep import Job
 from mkvjax._studies.sweep.study import checked_seed
 from mkvjax.domains._space import is_domain

@@ -1,0 +1,89 @@
+"""Reads a model's optional methods, whose names an older model may use for something else."""
+
+import types
+from collections.abc import Iterator
+from typing import Any
+
+from mkvjax.domains._space import is_domain
+from mkvjax.events._kinds import AbstractEvent, takes
+
+from .layout import OnVectors
+
+COMMON = "common_diffusion"
+
+_IGNORED = "The model's attribute `{}` is ignored, since {}. Rename it, or {}."
+
+
+def declared_domain(model: Any) -> Any:
+    """Whatever the model has under that name."""
+    domain = getattr(model, "domain", None)
+    return domain if is_domain(domain) else _called(domain)
+
+
+def declared_events(model: Any) -> list[Any]:
+    """Empty unless they are meant to be events."""
+    given = _called(getattr(model, "events", None))
+    listed = list(given) if isinstance(given, list | tuple | types.GeneratorType) else [given]
+    if not any(isinstance(each, AbstractEvent) for each in listed):
+        return []
+    if not all(isinstance(each, AbstractEvent) for each in listed):
+        raise TypeError(
+            f"events must list only mkvjax.events.Jump and Barrier objects, got {listed!r:.200}."
+        )
+    return listed
+
+
+def has_common_noise(model: Any) -> bool:
+    """A method of that name which the model calls itself is one of its helpers."""
+    return takes(getattr(model, COMMON, None), 2) and not _uses_itself(model, COMMON)
+
+
+def ignored_attributes(model: Any) -> tuple[str, ...]:
+    """A warning for each that may have been meant as a part of the equation."""
+    notes, domain = [], declared_domain(model)
+    if domain is not None and not is_domain(domain):
+        why = "it is not made of mkvjax.domains: the particles are not confined"
+        notes.append(_IGNORED.format("domain", why, "return a domain such as Periodic(low, high)"))
+    events = getattr(model, "events", None)
+    if callable(events) and not (declared_events(model) or _uses_itself(model, "events")):
+        given = _called(events)
+        if not (given is None or (isinstance(given, list | tuple) and not given)):
+            why, remedy = "it gives no mkvjax.events", "let events(self) return a list of them"
+            notes.append(_IGNORED.format("events", why, remedy))
+    common, is_used = getattr(model, COMMON, None), _uses_itself(model, COMMON)
+    if takes(common, 2) and is_used:
+        why = "the model's other methods call it, as a helper: there is no common noise"
+        notes.append(_IGNORED.format(COMMON, why, "give the helper a name of its own"))
+    elif common is not None and not takes(common, 2) and not is_used:
+        why = "it is no method of x and the law: there is no common noise"
+        notes.append(_IGNORED.format(COMMON, why, f"write {COMMON}(self, x, law)"))
+    return tuple(notes)
+
+
+def _called(attribute: Any) -> Any:
+    """Its result, if it is a method without arguments."""
+    try:
+        return attribute() if takes(attribute, 0) else attribute
+    except NotImplementedError:
+        return attribute
+
+
+def _uses_itself(model: Any, name: str) -> bool:
+    """Whether the methods that make the equation read that attribute, also through helpers."""
+    owner = type(model._inner if isinstance(model, OnVectors) else model)
+    reached = ["drift", "diffusion", "features", "kernel"]
+    for method in reached:
+        members = [vars(base)[method] for base in owner.__mro__ if method in vars(base)]
+        reached += {found for member in members for found in _names_in(member)} - {*reached, name}
+        if any(name in _names_in(member) for member in members):
+            return True
+    return False
+
+
+def _names_in(member: Any) -> Iterator[str]:
+    for wrapper in ("fget", "method", "__wrapped__", "__code__"):
+        member = getattr(member, wrapper, member)
+    if isinstance(member, types.CodeType):
+        yield from member.co_names
+        for constant in member.co_consts:
+            yield from _names_in(constant)

@@ -1,0 +1,142 @@
+"""The part of a step that follows the scheme's: jumps, and then barriers."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mkvjax._problem.equation import Equation
+from mkvjax._problem.events import Event, KeyWords
+from mkvjax._problem.law import Law
+
+from .crossing import Crossing, crossing_of, law_at_the_end
+from .field import Columns, Field
+
+Flags = Bool[Array, " n"]
+Row = Float[Array, " n"]
+
+# Of a step's chance of an event, among the particles that it befalls. Here a count of jumps is 4%
+# too low.
+_MOST_CHANCE = 0.3
+_ROUNDED_ZERO = -1e-6  # A rate times dt below this is no zero that was rounded.
+_UNMARKED = -1.0
+
+
+class Record(NamedTuple):
+    """What each particle keeps of one event."""
+
+    # Negative unless it has just befallen the particle, or has absorbed it. At a barrier it is then
+    # the level that the particle was left at, or 0.
+    mark: Row
+    strain: Row  # Its sum over particles is positive if the steps are too long for this event.
+
+
+def first_records(equation: Equation, x: Columns) -> tuple[Record, ...] | None:
+    """Of clouds that go on from a run, those that rest on a barrier have been absorbed."""
+    marks = (
+        0 if equation.goes_on and e.is_barrier else _UNMARKED for e in equation.signature.events
+    )
+    return tuple(Record(jnp.full_like(x[0], mark), jnp.zeros_like(x[0])) for mark in marks) or None
+
+
+class _Place(NamedTuple):
+    """Where the events so far have left the particles."""
+
+    x: Columns  # not yet wrapped around, so that a barrier at the seam sees it
+    is_moved: Flags
+
+
+def after_events(
+    field: Field,
+    x: Columns,
+    law: Law,
+    end: Columns,
+    increments: Float[Array, "k n"],
+    records: Sequence[Record],
+) -> tuple[Columns, tuple[Record, ...], Flags]:
+    """From the scheme's step to `end`: where it ends, the new records, and who was moved."""
+    events, nobody = field.equation.signature.events, jnp.zeros(x.shape[1], bool)
+    chances = [
+        jax.tree.map(lambda rows, event=event: rows[event.place], field.tick.shocks.chances)
+        for event in events
+    ]
+    crossings = {e: crossing_of(field, e, x, law, end, increments) for e in events if e.is_barrier}
+    is_spent = {e: _is_absorbed(each, records[e.place]) for e, each in crossings.items()}
+    hits = {
+        e: (chances[e.place].uniform <= each.chance) & (each.chance > 0) & ~is_spent[e]
+        for e, each in crossings.items()
+    }
+    # A particle that meets a barrier has no jump in that step.
+    may_jump = field.moves & ~functools.reduce(jnp.logical_or, hits.values(), nobody)
+    place, new, is_sound = _Place(end, nobody), {}, ~nobody
+    for count, event in enumerate(sorted(events, key=lambda event: event.is_barrier)):
+        record, (uniform, key) = records[event.place], chances[event.place]
+        if event.is_barrier:
+            crossing, level = crossings[event], _level_of(field, event, law, end)
+            happens, point = hits[event], crossing.point
+            if count:  # An earlier event may have carried it away, or across.
+                is_across = (level(place.x) <= 0) & ~is_spent[event]
+                happens = jnp.where(place.is_moved, is_across, happens)
+                point = jnp.where(place.is_moved[None], place.x, point)
+            happens, is_sound = happens & field.moves, is_sound & ~jnp.isnan(crossing.chance)
+            mark = jnp.where(is_spent[event], record.mark, _UNMARKED)
+            mark = jnp.where(happens, jnp.maximum(level(point), 0), mark)
+            strain = (record.mark >= 0).astype(x.dtype)
+        else:
+            at = jnp.where(place.is_moved[None], place.x, x) if count else x
+            strain, chance = _chance_of_a_jump(field, event, at, law, record)
+            happens, point = may_jump & (uniform < chance), place.x
+            mark = jnp.where(happens, 0, jnp.full_like(uniform, _UNMARKED))
+            is_sound &= strain >= _ROUNDED_ZERO
+        strain = record.strain + jnp.where(happens, jnp.minimum(strain, 1) - _MOST_CHANCE, 0)
+        new[event] = Record(jnp.where(field.moves, mark, record.mark), strain)
+        there = _destinations(field, event, point, law, key)
+        place = _Place(jnp.where(happens[None], there, place.x), place.is_moved | happens)
+    space = field.equation.space
+    wrapped = jax.vmap(space.fold, 1, 1)(place.x) if space.periodic.any() else place.x
+    # A NaN ends the run, and its cause is then looked for.
+    columns = jnp.where((is_sound | ~field.moves)[None], wrapped, jnp.nan)
+    return columns, jax.lax.stop_gradient(tuple(new[e] for e in events)), place.is_moved
+
+
+def _is_absorbed(crossing: Crossing, record: Record) -> Flags:
+    """A barrier acts only once on a particle that it leaves at rest there."""
+    return (record.mark >= 0) & crossing.is_at_rest & (crossing.level <= record.mark)
+
+
+def _chance_of_a_jump(
+    field: Field, event: Event, x: Columns, law: Law, record: Record
+) -> tuple[Row, Row]:
+    """The rate times dt, and the chance.
+
+    A jump leaves half of its step unused, on average. The next step takes that over, which makes up
+    for the second jumps that no step has.
+    """
+
+    def one(x: Array, law: Law, mark: Array) -> tuple[Array, Array]:
+        mean = field.equation.trigger(event, x, law) * field.tick.dt
+        return mean, jnp.where(mark >= 0, -jnp.expm1(-1.5 * mean), -jnp.expm1(-mean))
+
+    return jax.lax.stop_gradient(field.each(one, x, law, record.mark))
+
+
+def _level_of(field: Field, event: Event, law: Law, end: Columns) -> Callable[[Columns], Row]:
+    """As a function of particles, at the end of the step."""
+    law = law_at_the_end(field, event, law, end)
+    return lambda x: field.each(lambda *one: field.equation.trigger(event, *one), x, law)
+
+
+def _destinations(field: Field, event: Event, x: Columns, law: Law, key: KeyWords) -> Columns:
+    """`to` sees the cloud as the step found it, when all were inside."""
+    space = field.equation.space
+
+    def inside(x: Float[Array, " d"]) -> Float[Array, " d"]:
+        return jnp.where(space.periodic, x, space.fold(x))
+
+    def one(x: Float[Array, " d"], law: Law, key: KeyWords) -> Float[Array, " d"]:
+        return inside(field.equation.programs[event.to](inside(x), key, **law._views))
+
+    return field.each(one, x, field.at_the_end(law), key)

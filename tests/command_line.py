@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import mkvjax as mk
 from mkvjax._cli.commands import app
+from mkvjax._studies import config
 from mkvjax._studies.config.observables import mean, second_moment
 
 TINY = """\
@@ -32,6 +33,8 @@ clouds = 16
 burn_in = 10
 """
 SWEPT = TINY + '\n[sweep]\n"model.sigma" = [0.5, 1.0, 2.0]\n'
+TIMES = [0.0, 0.25, 1.0]
+CURVE = f"times = {TIMES}\n" + TINY.replace("horizon = 100\n", "").replace("burn_in = 10\n", "")
 
 MODEL = mk.models.Linear(alpha=1.0, beta=0.0, sigma=1.0)
 MOMENTS = {"mean": mean, "second_moment": second_moment}
@@ -47,6 +50,11 @@ def euler_variance(sigma, alpha=1.0, dt=0.01):
 def written(folder, text=TINY, name="config.toml"):
     (folder / name).write_text(text, encoding="utf-8")
     return folder / name
+
+
+def study_at(path, *settings):
+    table = config.apply_settings(config.read_table(path), settings)
+    return config.study_of(table, config.UserCode(path.parent))
 
 
 def command(*arguments):

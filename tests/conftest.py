@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 from mkvjax._loop.driver import Run
+from mkvjax._studies.store import Checkpointer
 
 # With the CUDA plugin installed for its compiler, no process should look for a GPU.
 os.environ.update(JAX_PLATFORMS="cpu", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
@@ -64,6 +65,27 @@ def first_steps(monkeypatch):
 
     monkeypatch.setattr(Run, "_run_stage", recording)
     return steps
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """Runs a function until the given number of snapshots is on offer, and presses Ctrl-C."""
+
+    def until(offers, function):
+        offer, steps = Checkpointer.offer, []
+
+        def counting(self, name, snapshot, finished):
+            offer(self, name, snapshot, finished)
+            steps.append(snapshot().step)
+            if len(steps) == offers:
+                raise KeyboardInterrupt
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Checkpointer, "offer", counting)
+            function()
+        return steps[-1]
+
+    return until
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ class Tabular:
 
 
 def rows_of(
-    heading: str = "observable", /, times: Array | None = None, **trees: PyTree[Array]
+    heading: str = "observable", /, times: Array | np.ndarray | None = None, **trees: PyTree[Array]
 ) -> Iterator[Row]:
     """A row for each number of trees that are alike, with a column for each tree.
 
@@ -93,7 +93,7 @@ def rows_of(
             }
 
 
-def _each_of(times: Array) -> np.ndarray:
+def _each_of(times: Array | np.ndarray) -> np.ndarray:
     """After `vmap`, each run has its own copy."""
     return np.asarray(times).reshape(-1, times.shape[-1])[0]
 

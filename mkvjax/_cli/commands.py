@@ -25,7 +25,7 @@ from .forecast import forecast, show_forecast
 from .reproduction import verdict
 
 app = typer.Typer(
-    help="Averages under the invariant measure of a McKean-Vlasov SDE.\n\n"
+    help="Averages of a McKean-Vlasov SDE, under its invariant measure or in time.\n\n"
     "Try: mkvjax run dawson-adaptive",
     no_args_is_help=True,
     add_completion=False,
@@ -98,7 +98,7 @@ def run(
     processes: Processes = None,
     process_id: ProcessId = None,
 ) -> None:
-    """Estimate the observables of a config."""
+    """Estimate the observables of a config or, if it has times, their curves."""
     study = _study(file, settings, hosts.join(coordinator, processes, process_id), swept=False)
     if dry_run:
         return _forecast(study, None, as_json)
@@ -211,7 +211,7 @@ def merge(
 def plot(
     stored: Stored,
     kind: Annotated[
-        Literal["running", "density", "sweep", "phase"] | None,
+        Literal["running", "curve", "density", "sweep", "phase"] | None,
         typer.Option(help="By default the one that suits the result.", case_sensitive=False),
     ] = None,
     observable: Annotated[str | None, typer.Option(help="By default the first.")] = None,
@@ -361,7 +361,7 @@ def _results(
 def _report(results: store.SweepResult, out: Path | None, as_json: bool) -> None:
     points = results.points
     if as_json:
-        print(sealed("results", results.as_json()), end="")
+        print(sealed("results", results.as_json(), results.header.format_version), end="")
     else:
         display.show_results(results)
     sys.stdout.flush()

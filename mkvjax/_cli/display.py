@@ -1,6 +1,7 @@
 """The tables that the command prints."""
 
 import collections
+import itertools
 import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +13,7 @@ from rich.table import Table
 
 from mkvjax._base.tables import SAMPLING_ONLY, WITH_BIAS, in_words, rounded
 from mkvjax._states import Diagram
-from mkvjax._studies.store import Point, SweepResult
+from mkvjax._studies.store import Estimate, Point, SweepResult
 
 from .failures import say
 
@@ -44,13 +45,15 @@ def show_results(results: SweepResult) -> None:
             print(f"{where}: {config[where]['name']} ({in_words(values):.200})")
         print()
     numbers = ["value", "stderr", "rmse" if is_adaptive else "95% interval, sampling error only"]
-    rows = [
+    every_row = (
         [*map(str, point.parameters.values()), *row]
-        for point in results.points[:_MOST_ROWS]
+        for point in results.points
         for row in _rows(point, is_adaptive)
-    ]
-    show_table([*results.header.grid, "observable", *numbers], rows[:_MOST_ROWS], numeric=3)
-    if max(len(rows), len(results.points)) > _MOST_ROWS:
+    )
+    rows = list(itertools.islice(every_row, _MOST_ROWS + 1))
+    numbers = ["time"] * bool(results.header.times) + numbers
+    show_table([*results.header.grid, "observable", *numbers], rows[:_MOST_ROWS], len(numbers))
+    if len(rows) > _MOST_ROWS:
         print(f"These are the first {_MOST_ROWS} rows. --out and --json give them all.")
     print(f"\nCost: {sum(point.cost or 0 for point in results.points):,}.", end=" ")
     print(WITH_BIAS if is_adaptive else SAMPLING_ONLY)
@@ -59,22 +62,34 @@ def show_results(results: SweepResult) -> None:
 
 
 def _rows(point: Point, is_adaptive: bool) -> Iterator[list[str]]:
+    """Each output's times follow one another."""
+    is_curve = point.times is not None
+    no_time = [""] * is_curve
     if not point.estimates:
-        yield ["", point.status, "", ""]
+        yield ["", *no_time, point.status, "", ""]
     for name, estimate in point.estimates.items():
-        if estimate.value.size > _MOST_OUTPUTS:
-            yield [name, f"({estimate.value.size} values: see --json or plot)", "", ""]
+        shape = estimate.value.shape[is_curve:]
+        if (size := math.prod(shape)) > _MOST_OUTPUTS:
+            yield [name, *no_time, f"({estimate.value.size} values: see --json or plot)", "", ""]
             continue
-        for index in np.ndindex(estimate.value.shape):
-            value, stderr = estimate.value.item(index), estimate.stderr.item(index)
-            label = name if estimate.value.size == 1 else f"{name}{list(index)}"
-            if is_adaptive:
-                last = "" if estimate.rmse is None else f"{estimate.rmse[index]:#.2g}"
-            else:
-                ends = (rounded(value + sign * 1.96 * stderr, stderr) for sign in (-1, 1))
-                last = "[{}, {}]".format(*ends) if math.isfinite(stderr) else "none"
-            shown = rounded(stderr, stderr) if math.isfinite(stderr) else "none"
-            yield [label, rounded(value, stderr), shown, last]
+        for index in np.ndindex(shape):
+            label = name if size == 1 else f"{name}{list(index)}"
+            if point.times is None:
+                yield [label, *_numbers(estimate, index, is_adaptive)]
+                continue
+            for place, time in enumerate(point.times):
+                yield [label, f"{time:g}", *_numbers(estimate, (place, *index), is_adaptive)]
+
+
+def _numbers(estimate: Estimate, index: tuple[int, ...], is_adaptive: bool) -> list[str]:
+    value, stderr = estimate.value.item(index), estimate.stderr.item(index)
+    if is_adaptive:
+        last = "" if estimate.rmse is None else f"{estimate.rmse[index]:#.2g}"
+    else:
+        ends = (rounded(value + sign * 1.96 * stderr, stderr) for sign in (-1, 1))
+        last = "[{}, {}]".format(*ends) if math.isfinite(stderr) else "none"
+    shown = rounded(stderr, stderr) if math.isfinite(stderr) else "none"
+    return [rounded(value, stderr), shown, last]
 
 
 def _show_adaptive(point: Point) -> None:

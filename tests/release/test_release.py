@@ -159,6 +159,30 @@ def test_other_code_is_never_taken_in_silence(folders):
 
 
 @every_release
+def test_a_model_that_has_gained_common_noise_is_never_taken_in_silence(folders):
+    header, path = promised.loaded(folders / "own").header, folders / "own.py"
+    can_tell = has_these_libraries(header) or bool(header.probes)
+    shaken = "    def common_diffusion(self, x, law):\n        return 0.5\n\n    def drift"
+    path.write_text(path.read_text().replace("    def drift", shaken))
+    result = command("run", folders / "own.toml", "--out", folders / "own")
+    assert ("computes something else" if can_tell else "could go unseen") in result.stderr
+    assert result.exit_code == can_tell
+
+
+def test_a_plain_diffusion_keeps_its_probes(tmp_path):
+    was = promised.loaded(HERE / "0.2.0" / "folders" / "python").header.probes
+    np.testing.assert_allclose(promised.python_sweep(tmp_path).header.probes, was, atol=1e-5)
+
+
+@every_release
+def test_a_stationary_folder_is_refused_to_a_curve(folders):
+    before = files_in(folders / "run")
+    result = command("run", folders / "run.toml", "--out", folders / "run", "--set=times=[1]")
+    assert result.exit_code == 1 and "another config" in result.stderr
+    assert files_in(folders / "run") == before
+
+
+@every_release
 def test_a_new_task_joins_the_old_ones_and_the_record_says_which_made_what(folders, release):
     shutil.rmtree(folders / "tasks" / "task-1-of-2")
     succeeds("sweep", folders / "tasks.toml", "--out", folders / "tasks", "--task", "1/2")

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from command_line import METHOD, SWEPT, TINY, written
+from command_line import METHOD, SWEPT, TINY, study_at, written
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,8 +14,8 @@ from mkvjax._studies import config
 from mkvjax._studies.config import observables
 from mkvjax._studies.config.catalog import METHODS
 from mkvjax._studies.config.overrides import flat_axes
+from mkvjax._studies.config.ranges import listed
 from mkvjax._studies.config.reading import LARGEST_FILE
-from mkvjax._studies.config.study import listed
 
 RESOLVED = {
     "seed": 3,
@@ -35,11 +35,6 @@ RESOLVED = {
         "burn_in": 10.0,
     },
 }
-
-
-def study_at(path, *settings):
-    table = config.apply_settings(config.read_table(path), settings)
-    return config.study_of(table, config.UserCode(path.parent))
 
 
 @pytest.fixture

@@ -19,27 +19,6 @@ from mkvjax._studies.store.table import csv_of
 GRID = {"model.sigma": [0.5, 1.0]}
 
 
-@pytest.fixture
-def interrupt(monkeypatch):
-    """Runs a function until the given number of snapshots is on offer, and presses Ctrl-C."""
-
-    def until(offers, function):
-        offer, steps = Checkpointer.offer, []
-
-        def counting(self, name, snapshot, finished):
-            offer(self, name, snapshot, finished)
-            steps.append(snapshot().step)
-            if len(steps) == offers:
-                raise KeyboardInterrupt
-
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Checkpointer, "offer", counting)
-            function()
-        return steps[-1]
-
-    return until
-
-
 def long_run(out):
     method = mk.CAEA(horizon=1000, dt=0.01, particles=32, clouds=16, burn_in=10)
     return mk.sweep(MODEL, MOMENTS, method, {}, x0=[1.0], out=out)
@@ -136,7 +115,7 @@ def test_a_record_that_is_altered_or_too_new_is_not_trusted(tmp_path):
     record = json.loads(path.read_text())
     path.write_text(json.dumps(record, indent=2), encoding="utf-16")
     assert mk.load(path).table().equals(original.table())
-    path.write_text(json.dumps(record | {"format_version": 3}))
+    path.write_text(json.dumps(record | {"format_version": 4}))
     with pytest.raises(ValueError, match="Upgrade mkvjax"):
         sweep(GRID, out=tmp_path)
     record["points"][0]["estimates"]["mean"]["value"] = [7.0]

@@ -11,8 +11,9 @@ from mkvjax._studies.store.records import GOALS
 from mkvjax._studies.sweep import Study
 
 from .fields import resolved
+from .ranges import listed
 from .schema import name_in
-from .study import listed, study_of
+from .study import study_of
 from .user_code import UserCode
 
 
@@ -25,6 +26,8 @@ class Branches:
 def branch_study_of(table: dict[str, Any], code: UserCode) -> Study:
     """`table` is as `apply_settings` gives it. Its method says the tolerance and the budgets."""
     table = dict(table)
+    if "times" in table:
+        raise ValueError("A diagram shows stationary states, which have no times. Remove that key.")
     given = resolved(Branches, table.pop("branches", None) or _swept(table["sweep"]), "branches")
     if table.get("sensitivities"):
         raise ValueError("A diagram has no sensitivities. Remove that key.")
@@ -44,7 +47,7 @@ def branch_study_of(table: dict[str, Any], code: UserCode) -> Study:
 def _swept(axes: dict[str, Any]) -> dict[str, Any]:
     """A sweep of one of the model's parameters says as much."""
     keys = [key for key in axes if spelling(key.partition(".")[0]) == "model"]
-    values = listed(keys[0], axes[keys[0]]) if len(keys) == 1 else []
+    values = listed(f"sweep.{keys[0]}", axes[keys[0]]) if len(keys) == 1 else []
     if not values or not all(isinstance(value, numbers.Real) for value in values):
         raise ValueError(
             'The config has no [branches]. Add one, with parameter = "sigma" and span = [0.6, 1.3].'

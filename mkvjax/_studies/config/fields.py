@@ -82,9 +82,9 @@ def with_known_keys(table: Any, known: Collection[str], where: str) -> dict[str,
     return found
 
 
-def resolved(cls: type, table: Any, where: str) -> dict[str, Any]:
+def resolved(cls: type, table: Any, where: str, without: Collection[str] = ()) -> dict[str, Any]:
     """Checked values under their proper keys, with the defaults that a file could hold."""
-    parameters = parameters_of(cls)
+    parameters = {name: each for name, each in parameters_of(cls).items() if name not in without}
     given = with_known_keys(table, parameters, f"[{where}]")
     found = {}
     for name, parameter in parameters.items():

@@ -9,13 +9,14 @@ from mkvjax._base.errors import one_of, spelling
 from mkvjax._loop.devices import Placement
 from mkvjax._problem.optional import declared_domain
 from mkvjax._studies.sweep import Job
-from mkvjax._studies.sweep.study import checked_seed
+from mkvjax._studies.sweep.study import DURATIONS, checked_seed
 from mkvjax.domains._space import is_domain
 
 from .catalog import class_named
 from .fields import checked, constructed, resolved, with_known_keys
 from .observables import Density, observables_of, proper_names
 from .starts import Resolved, resolved_start, start_of
+from .times import resolved_times, with_horizon
 from .user_code import UserCode
 
 
@@ -34,6 +35,7 @@ class Config(pydantic.BaseModel):
     method: dict[str, Any]
     density: dict[str, Any] | None = None
     sensitivities: list[str] | None = None
+    times: list[float] | None = None
 
     @classmethod
     def resolve(cls, table: dict[str, Any], code: UserCode) -> "Config":
@@ -43,6 +45,7 @@ class Config(pydantic.BaseModel):
                 raise ValueError(f"The config has no {key}. {_REMEDIES[key]}")
             given.setdefault(key, field.default)
         precision = precision_of(given["precision"])
+        times = None if given["times"] is None else resolved_times(given["times"])
         # A user's file may make arrays as it is loaded.
         with jax.enable_x64(precision == "float64"):
             model_class, model = _named_table("model", given["model"], code)
@@ -64,9 +67,10 @@ class Config(pydantic.BaseModel):
             devices=_devices(given["devices"]),
             split=checked(given["split"], cls.model_fields["split"].annotation, "split"),
             model=model,
-            method=_named_table("method", given["method"], code)[1],
+            method=_named_table("method", given["method"], code, times)[1],
             density=density if "density" in observables or given["density"] else None,
             sensitivities=_parameter_names(given["sensitivities"] or []) or None,
+            times=times,
         )
 
     def job(self, code: UserCode) -> Job:
@@ -74,7 +78,7 @@ class Config(pydantic.BaseModel):
         with jax.enable_x64(x64):
             model, method = (
                 _instance("model", self.model, code),
-                _instance("method", self.method, code),
+                _instance("method", with_horizon(self.method, self.times), code),
             )
             x0 = start_of(self.x0, self.precision, code)
             density = Density.on(model, x0, self.density or {})
@@ -88,6 +92,7 @@ class Config(pydantic.BaseModel):
                 x64,
                 {"density": density.centres} if "density" in self.observables else {},
                 self.sensitivities or (),
+                tuple(self.times) if self.times else None,
             )
 
 
@@ -114,18 +119,21 @@ def name_in(table: Any, where: str) -> tuple[Any, dict[str, Any]]:
     return table[names[0]], {key: value for key, value in table.items() if key not in names}
 
 
-def _named_table(where: str, table: Any, code: UserCode) -> tuple[type, dict[str, Any]]:
+def _named_table(
+    where: str, table: Any, code: UserCode, times: list[float] | None = None
+) -> tuple[type, dict[str, Any]]:
     name, rest = name_in(table, where)
     name, cls = class_named(where, name, code)
     try:
-        values = resolved(cls, rest, where)
+        values = resolved(cls, rest, where, without=DURATIONS if times else ())
     except ValueError as error:
         for key in rest:
             if spelling(key) in map(spelling, Config.model_fields) and repr(key) in str(error):
                 error.add_note(f"{key} belongs above the first [table] of the file.")
         raise
     if where == "method":
-        method = constructed(cls, values, code)  # It has the proper spelling of its options.
+        # It has the proper spelling of its options.
+        method = constructed(cls, with_horizon(values, times), code)
         values |= {key: getattr(method, key) for key, v in values.items() if isinstance(v, str)}
     return cls, {"name": name, **values}
 

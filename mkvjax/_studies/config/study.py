@@ -1,77 +1,39 @@
 """A config with its `[sweep]`, as a study."""
 
-import dataclasses
 import functools
-import math
 from collections.abc import Mapping
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from mkvjax._base.errors import spelling
 from mkvjax._studies.sweep import Study
-from mkvjax._studies.sweep.study import MOST_POINTS, at_point, check_size
+from mkvjax._studies.sweep.study import at_point, check_size, check_swept_with_times
 
-from .fields import known_key, resolved
+from .fields import known_key
 from .overrides import SWEEPABLE, with_value
+from .ranges import is_logarithmic, listed
 from .schema import Config, name_in
+from .times import without_durations
 from .user_code import UserCode
-
-
-@dataclasses.dataclass(frozen=True)
-class Range:
-    """From `start` to `stop`, both included: `count` values, or one at every `step`."""
-
-    start: float
-    stop: float
-    count: int | None = None
-    log: bool = False
-    step: float | None = None
-
-    def values(self, where: str) -> list[float]:
-        if self.count is None:
-            return self._stepped(where).values(where)
-        if self.step is not None:
-            raise ValueError(f"{where} has both count and step. Give one of them.")
-        if not 1 <= self.count <= MOST_POINTS:
-            raise ValueError(
-                f"{where}.count must be from 1 to {MOST_POINTS:,}, got {self.count:,}."
-            )
-        if self.log and min(self.start, self.stop) <= 0:
-            raise ValueError(f"{where} has log = true, so its start and stop must be positive.")
-        values = (np.geomspace if self.log else np.linspace)(self.start, self.stop, self.count)
-        # Rounded, so that the table has 0.3 and not 0.30000000000000004, and 0 and not 1e-17.
-        noise = 0 if self.log else 1e-14 * abs(values).max()
-        return [float(f"{value:.12g}") if abs(value) > noise else 0.0 for value in values]
-
-    def _stepped(self, where: str) -> "Range":
-        if self.step is None:
-            raise ValueError(f"{where} needs count, the number of its values, or step.")
-        if self.log:
-            raise ValueError(f"{where} has log = true, so it takes count and not step.")
-        # In decimals as they were typed, since 0.3 / 0.1 falls short of 3 in binary.
-        start, stop, step = (Fraction(str(each)) for each in (self.start, self.stop, self.step))
-        if not step or (stop - start) / step < 0:
-            raise ValueError(
-                f"{where}.step = {self.step} does not lead from {self.start} to {self.stop}."
-            )
-        steps = math.floor((stop - start) / step)
-        if steps >= MOST_POINTS:
-            raise ValueError(
-                f"{where}.step = {self.step} gives more than {MOST_POINTS:,} values, the limit."
-            )
-        return Range(self.start, float(start + steps * step), steps + 1)
 
 
 def study_of(table: dict[str, Any], code: UserCode) -> Study:
     """`table` is as `apply_settings` gives it."""
     base = {key: value for key, value in table.items() if key not in ("sweep", "branches")}
-    axes = {_checked_key(key): listed(key, values) for key, values in table["sweep"].items()}
+    axes = {
+        _checked_key(key): listed(f"sweep.{key}", values) for key, values in table["sweep"].items()
+    }
     if len(axes) < len(table["sweep"]):
         raise ValueError(f"[sweep] gives a key twice, among {', '.join(table['sweep'])}.")
     check_size(axes)
+    if "times" in base:
+        check_swept_with_times(axes)
+        base = without_durations(base)
     logarithmic = [
-        key for key, given in zip(axes, table["sweep"].values(), strict=True) if _is_log(key, given)
+        key
+        for key, given in zip(axes, table["sweep"].values(), strict=True)
+        if is_logarithmic(f"sweep.{key}", given)
     ]
 
     def config_at(parameters: Mapping[str, Any]) -> Config:
@@ -103,6 +65,11 @@ def study_of(table: dict[str, Any], code: UserCode) -> Study:
 
 def _checked_key(key: str) -> str:
     first, dot, rest = key.partition(".")
+    if spelling(first) == "times":
+        raise ValueError(
+            "times cannot be swept, since one run gives them all. It belongs above the first "
+            "[table] of the file."
+        )
     try:
         first = known_key(first, SWEEPABLE, "[sweep]")
     except ValueError as error:
@@ -111,21 +78,6 @@ def _checked_key(key: str) -> str:
     if first in ("model", "method") and not rest:
         raise ValueError(f'Sweep a key of [{first}], as "{first}.name", and not the whole table.')
     return first + dot + rest
-
-
-def _is_log(key: str, values: Any) -> bool:
-    return isinstance(values, dict) and resolved(Range, values, f"sweep.{key}")["log"]
-
-
-def listed(key: str, values: Any) -> list[Any]:
-    if not isinstance(values, dict):
-        return values if isinstance(values, list) else [values]
-    try:
-        given = resolved(Range, values, f"sweep.{key}")
-    except ValueError as error:
-        error.add_note("A range has start, stop, and either count, the number of values, or step.")
-        raise
-    return Range(**given).values(f"sweep.{key}")
 
 
 def _proper_key(key: str, config: Config) -> str:

@@ -1,7 +1,7 @@
 """Whether the points of two headers may be mixed."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def compare(
     here, there = stored.settings(without=GOALS), now.settings(without=GOALS)
     for key in [*here, *there]:
         if digest(here.get(key)) != digest(there.get(key)):
-            return Comparison(f"{key} is {here.get(key)!r:.60} there, not {there.get(key)!r:.60}")
+            return Comparison(_in_words(key, here.get(key), there.get(key)))
     if stored.fingerprint == now.fingerprint:
         if not now.calls_back:
             return Comparison()
@@ -46,6 +46,16 @@ def compare(
             return Comparison(_OTHER_CODE)
     has_same_text = bool(now.sources) and stored.sources == now.sources
     return found._replace(doubt=None) if is_checked and has_same_text else found
+
+
+def _in_words(key: str, stored: Any, now: Any) -> str:
+    was, found = f"{stored!r:.60}", f"{now!r:.60}"
+    if was == found and isinstance(stored, list):  # They differ beyond what is shown.
+        if len(stored) != len(now):
+            return f"{key} has {len(stored)} values there, not {len(now)}"
+        place = next(n for n, each in enumerate(stored) if digest(each) != digest(now[n]))
+        return _in_words(f"{key}[{place}]", stored[place], now[place])
+    return f"{key} is {was} there, not {found}"
 
 
 def _by_probes(stored: Header, now: Header, why: str) -> Comparison:

@@ -8,7 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-FORMAT_VERSION = 2
+# A file has the oldest format that holds it. A reader of format 2 would pass over a curve's times,
+# and take its values for stationary ones.
+PLAIN_FORMAT, CURVE_FORMAT = 2, 3
+_NEWEST_FORMAT = CURVE_FORMAT
 
 
 class StoreError(ValueError):
@@ -57,9 +60,9 @@ def digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def sealed(kind: str, content: dict[str, Any]) -> str:
+def sealed(kind: str, content: dict[str, Any], version: int = PLAIN_FORMAT) -> str:
     """Strict JSON, with the format's name, its version and a checksum."""
-    document = {"format": f"mkvjax-{kind}", "format_version": FORMAT_VERSION, **content}
+    document = {"format": f"mkvjax-{kind}", "format_version": version, **content}
     return json.dumps({**document, "checksum": digest(document)}, allow_nan=False) + "\n"
 
 
@@ -71,19 +74,19 @@ def unsealed(kind: str, data: bytes, path: Path) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != f"mkvjax-{kind}":
         raise DamagedFile(path, f"it is not in the format mkvjax-{kind}")
     version = document.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > _NEWEST_FORMAT:
         raise StoreError(
             f"{path} has format version {version}, and this mkvjax reads up to "
-            f"{FORMAT_VERSION}. Upgrade mkvjax."
+            f"{_NEWEST_FORMAT}. Upgrade mkvjax."
         )
     if document.pop("checksum", None) != digest(document):
         raise DamagedFile(path, "its checksum does not match")
     return document
 
 
-def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
+def write_json(path: Path, kind: str, content: dict[str, Any], version: int = PLAIN_FORMAT) -> None:
     with replacing(path) as file:
-        file.write(sealed(kind, content).encode())
+        file.write(sealed(kind, content, version).encode())
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .checkpoints import Checkpointer
 from .comparison import compare
-from .files import FORMAT_VERSION, DamagedFile, StoreError, read_json, replacing, write_json
+from .files import DamagedFile, StoreError, read_json, replacing, write_json
 from .locks import locked
 from .records import Header, Point
 from .results import SweepResult
@@ -101,7 +101,8 @@ class Folder:
 
     def add(self, point: Point) -> None:
         content = {"owner": self.header.identity, **point.as_json()}
-        write_json(self._work(point.number).with_suffix(".json"), "point", content)
+        path = self._work(point.number).with_suffix(".json")
+        write_json(path, "point", content, self.header.format_version)
         if _is_final(point):
             self.drop_checkpoints(point.number)
 
@@ -119,13 +120,14 @@ class Folder:
             stored = None
             set_aside(record)
         is_new = stored != [point.as_json() for point in results.points]
-        version = FORMAT_VERSION if is_new else read_json(record, "results")["format_version"]
+        version = results.header.format_version
+        version = version if is_new else read_json(record, "results")["format_version"]
         whole = csv_of(results.header, results.points, version)
         if is_new or not table.exists() or is_cut_short(table.read_bytes(), whole):
             with replacing(table) as file:
                 file.write(whole)
         if is_new:
-            write_json(record, "results", results.as_json())
+            write_json(record, "results", results.as_json(), version)
         if (self.path / _WORK).exists():
             self._tidy(results.points)
 
@@ -166,7 +168,8 @@ class Folder:
     def _write_header(self) -> None:
         self._owners[self.header.identity] = self.header
         earlier = [each.model_dump() for each in self._owners.values() if each != self.header]
-        write_json(self.path / HEADER, "study", self.header.model_dump() | {"earlier": earlier})
+        content = self.header.model_dump() | {"earlier": earlier}
+        write_json(self.path / HEADER, "study", content, self.header.format_version)
 
     def _give_up_if_unused(self) -> None:
         """A run that fails before it has stored anything leaves the folder to its correction."""

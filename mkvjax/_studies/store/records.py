@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
 from mkvjax._base.tables import SAMPLING_ONLY, WITH_BIAS, Row, Tabular, in_words, rows_of
 
-from .files import digest
+from .files import CURVE_FORMAT, PLAIN_FORMAT, digest
 
 
 def _numbers(null_means: float) -> BeforeValidator:
@@ -40,7 +40,7 @@ class Running(_Record):
 
 
 class Estimate(_Record):
-    """One observable's outputs. A scalar has shape (1,)."""
+    """One observable's outputs. A scalar has shape (1,), and in a curve the first axis is time."""
 
     value: Numbers
     stderr: Numbers
@@ -57,6 +57,7 @@ class Point(Tabular, _Record):
     parameters: dict[str, Any]
     status: Literal["ok", "diverged", "failed"]
     device: str
+    times: Numbers | None = None  # of a curve
     estimates: dict[str, Estimate] = {}
     cost: int | None = None
     warnings: list[str] = []
@@ -83,7 +84,9 @@ class Point(Tabular, _Record):
         return [
             row | {"observable": name}
             for name, each in self.estimates.items()
-            for row in rows_of(value=each.value, stderr=each.stderr, rmse=each.rmse)
+            for row in rows_of(
+                times=self.times, value=each.value, stderr=each.stderr, rmse=each.rmse
+            )
         ]
 
     def _notes_shown(self) -> list[str]:
@@ -110,6 +113,15 @@ class Header(_Record):
     @property
     def size(self) -> int:
         return math.prod(map(len, self.grid.values()))
+
+    @property
+    def times(self) -> list[float] | None:
+        return self.config.get("times")
+
+    @property
+    def format_version(self) -> int:
+        """That of the files which hold it, or its points."""
+        return CURVE_FORMAT if self.times else PLAIN_FORMAT
 
     @functools.cached_property
     def identity(self) -> str:

@@ -21,7 +21,8 @@ class SweepResult(Tabular, Sequence[Point]):
     Attributes:
         header: The resolved `config`, the `grid`, the `seed`, the `versions` and the `device`.
         points: Each has `parameters`, `status`, `reason`, `warnings`, `cost` and `estimates`,
-            which maps an observable's name to its `value` and `stderr`.
+            which maps an observable's name to its `value` and `stderr`. A curve also has `times`,
+            which are the first axis of those.
     """
 
     header: Header
@@ -36,7 +37,7 @@ class SweepResult(Tabular, Sequence[Point]):
         return sorted(set(range(self.header.size)) - {point.number for point in self.points})
 
     def table(self) -> "pandas.DataFrame":
-        """The contents of results.csv: a row for each point and output."""
+        """The contents of results.csv: a row for each point and output, at each time of a curve."""
         return frame_of(self.header, self.points)
 
     def as_json(self) -> dict[str, Any]:
@@ -71,7 +72,8 @@ class SweepResult(Tabular, Sequence[Point]):
         return tuple(warning + where(points) for warning, points in places.items())
 
     def _rows(self) -> list[Row]:
-        shown = [*self.header.grid, "observable", "index", "value", "stderr", "rmse", "converged"]
+        shown = [*self.header.grid, "observable", "index", "time"]
+        shown += ["value", "stderr", "rmse", "converged"]
         shown += ["status"] * any(point.status != "ok" for point in self.points)
         return [{c: row[c] for c in shown if c in row} for row in rows_of(self.header, self.points)]
 

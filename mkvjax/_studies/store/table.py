@@ -1,14 +1,17 @@
-"""The tidy table: a row for each point and output."""
+"""The tidy table: a row for each point and output, at each time of a curve."""
 
 import csv
 import io
+import itertools
 import json
 import math
 import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from .files import FORMAT_VERSION
+import numpy as np
+
+from .files import PLAIN_FORMAT
 from .records import Estimate, Header, Point
 
 if TYPE_CHECKING:
@@ -27,14 +30,12 @@ def frame_of(header: Header, points: list[Point]) -> "pandas.DataFrame":
     return pandas.DataFrame(rows, columns=_columns(header, rows))
 
 
-def csv_of(header: Header, points: list[Point], version: int = FORMAT_VERSION) -> bytes:
+def csv_of(header: Header, points: list[Point], version: int = PLAIN_FORMAT) -> bytes:
     rows = list(rows_of(header, points))
     return csv_from(_columns(header, rows), rows, version)
 
 
-def csv_from(
-    columns: list[str], rows: list[dict[str, Any]], version: int = FORMAT_VERSION
-) -> bytes:
+def csv_from(columns: list[str], rows: list[dict[str, Any]], version: int = PLAIN_FORMAT) -> bytes:
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow([*columns, "format_version"])
@@ -53,32 +54,41 @@ def is_cut_short(found: bytes, whole: bytes) -> bool:
 def rows_of(header: Header, points: list[Point]) -> Iterator[dict[str, Any]]:
     """A point without estimates has the rows of the others, with no values."""
     model = next((point.estimates for point in points if point.estimates), {})
-    blank = [(name, index) for name, each in model.items() for index in range(each.value.size)]
-    blank = blank or [(name, 0) for name in header.config["observables"]]
+    shapes = {name: each.value.shape for name, each in model.items()}
+    shapes = shapes or dict.fromkeys(
+        header.config["observables"], (len(header.times) if header.times else 1,)
+    )
+    blank = {name: _blank(shape) for name, shape in shapes.items()}
     for point in points:
         outputs = [
             {"observable": name, **output}
-            for name, estimate in point.estimates.items()
-            for output in _outputs(estimate)
-        ] or [
-            {"observable": name, "index": index, "value": math.nan, "stderr": math.nan}
-            for name, index in blank
+            for name, estimate in (point.estimates or blank).items()
+            for output in _outputs(estimate, header.times)
         ]
         swept = {key: _scalar(value) for key, value in point.parameters.items()}
         remarks = _remarks(point)
         yield from (swept | output | remarks for output in outputs)
 
 
-def _outputs(estimate: Estimate) -> Iterator[dict[str, Any]]:
+def _blank(shape: tuple[int, ...]) -> Estimate:
+    unknown = np.full(shape, math.nan)
+    return Estimate(value=unknown, stderr=unknown)
+
+
+def _outputs(estimate: Estimate, times: list[float] | None) -> Iterator[dict[str, Any]]:
+    positions = estimate.positions
     arrays = {
-        "position": estimate.positions,
+        "position": None if positions is None else np.resize(positions, estimate.value.size),
         "value": estimate.value,
         "stderr": estimate.stderr,
         "rmse": estimate.rmse,
         **{f"error_{part}": size for part, size in (estimate.errors or {}).items()},
     }
-    for index in range(estimate.value.size):
-        yield {"index": index} | {c: a.item(index) for c, a in arrays.items() if a is not None}
+    moments = [{"time": time} for time in times] if times else [{}]
+    places = itertools.product(moments, range(estimate.value.size // len(moments)))
+    for place, (moment, index) in enumerate(places):
+        numbers = {column: a.item(place) for column, a in arrays.items() if a is not None}
+        yield {"index": index} | moment | numbers
 
 
 def _remarks(point: Point) -> dict[str, Any]:
@@ -93,7 +103,7 @@ def _remarks(point: Point) -> dict[str, Any]:
 
 
 def _columns(header: Header, rows: list[dict[str, Any]]) -> list[str]:
-    first = [*header.grid, "observable", "index", "value", "stderr"]
+    first = [*header.grid, "observable", "index", *["time"] * bool(header.times), "value", "stderr"]
     return list(dict.fromkeys([*first, *(column for row in rows for column in row)]))
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from mkvjax._adaptive import Adaptive
 from mkvjax._base.context import insulated
@@ -22,11 +23,12 @@ from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Observable
 from mkvjax._problem.start import Start
+from mkvjax._problem.times import checked_times
 from mkvjax._studies.store import SweepResult
 
 from .outcome import settings_of
 from .runner import run_study
-from .study import Job, Study, check_size, checked_seed
+from .study import Job, Study, check_size, check_swept_with_times, checked_seed
 
 _LARGEST_RECORDED_ARRAY = 100
 
@@ -41,6 +43,7 @@ def sweep(
     *,
     x0: Start,
     seed: int = 0,
+    times: Float[ArrayLike, " times"] | list[float] | None = None,
     sensitivities: Names = (),
     out: str | os.PathLike[str] | None = None,
     task: tuple[int, int] | None = None,
@@ -56,6 +59,7 @@ def sweep(
         model: A model, or a function that makes one from the swept `model.*` keywords.
         grid: Lists of values for "model.NAME", "method.NAME", "x0" and "seed". Their product
             is run. An empty grid is one run.
+        times: If given, each point is the curve of `evolve` at these times.
         sensitivities: The parameters in which each output's derivative is wanted too, as by
             `sensitivity`. They are stored under names such as "d mean / d sigma".
         out: A folder for results.csv, results.json and checkpoints. The same call goes on from
@@ -76,6 +80,9 @@ def sweep(
     axes, placement = _axes(grid), Placement.of(devices, split)
     x64 = bool(jax.enable_x64.value)
     names = [sensitivities] if isinstance(sensitivities, str) else list(sensitivities)
+    moments = None if times is None else checked_times(times)
+    if moments:
+        check_swept_with_times(axes)
 
     def build(parameters: dict[str, Any]) -> Job:
         changes = {
@@ -91,7 +98,9 @@ def sweep(
             start = np.asarray(start, np.asarray(x0).dtype)  # which sets the precision
         changed = _replaced(method, _within("method", parameters), "method")
         own_seed = checked_seed(parameters.get("seed", seed))
-        return Job(made, f, changed, start, own_seed, placement, x64, sensitivities=names)
+        return Job(
+            made, f, changed, start, own_seed, placement, x64, sensitivities=names, times=moments
+        )
 
     first = build({key: values[0] for key, values in axes.items()})
     config = {
@@ -103,7 +112,9 @@ def sweep(
         "method": settings_of(first.method),
         "devices": len(placement.devices) or None,
         "split": "particles" if placement.splits_particles else "clouds",
-    } | ({"sensitivities": names} if names else {})
+    }
+    config |= {"sensitivities": names} if names else {}
+    config |= {"times": list(moments)} if moments else {}
     study = Study(
         "python", config, axes, build, builds_by_user=not isinstance(model, AbstractModel)
     )

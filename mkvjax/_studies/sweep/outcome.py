@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from mkvjax._adaptive import AdaptiveResult
 from mkvjax._api.estimate import solve
-from mkvjax._api.sensitivity import differentiate
+from mkvjax._api.sensitivity import SensitivityResult, differentiate
 from mkvjax._averages.result import Result
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import DivergenceError
@@ -28,6 +28,7 @@ _MASS_THAT_MAY_BE_MISSED = 0.01
 @insulated()
 def run_point(job: Job, number: int, parameters: dict[str, Any], monitor: Monitor) -> Point:
     known: dict[str, Any] = {"number": number, "parameters": parameters, "device": job.device}
+    known["times"] = job.times
     try:
         with job.placement.recoverable():
             return _solved(job, known, monitor)
@@ -46,22 +47,20 @@ def _solved(job: Job, known: dict[str, Any], monitor: Monitor) -> Point:
         slopes = differentiate(job.problem, job.sensitivities, *run) if job.sensitivities else None
         result = solve(job.problem, *run) if slopes is None else slopes.average
     # A running estimate is some 100 times the size of the rest, too much for every point.
-    estimates = estimates_of(result, with_running=not known["parameters"])
+    estimates = estimates_of(result, with_running=not (known["parameters"] or job.times))
     if isinstance(job.f, dict):  # JAX sorts the keys, and the user has chosen an order.
         order = {str(key): place for place, key in enumerate(job.f)}
         names = sorted(estimates, key=lambda n: order.get(n, order.get(n.partition(".")[0], 0)))
         estimates = {name: estimates[name] for name in names}
-    if slopes is not None:
-        fields = slopes._by_name("value", "stderr", "rmse")
-        for name in fields["value"]:
-            estimates[name] = Estimate.model_validate({f: each[name] for f, each in fields.items()})
+    estimates |= {} if slopes is None else derivatives_of(slopes)
     warnings, cost = list((slopes or result).warnings), (slopes or result).cost
     for name, positions in job.positions.items():
         estimates[name] = estimates[name].model_copy(update={"positions": positions})
-        missed = 1 - estimates[name].value.sum() * (positions[1] - positions[0])
-        if missed > _MASS_THAT_MAY_BE_MISSED:
+        missed = 1 - estimates[name].value.sum(-1) * (positions[1] - positions[0])
+        if missed.max() > _MASS_THAT_MAY_BE_MISSED:
+            when = f" at time {job.times[missed.argmax()]:g}" if job.times else ""
             warnings.append(
-                f"{missed:.0%} of the mass lies outside the bins of {name}. "
+                f"{missed.max():.0%} of the mass lies outside the bins of {name}{when}. "
                 "Widen density.low and density.high."
             )
     if isinstance(result, AdaptiveResult):
@@ -101,6 +100,14 @@ def estimates_of(result: Result, with_running: bool) -> dict[str, Estimate]:
         for name, each in fields(value=result.running.value, stderr=result.running.stderr).items():
             found[name]["running"] = Running(times=times, **each)
     return {name: Estimate.model_validate(each) for name, each in found.items()}
+
+
+def derivatives_of(slopes: SensitivityResult) -> dict[str, Estimate]:
+    fields = slopes._by_name("value", "stderr", "rmse")
+    return {
+        name: Estimate.model_validate({field: each[name] for field, each in fields.items()})
+        for name in fields["value"]
+    }
 
 
 def settings_of(method: Any) -> dict[str, Any]:

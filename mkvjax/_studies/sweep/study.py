@@ -8,7 +8,7 @@ import json
 import math
 import numbers
 import platform
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, Literal
 
 import equinox as eqx
@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from mkvjax._adaptive import Adaptive, pilot_equation
+from mkvjax._base.errors import spelling
 from mkvjax._base.parameters import choose, parameters_of, real_leaves
 from mkvjax._base.tables import in_words
 from mkvjax._estimators import AbstractMethod
@@ -28,6 +29,7 @@ from mkvjax._problem.equation import Equation
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Observable, Problem, prepare
 from mkvjax._problem.start import Start
+from mkvjax._problem.times import Times
 from mkvjax._studies.store import Header
 from mkvjax._studies.store.files import digest
 from mkvjax._trace.digest import hash_of
@@ -36,6 +38,8 @@ from .fingerprint import calls_back, fingerprint, fingerprint_of_format_1, probe
 
 MOST_POINTS = 100_000
 SEEDS = 2**32
+# The settings of a fixed method that a curve has no use for.
+DURATIONS = ("horizon", "burn_in")
 _MOST_PROBED = 16
 
 
@@ -52,11 +56,12 @@ class Job:
     x64: bool
     positions: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of densities
     sensitivities: Sequence[str] = ()  # the parameters in which derivatives are wanted
+    times: Times | None = None  # of a curve
 
     @functools.cached_property
     def problem(self) -> Problem:
         with jax.enable_x64(self.x64):
-            problem = prepare(self.model, self.f, self.x0)
+            problem = prepare(self.model, self.f, self.x0, self.times)
         if self.sensitivities:
             choose("sensitivities", self.sensitivities, real_leaves(problem.model))
         return problem
@@ -149,7 +154,7 @@ class Study:
         probed = []
         for equation, x64 in equations[:_MOST_PROBED]:
             with jax.enable_x64(x64):
-                probed.append(probes(equation))
+                probed.append(probes(equation, self.config.get("times")))
         return Header(
             origin=self.origin,
             config=self.config,
@@ -185,6 +190,9 @@ class Study:
     def fingerprint_of_format_1(self) -> str:
         found = []
         for job in map(self.build, self._representatives()):
+            signature = job.equation.signature
+            if signature.reads_time or signature.common_motions or signature.events:
+                return "of a model that format 1 never held"
             with jax.enable_x64(job.x64):
                 atoms = job.equation.atoms if job.terms else 64
                 found.append(fingerprint_of_format_1(job.problem, atoms))
@@ -221,6 +229,15 @@ def check_size(grid: Mapping[str, Sized]) -> None:
     size = math.prod(map(len, grid.values()))
     if size > MOST_POINTS:
         raise ValueError(f"The sweep has {size:,} points; the limit is {MOST_POINTS:,}.")
+
+
+def check_swept_with_times(keys: Iterable[str]) -> None:
+    for key in keys:
+        if spelling(key) in (spelling(f"method.{name}") for name in DURATIONS):
+            raise ValueError(
+                f"A sweep of {key} would give one curve again and again: a curve runs from the "
+                "start to the last of its times. Remove that sweep, or times."
+            )
 
 
 def checked_seed(seed: Any) -> int:

@@ -27,8 +27,10 @@ def draw(
         if kind:
             raise ValueError(f"{stored} holds a diagram, which has one picture. Leave out --kind.")
         kind, figure = "branches", plots.branches(results, observable, index=index, ax=ax)
-    elif (kind := kind or _kind_for(results, observable)) == "running":
+    elif (kind := kind or _kind_for(results, observable, bool(x or y))) == "running":
         figure = plots.running(results, observable, index=index, ax=ax)
+    elif kind == "curve":
+        figure = plots.curve(results, observable, index=index, ax=ax)
     elif kind == "density":
         figure = plots.density(results, ax=ax)
     elif kind == "sweep":
@@ -45,7 +47,9 @@ def draw(
     return out
 
 
-def _kind_for(results: SweepResult, observable: str | None) -> str:
+def _kind_for(results: SweepResult, observable: str | None, has_axes: bool) -> str:
     if (observable or results.header.config["observables"][0]) == "density":
         return "density"
+    if results.header.times:
+        return "sweep" if has_axes else "curve"
     return "sweep" if results.header.grid else "running"

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -11,6 +13,7 @@ from mkvjax._base.errors import one_of
 from mkvjax._studies.store import Estimate, SweepResult
 
 NINETY_FIVE_PERCENT = 1.96
+MOST_IN_A_LEGEND = 12
 
 
 def canvas(ax: Axes | None) -> tuple[Figure, Axes]:
@@ -21,6 +24,25 @@ def canvas(ax: Axes | None) -> tuple[Figure, Axes]:
     figure = ax.get_figure(root=True)
     assert figure is not None
     return figure, ax
+
+
+def band(
+    ax: Axes, x: np.ndarray, value: np.ndarray, error: np.ndarray, colour: Any, label: str = ""
+) -> None:
+    """It has a gap wherever the error is unknown."""
+    if np.isfinite(error).any():
+        margin = NINETY_FIVE_PERCENT * np.where(np.isfinite(error), error, np.nan)
+        style = {"color": colour, "alpha": 0.25, "linewidth": 0, "label": label or None}
+        ax.fill_between(x, value - margin, value + margin, **style)
+
+
+def colours_in_order(count: int) -> list[Any]:
+    return [*colormaps["viridis"](np.linspace(0, 0.85, count))] if count > 1 else ["C0"]
+
+
+def spread_over(count: int, most: int) -> list[int]:
+    """Evenly spaced places among `count`, of which the last is one."""
+    return np.linspace(count - 1, 0, min(count, most)).round().astype(int)[::-1].tolist()
 
 
 def estimates_in(results: SweepResult) -> dict[str, Estimate]:
@@ -36,16 +58,27 @@ def estimates_in(results: SweepResult) -> dict[str, Estimate]:
 
 
 def chosen(
-    estimates: Mapping[str, Estimate | np.ndarray], observable: str | None, index: int
+    estimates: Mapping[str, Estimate | np.ndarray],
+    observable: str | None,
+    index: int,
+    times: int = 1,
 ) -> tuple[str, str]:
-    """An observable's name, and a label for one of its outputs."""
+    """An observable's name, and a label for one of the outputs that it has at each time."""
     name = next(iter(estimates)) if observable is None else observable
     name = name if name in estimates else one_of("observable", name, estimates)
     found = estimates[name]
-    size = (found.value if isinstance(found, Estimate) else found).size
+    size = (found.value if isinstance(found, Estimate) else found).size // times
     if not 0 <= index < size:
         raise ValueError(f"index must be from 0 to {size - 1} for {name}, got {index}.")
     return name, literal(name if size == 1 else f"{name}[{index}]")
+
+
+def output_of(
+    estimate: Estimate, index: int, times: int
+) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, " times"]]:
+    """Its value, and its rmse or else its standard error."""
+    error = estimate.stderr if estimate.rmse is None else estimate.rmse
+    return estimate.value.reshape(times, -1)[:, index], error.reshape(times, -1)[:, index]
 
 
 def literal(text: str) -> str:

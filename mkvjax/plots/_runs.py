@@ -1,11 +1,9 @@
-"""Pictures of one run: how its estimate settles, and its stationary density."""
+"""Pictures of one run: how its estimate settles, and its density."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,9 +12,17 @@ from mkvjax._studies.store import SweepResult
 from mkvjax._studies.sweep.outcome import estimates_of
 from mkvjax.domains._space import Domain, Space
 
-from ._common import NINETY_FIVE_PERCENT, canvas, chosen, estimates_in, legend_entry, title_of
-
-_MOST_DENSITIES = 12
+from ._common import (
+    MOST_IN_A_LEGEND,
+    band,
+    canvas,
+    chosen,
+    colours_in_order,
+    estimates_in,
+    legend_entry,
+    spread_over,
+    title_of,
+)
 
 
 def running(
@@ -35,6 +41,8 @@ def running(
     """
     is_stored = not isinstance(result, Result)
     estimates = estimates_in(result) if is_stored else estimates_of(result, with_running=True)
+    if (result.header if is_stored else result).times is not None:
+        raise ValueError("A curve has no running estimate. Draw it with `curve`.")
     name, label = chosen(estimates, observable, index)
     if (history := estimates[name].running) is None:
         raise ValueError("A sweep keeps no running estimate. Run one of its points on its own.")
@@ -42,7 +50,7 @@ def running(
     value, stderr = (a.reshape(len(times), -1)[:, index] for a in (history.value, history.stderr))
     figure, ax = canvas(ax)
     (line,) = ax.plot(times, value, marker="." if len(times) < 4 else "", label="estimate")
-    _band(ax, times, value, stderr, line.get_color(), "95% band, sampling error only")
+    band(ax, times, value, stderr, line.get_color(), "95% band, sampling error only")
     ax.axhline(estimates[name].value.flat[index], color="0.4", ls=":", lw=1, label="final value")
     ax.set(xlabel="time", ylabel=label, title=title_of(result) if is_stored else "")
     ax.legend()
@@ -57,11 +65,12 @@ def density(
     domain: Domain | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """The stationary density of one coordinate, with its 95% band.
+    """The density of one coordinate, with its 95% band.
 
     Args:
         source: What `simulate` returns, whose clouds' spread gives the band; or the stored
-            results of a config with the observable "density", which has its own bins.
+            results of a config with the observable "density", which has its own bins. Samples
+            are pooled over time. Results with times give a density at each, or at as many as fit.
         coordinate: Which coordinate of the samples.
         bins: How many bins for the samples.
         domain: That of the samples, as `model.domain()`. The bins then end at its bounds.
@@ -70,13 +79,15 @@ def density(
     if isinstance(source, SweepResult):
         curves, title = _stored_densities(source), title_of(source)
         coordinate = source.header.config["density"]["coordinate"]
+    elif isinstance(source, Result):
+        raise TypeError("This draws samples or stored densities. Get samples from mkvjax.simulate.")
     else:
         curves = {"estimate": _histogram(np.asarray(source), coordinate, bins, domain)}
     figure, ax = canvas(ax)
-    colours = colormaps["viridis"](np.linspace(0, 0.85, len(curves))) if len(curves) > 1 else ["C0"]
+    colours = colours_in_order(len(curves))
     for (label, (positions, value, stderr)), colour in zip(curves.items(), colours, strict=True):
         ax.plot(positions, value, color=colour, label=label)
-        _band(
+        band(
             ax,
             positions,
             value,
@@ -94,16 +105,24 @@ def density(
 
 def _stored_densities(results: SweepResult) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
     estimates_in(results)
-    curves = {
-        legend_entry(point.parameters) or "estimate": (each.positions, each.value, each.stderr)
+    found = [
+        (point.parameters, each.positions, each)
         for point in results.points
         if (each := point.estimates.get("density")) and each.positions is not None
-    }
-    if not curves:
+    ]
+    if not found:
         raise ValueError('These results have no density. Add "density" to the observables.')
-    if len(curves) > _MOST_DENSITIES:
-        raise ValueError(f"{len(curves)} densities do not fit one picture; {_MOST_DENSITIES} do.")
-    return curves
+    if len(found) > MOST_IN_A_LEGEND:
+        raise ValueError(f"{len(found)} densities do not fit one picture; {MOST_IN_A_LEGEND} do.")
+    if not (times := results.header.times):
+        return {
+            legend_entry(at) or "estimate": (x, each.value, each.stderr) for at, x, each in found
+        }
+    return {
+        legend_entry(at | {"time": f"{times[place]:g}"}): (x, each.value[place], each.stderr[place])
+        for at, x, each in found
+        for place in spread_over(len(times), MOST_IN_A_LEGEND // len(found))
+    }
 
 
 def _histogram(
@@ -123,12 +142,3 @@ def _histogram(
     each = np.array([np.histogram(cloud, edges, density=True)[0] for cloud in clouds])
     spread = each.std(0, ddof=1) if len(each) > 1 else np.full(bins, math.nan)
     return (edges[1:] + edges[:-1]) / 2, each.mean(0), spread / math.sqrt(len(each))
-
-
-def _band(
-    ax: Axes, x: np.ndarray, value: np.ndarray, stderr: np.ndarray, colour: Any, label: str
-) -> None:
-    if np.isfinite(stderr).any():
-        margin = NINETY_FIVE_PERCENT * stderr
-        style = {"color": colour, "alpha": 0.25, "linewidth": 0, "label": label or None}
-        ax.fill_between(x, value - margin, value + margin, **style)

@@ -1,4 +1,4 @@
-"""One output of a sweep, as arrays with an axis for each swept key."""
+"""One output of a sweep, as arrays with an axis for each swept key, and for a curve's time."""
 
 import dataclasses
 import math
@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from mkvjax._studies.store import SweepResult
 
-from ._common import bare, chosen, estimates_in
+from ._common import bare, chosen, estimates_in, output_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,23 +27,28 @@ class Surface:
 
     @classmethod
     def of(cls, results: SweepResult, observable: str | None, index: int) -> Self:
-        name, label = chosen(estimates_in(results), observable, index)
+        estimates, times = estimates_in(results), results.header.times
+        count = len(times) if times else 1
+        name, label = chosen(estimates, observable, index, count)
         axes = {key: list(map(bare, values)) for key, values in results.header.grid.items()}
+        if times and count == 1 and axes:
+            label += f" at time {times[0]:g}"
+        elif times:
+            axes["time"] = times
         if not axes:
             raise ValueError("This is one run, and no sweep. Draw its running estimate.")
-        shape = [len(values) for values in axes.values()]
-        value, error = np.full((2, *shape), math.nan)
-        warned, unconverged, broken = np.zeros((3, *shape), bool)
+        value, error = np.full((2, results.header.size, count), math.nan)
+        warned, unconverged, broken = np.zeros((3, *value.shape), bool)
         for point in results.points:
-            broken.flat[point.number] = point.status != "ok"
-            if (estimate := point.estimates.get(name)) and index < estimate.value.size:
-                size = estimate.stderr if estimate.rmse is None else estimate.rmse
-                value.flat[point.number] = estimate.value.flat[index]
-                error.flat[point.number] = size.flat[index]
-                warned.flat[point.number] = bool(point.warnings) and point.converged is not False
-                unconverged.flat[point.number] = point.converged is False
+            broken[point.number] = point.status != "ok"
+            if (estimate := point.estimates.get(name)) and index < estimate.value.size // count:
+                value[point.number], error[point.number] = output_of(estimate, index, count)
+                warned[point.number] = bool(point.warnings) and point.converged is not False
+                unconverged[point.number] = point.converged is False
+        shape = [len(values) for values in axes.values()]
+        arrays = (each.reshape(shape) for each in (value, error, warned, unconverged, broken))
         includes_bias = all(p.converged is not None for p in results.points if p.estimates)
-        return cls(label, axes, value, error, warned, unconverged, broken, includes_bias)
+        return cls(label, axes, *arrays, includes_bias=includes_bias)
 
     def is_numeric(self, key: str) -> bool:
         return all(type(value) in (int, float) for value in self.axes[key])

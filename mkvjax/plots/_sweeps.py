@@ -35,7 +35,7 @@ def sweep(
     """Curves with 95% error bars, or a heat map above a map of its errors.
 
     Seeds are averaged. Points with a warning are hollow, those that did not converge are triangles,
-    and diverged ones are crosses.
+    and diverged ones are crosses. In results with times, "time" counts as one more swept key.
 
     Args:
         observable: A name in the output; by default the first.

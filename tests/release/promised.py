@@ -196,7 +196,13 @@ _ARGUMENTS = {
     "Stein": (_bowl,),
     "TwoLayerNetwork": (np.array([[-1.0], [0.5]]), np.array([0.3, -0.2])),
 }
-_STARTS = {"Feller": [1.0], "MaierSaupe": [0, 0.6, 0.8], "Vicsek": [0.2, 0.5, 1.0]}
+_STARTS = {
+    "Feller": [1.0],
+    "MaierSaupe": [0, 0.6, 0.8],
+    "Vicsek": [0.2, 0.5, 1.0],
+    "IntegrateAndFire": [0.0, 0.0],
+    "SystemicRisk": [1.0, 1.0, 0.0],
+}
 
 
 def _squares(x):

@@ -7,11 +7,11 @@ import numpy as np
 
 from mkvjax._api.estimate import estimate
 from mkvjax._averages.result import Result
+from mkvjax._base.threefry import threefry
 from mkvjax._estimators import CAEA
 from mkvjax._laws.pairs import pair_mean
 from mkvjax._loop.devices import Placement
 from mkvjax._studies.sweep.study import versions
-from mkvjax._trace.cipher import threefry
 from mkvjax.models import GaussianAggregation, Linear
 
 # From the test vectors of Random123: a key, a counter and their result.

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import weighted_sum
+from mkvjax._base.threefry import threefry
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Views
-from mkvjax._trace.cipher import threefry
 
 from .base import AbstractLawSource
 from .pairs import batch_mean, pair_mean

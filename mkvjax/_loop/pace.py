@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mkvjax._trace.cipher import threefry
+from mkvjax._base.threefry import threefry
 
 from .devices import Placement
 

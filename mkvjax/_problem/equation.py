@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import rows_of, times
-from mkvjax._base.threefry import Words
-from mkvjax._trace.cipher import threefry
+from mkvjax._base.threefry import Words, threefry
 from mkvjax._trace.program import Program
 from mkvjax._trace.sharing import Twins, with_arrays_of
 from mkvjax.domains import Free

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
+from mkvjax._trace.sampling import joined
 from mkvjax.events import Barrier
 
 from .coefficients import Coefficients, as_real
@@ -47,7 +48,7 @@ class Event(NamedTuple):
     def destination(
         self, form: Coefficients, model: Any, x: Float[Array, " d"], words: "KeyWords", law: Law
     ) -> Float[Array, " d"]:
-        key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+        key = jax.random.wrap_key_data(joined(words, (2,)), impl="threefry2x32")
         point = as_real(self.to, declared_events(model)[self.place].to(x, form.seen(law), key), x)
         if point.shape != x.shape:
             raise ValueError(

@@ -11,13 +11,12 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, UInt32
 
 from mkvjax._base.node import node, static
-from mkvjax._base.threefry import Words, derive
+from mkvjax._base.threefry import Words, derive, threefry
 from mkvjax._laws import AbstractLawSource
 from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._problem.signature import Signature
-from mkvjax._trace.cipher import threefry
 
 from .controls import Controls
 from .events import Record, after_events, first_records

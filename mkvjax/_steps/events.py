@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mkvjax._base.threefry import threefry
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.events import Event, KeyWords
 from mkvjax._problem.law import Law
+from mkvjax._trace.sampling import with_quick_draws
 
 from .crossing import Crossing, crossing_of, law_at_the_end
 from .field import Columns, Field
@@ -18,10 +20,11 @@ from .field import Columns, Field
 Flags = Bool[Array, " n"]
 Row = Float[Array, " n"]
 
-# Of a step's chance of an event, among the particles that it befalls. Here a count of jumps is 4%
-# too low.
+# Of a step's chance of an event, among the particles that it befalls. Here a count of jumps has a
+# mean that is 1% too low, and a variance that is 9% too low.
 _MOST_CHANCE = 0.3
 _ROUNDED_ZERO = -1e-6  # A rate times dt below this is no zero that was rounded.
+_RARE = 2.0**-8  # Below it a series keeps the digits of a chance, at a third of the cost of expm1.
 _UNMARKED = -1.0
 
 
@@ -66,7 +69,7 @@ def after_events(
     crossings = {e: crossing_of(field, e, x, law, end, increments) for e in events if e.is_barrier}
     is_spent = {e: _is_absorbed(each, records[e.place]) for e, each in crossings.items()}
     hits = {
-        e: (chances[e.place].uniform <= each.chance) & (each.chance > 0) & ~is_spent[e]
+        e: (chances[e.place].uniform <= each.chance) & ~is_spent[e]
         for e, each in crossings.items()
     }
     # A particle that meets a barrier has no jump in that step.
@@ -88,7 +91,7 @@ def after_events(
         else:
             at = jnp.where(place.is_moved[None], place.x, x) if count else x
             strain, chance = _chance_of_a_jump(field, event, at, law, record)
-            happens, point = may_jump & (uniform < chance), place.x
+            happens, point = may_jump & (uniform <= chance), place.x
             mark = jnp.where(happens, 0, jnp.full_like(uniform, _UNMARKED))
             is_sound &= strain >= _ROUNDED_ZERO
         strain = record.strain + jnp.where(happens, jnp.minimum(strain, 1) - _MOST_CHANCE, 0)
@@ -118,7 +121,8 @@ def _chance_of_a_jump(
 
     def one(x: Array, law: Law, mark: Array) -> tuple[Array, Array]:
         mean = field.equation.trigger(event, x, law) * field.tick.dt
-        return mean, jnp.where(mark >= 0, -jnp.expm1(-1.5 * mean), -jnp.expm1(-mean))
+        chance = jnp.where(mean < _RARE, mean - mean**2 / 2, 1 - jnp.exp(-mean))
+        return mean, jnp.where(mark >= 0, 1.5 * chance, chance)
 
     return jax.lax.stop_gradient(field.each(one, x, law, record.mark))
 
@@ -137,6 +141,9 @@ def _destinations(field: Field, event: Event, x: Columns, law: Law, key: KeyWord
         return jnp.where(space.periodic, x, space.fold(x))
 
     def one(x: Float[Array, " d"], law: Law, key: KeyWords) -> Float[Array, " d"]:
-        return inside(field.equation.programs[event.to](inside(x), key, **law._views))
+        to = functools.partial(field.equation.programs[event.to], inside(x), key, **law._views)
+        return inside(
+            with_quick_draws(to, threefry) if field.tick.setting.platform == "cpu" else to()
+        )
 
     return field.each(one, x, field.at_the_end(law), key)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from mkvjax._base.node import node
 from mkvjax._base.numerics import ceil_div
-from mkvjax._trace.cipher import threefry
+from mkvjax._base.threefry import threefry
 from mkvjax._trace.sines import sine_and_cosine
 
 from .halves import halves_of

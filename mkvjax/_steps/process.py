@@ -100,6 +100,7 @@ class AbstractProcess(abc.ABC):
         """Whether unrolling the step would gain too little to pay for compiling it twice."""
         cloud = self.cloud
         is_dear = cloud.signature.reads_atoms or cloud.controls is not None
+        is_dear |= bool(cloud.signature.events)
         return cloud.scheme.stages > 1 or (platform == "cpu" and is_dear)
 
     def cost(self, first: int, last: int) -> int:

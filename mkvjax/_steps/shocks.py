@@ -38,10 +38,10 @@ class _Uniform(AbstractIncrements):
 
 
 class Chances(NamedTuple):
-    """An event befalls a particle if its chance is above the `uniform`. The key is for its `to`."""
+    """An event befalls a particle if its chance reaches the `uniform`, which is above 0."""
 
     uniform: Float[Array, "*steps events n"]
-    key: KeyWords
+    key: KeyWords  # for its `to`
 
     def over_two_steps(self) -> "Chances":
         """The lower draw decides, so a double step has an event when either of its halves does."""
@@ -92,5 +92,5 @@ def made_up(lanes: Shocks, common: Callable[[Array], Array], dtype: Any) -> Shoc
     chances = lanes.chances
     return Shocks(
         None if lanes.common is None else common(~lanes.common),
-        None if chances is None else Chances(jnp.ones(chances.shape, dtype), (chances, chances)),
+        None if chances is None else Chances(jnp.full(chances.shape, 2, dtype), (chances, chances)),
     )

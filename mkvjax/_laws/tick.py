@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.threefry import Words
+from mkvjax._trace.fusion import apart
 from mkvjax._trace.split import by_rows, without_unit_axes
 
 from .means import means_of_rows
@@ -41,6 +42,10 @@ class Setting:
             return jnp.where(moves if own is None else own, new, x), others
 
         return self.each(chosen, x, moves if moves.ndim else None, *rest)
+
+    def stored(self, values: PyTree[Array]) -> PyTree[Array]:
+        """The same. A CPU then computes them once, and not within each loop that reads them."""
+        return apart(lambda same: same, values) if self.platform == "cpu" else values
 
     def means(self, values: PyTree[Inexact[Array, "... n"]]) -> PyTree[Inexact[Array, "..."]]:
         """Over the particles."""

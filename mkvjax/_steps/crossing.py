@@ -55,7 +55,7 @@ def crossing_of(
         chance = jnp.where(jnp.isnan(before) | jnp.isnan(after), jnp.nan, chance)
         return Crossing(chance, end - back, before, is_at_rest)
 
-    return field.each(one, x, law, end, increments, loads)
+    return field.by_rows(one, x, law, end, increments, loads)
 
 
 def law_at_the_end(field: Field, event: Event, law: Law, end: Columns) -> Law:

@@ -66,11 +66,11 @@ def after_events(
         jax.tree.map(lambda rows, event=event: rows[event.place], field.tick.shocks.chances)
         for event in events
     ]
+    end = field.tick.setting.stored(end)
     crossings = {e: crossing_of(field, e, x, law, end, increments) for e in events if e.is_barrier}
     is_spent = {e: _is_absorbed(each, records[e.place]) for e, each in crossings.items()}
     hits = {
-        e: (chances[e.place].uniform <= each.chance) & ~is_spent[e]
-        for e, each in crossings.items()
+        e: (chances[e.place].uniform <= each.chance) & ~is_spent[e] for e, each in crossings.items()
     }
     # A particle that meets a barrier has no jump in that step.
     may_jump = field.moves & ~functools.reduce(jnp.logical_or, hits.values(), nobody)
@@ -94,9 +94,10 @@ def after_events(
             happens, point = may_jump & (uniform <= chance), place.x
             mark = jnp.where(happens, 0, jnp.full_like(uniform, _UNMARKED))
             is_sound &= strain >= _ROUNDED_ZERO
+        there = _destinations(field, event, point, law, key)
+        happens, there, is_sound = field.tick.setting.stored((happens, there, is_sound))
         strain = record.strain + jnp.where(happens, jnp.minimum(strain, 1) - _MOST_CHANCE, 0)
         new[event] = Record(jnp.where(field.moves, mark, record.mark), strain)
-        there = _destinations(field, event, point, law, key)
         place = _Place(jnp.where(happens[None], there, place.x), place.is_moved | happens)
     space = field.equation.space
     wrapped = jax.vmap(space.fold, 1, 1)(place.x) if space.periodic.any() else place.x
@@ -124,13 +125,13 @@ def _chance_of_a_jump(
         chance = jnp.where(mean < _RARE, mean - mean**2 / 2, 1 - jnp.exp(-mean))
         return mean, jnp.where(mark >= 0, 1.5 * chance, chance)
 
-    return jax.lax.stop_gradient(field.each(one, x, law, record.mark))
+    return jax.lax.stop_gradient(field.by_rows(one, x, law, record.mark))
 
 
 def _level_of(field: Field, event: Event, law: Law, end: Columns) -> Callable[[Columns], Row]:
     """As a function of particles, at the end of the step."""
     law = law_at_the_end(field, event, law, end)
-    return lambda x: field.each(lambda *one: field.equation.trigger(event, *one), x, law)
+    return lambda x: field.by_rows(lambda *one: field.equation.trigger(event, *one), x, law)
 
 
 def _destinations(field: Field, event: Event, x: Columns, law: Law, key: KeyWords) -> Columns:
@@ -146,4 +147,4 @@ def _destinations(field: Field, event: Event, x: Columns, law: Law, key: KeyWord
             with_quick_draws(to, threefry) if field.tick.setting.platform == "cpu" else to()
         )
 
-    return field.each(one, x, field.at_the_end(law), key)
+    return field.by_rows(one, x, field.at_the_end(law), key)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
+from mkvjax._trace.split import by_rows
 
 Columns = Float[Array, "d n"]
 
@@ -28,6 +29,10 @@ class Field(NamedTuple):
 
     def each(self, function: Callable[..., Any], x: Columns, law: Law, *rest: Any) -> Any:
         return self.tick.setting.each(*_by_particle(function, x, law), *rest)
+
+    def by_rows(self, function: Callable[..., Any], x: Columns, law: Law, *rest: Any) -> Any:
+        """As `each`, for one that mixes the coordinates much, which a CPU does badly as an axis."""
+        return by_rows(*_by_particle(function, x, law), *rest)
 
     def moved(
         self, function: Callable[..., tuple[Array, Any]], x: Columns, law: Law, *rest: Any

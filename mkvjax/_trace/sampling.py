@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, UInt32
 
+from .fusion import apart
 from .jaxprs import equations_in, shape_of
 from .rewriting import Replacement, rewritten
 
@@ -79,24 +80,17 @@ def _written_out(equation: JaxprEqn, cipher: Cipher) -> Replacement | None:
     def replacement(keys: Array) -> list[Array]:
         words = jnp.unstack(jax.random.key_data(keys), axis=-1)
         if count <= _MOST_APART:
-            each = [_apart(functools.partial(at, np.uint32(n)), *words) for n in range(count)]
+            each = [apart(functools.partial(at, np.uint32(n)), *words) for n in range(count)]
             found = [joined(parts, shape) for parts in zip(*each, strict=True)]
         else:
             places = jax.lax.iota(np.uint32, count).reshape((1,) * len(shape_of(key)) + shape)
             words = [word.reshape(word.shape + (1,) * len(shape)) for word in words]
-            found = _apart(at, places, *words)
+            found = apart(at, places, *words)
         if width:
             return [*found]
         return [jax.random.wrap_key_data(joined(found, (2,)), impl="threefry2x32")]
 
     return replacement
-
-
-def _apart(function: Callable[..., Any], *arguments: Array) -> Any:
-    """In a loop of its own. Fused with its uses, the chain is too long for a CPU to overlap."""
-    like = jax.eval_shape(function, *arguments)
-    always = jax.lax.optimization_barrier(jnp.bool(True))
-    return jax.lax.cond(always, function, lambda *_: jax.tree.map(jnp.zeros_like, like), *arguments)
 
 
 def _elementary(equation: JaxprEqn) -> Replacement | None:

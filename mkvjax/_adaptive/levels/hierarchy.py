@@ -33,6 +33,7 @@ from .rules import controlled
 _FEWEST_FIRST, _FEWEST_LATER, _FEWEST_LARGE = 16, 8, 4
 _LARGE_CLOUD, _LARGE_IF_SPARING = 2048, 256
 _MOST_UNITS_IN_A_RUN = 32  # A run that the deadline cuts short is lost, so none is long.
+_LEAST_WORK_OF_A_UNIT = 2**19  # With less, as in a curve of few steps, calls outweigh their work.
 _LEAST_UNITS_IN_BUDGET = 16  # enough for three levels, twice
 
 
@@ -121,7 +122,9 @@ class Hierarchy:
         process, particles = term.stages[0], course.base.particles << level
         clouds = min(pace.reals / process.size, pace.work / process.cost(0, 1))
         clouds /= (2 if course.base.controls else 4) if course.is_sparing else 1
-        if pace.is_wide:  # Clouds that take no time still count as work.
+        if is_short := clouds * term.cost < _LEAST_WORK_OF_A_UNIT and bool(term.grid.schedule):
+            clouds = _LEAST_WORK_OF_A_UNIT / term.cost
+        if pace.is_wide or is_short:  # Clouds that take no time still count as work.
             clouds = min(clouds, self._budget.max_cost / (_LEAST_UNITS_IN_BUDGET * term.cost))
         fewest = _FEWEST_LARGE if particles >= _LARGE_CLOUD else _FEWEST_LATER
         if course.is_sparing and particles >= _LARGE_IF_SPARING:

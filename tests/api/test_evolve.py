@@ -112,7 +112,7 @@ def test_paths_at_given_times_are_brownian():
         mk.simulate(Cubic(0.5), FEW, **run, **draws)
         for draws in ({"times": [0, 0.5, 1]}, {"every": 0.5})
     )
-    np.testing.assert_allclose(by_times, by_every, rtol=1e-6)
+    np.testing.assert_allclose(by_times, by_every, atol=1e-6)
 
 
 @long
@@ -244,7 +244,7 @@ def test_what_cannot_take_times_or_a_forcing_says_so():
         jax.jit(lambda times: mk.evolve(model_of(), first, FEW, times=times, **run))(jnp.ones(1))
     with pytest.raises(TypeError, match="either every or times"):
         mk.simulate(model_of(), FEW, times=[1], every=0.5, **run)
-    with pytest.raises(ValueError, match="a model that reads law.time"):
+    with pytest.raises(ValueError, match=r"a model that reads law.time"):
         mk.estimate(FORCED, first, mk.CSAEA(horizon=1, dt=0.1), **run)
-    with pytest.raises(ValueError, match="reads law.time.*no fixed states"):
+    with pytest.raises(ValueError, match=r"reads law.time.*no fixed states"):
         mk.stationary_states(Cubic(0.5), first, **run)

@@ -75,7 +75,9 @@ def test_stratonovich_and_the_sphere_correct_the_drift():
     growing = shaken_by(lambda x, law: mk.Stratonovich(0.5 * x))
     assert_within(mk.evolve(growing, lambda x: x[0], method, x0=[1.0], **run), math.exp(1 / 8))
     # It turns about the last axis.
-    turning = shaken_by(lambda x, law: jnp.stack([-x[1], x[0], 0])[:, None], domain=Sphere)
+    turning = shaken_by(
+        lambda x, law: jnp.stack([-x[1], x[0], 0])[:, None], domain=lambda: Sphere()
+    )
     result = mk.evolve(turning, lambda x: x, method, x0=[0.6, 0, 0.8], **run)
     assert_within(result, [0.6 * math.exp(-1 / 2), 0, 0.8], bias=3e-3)
 
@@ -106,5 +108,5 @@ def test_what_cannot_serve_it_says_so():
     ]:
         with pytest.raises(ValueError, match=message):
             mk.estimate(model, jnp.sum, refused, **run)
-    with pytest.raises(ValueError, match="has common noise.*no fixed states"):
+    with pytest.raises(ValueError, match=r"has common noise.*no fixed states"):
         mk.stationary_states(Shaken(), jnp.sum, **run)

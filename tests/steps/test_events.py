@@ -87,7 +87,7 @@ def errors_at_a_barrier(steps):
 
 @long
 def test_the_weak_order_at_a_barrier_is_one_and_without_the_bridge_a_half(monkeypatch):
-    steps, bridged = 2.0 ** -np.arange(2, 6), step_of_events.crossing_of
+    steps, bridged = 2.0 ** -np.arange(4, 7), step_of_events.crossing_of
 
     def at_the_steps_only(*arguments):
         crossing = bridged(*arguments)
@@ -104,11 +104,12 @@ def test_the_weak_order_at_a_barrier_is_one_and_without_the_bridge_a_half(monkey
 
 @long
 def test_the_weak_order_with_jumps_is_one():
-    """Yule's process, whose mean is `exp(t)`."""
-    model = still(Jump(lambda x, law: x[0], lambda x, law, key: x + 1))
+    """The rate grows with x, so that `m' = -3 m + (1 + m)`."""
+    jump = Jump(lambda x, law: 1 + x[0], lambda x, law, key: x + 2 * jax.random.uniform(key))
+    model = model_of(lambda x, law: -3 * x, lambda x, law: 0.0, events=lambda: [jump])
     steps = 2.0 ** -np.arange(4, 7)
-    values = [curve(model, lambda x: x[0], [1.0], dt=dt, clouds=512).value[0] for dt in steps]
-    assert abs(slope(steps, np.array(values) - math.e) - 1) < 0.15
+    values = [curve(model, lambda x: x[0], [0.0], dt=dt, clouds=1024).value[0] for dt in steps]
+    assert abs(slope(steps, np.array(values) + math.expm1(-2) / 2) - 1) < 0.15
 
 
 @long

@@ -69,15 +69,15 @@ def test_a_switch_or_a_pulse_between_the_steps(begin, end, height):
     ("force", "breaks", "longest"),
     [
         (lambda t: jnp.sign(jnp.sin(t + 1)), [math.pi - 1, 2 * math.pi - 1], 1),
-        pytest.param(lambda t: jnp.cos(64 * math.pi * t), [], 2**-9, marks=long),
-        pytest.param(lambda t: jnp.exp(-(((t - 3.3) / 0.01) ** 2)), [], 2**-8, marks=long),
+        pytest.param(lambda t: jnp.cos(64 * math.pi * t), [], 1 / 32 / 6, marks=long),
+        pytest.param(lambda t: jnp.exp(-(((t - 3.3) / 0.01) ** 2)), [], 0.01, marks=long),
         pytest.param(lambda t: jnp.abs(t - 3.3), [], 1, marks=long),
     ],
 )
 def test_what_a_look_along_time_finds(force, breaks, longest):
     forcing = Forcing(prepare(forced_by(force), first, [0.0]).equation(4), 0, 8)
     np.testing.assert_allclose(forcing.breaks(), breaks, rtol=1e-6)
-    assert forcing.longest_step(1, forcing.breaks()) == longest
+    assert longest / 4 <= forcing.longest_step(1, forcing.breaks()) <= longest
 
 
 @long

@@ -4,13 +4,19 @@ The values come from closed forms, quadrature or a converged grid. The phases ar
 and Tempone (arXiv:1610.09934), and the Burgers equation is Bossy and Talay's.
 """
 
+import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+from scipy.stats import norm
 
 import mkvjax as mk
+from mkvjax._base import compile
+from mkvjax._steps import events
 from mkvjax.events import Barrier, Jump
 
 
@@ -194,3 +200,62 @@ CASES = {
     "fleming-viot": Case(FlemingViot(), lambda x: x**2, [0.5], [0.297358]),
     "firing": Case(Firing(), lambda x: x[1:], [0.0, 0.0], [0.546888]),
 }
+
+
+class Geometric(Absorbed):
+    """Stopped at 0.4. Its logarithm is a Brownian motion with a drift."""
+
+    def diffusion(self, x, law):
+        return jnp.stack([x[0] * x[1], jnp.zeros_like(x[1])])
+
+    def events(self):
+        return [Barrier(level=lambda x, law: x[0] - 0.4, to=lambda x, law, key: x.at[1].set(0))]
+
+
+class SelfExciting(mk.AbstractModel):
+    """Its mean follows `m' = -3 m + (1 + m)`."""
+
+    def drift(self, x, law):
+        return -3 * x
+
+    def diffusion(self, x, law):
+        return 0.0
+
+    def events(self):
+        return [Jump(lambda x, law: 1 + x[0], lambda x, law, key: x + 2 * jax.random.uniform(key))]
+
+
+def passed(distance, speed=0.0, variance=1.0):
+    """The chance that a Brownian motion, moving away at this speed, has come back by time 1."""
+    direct, mirrored = (norm.cdf((sign * speed - distance) / variance**0.5) for sign in (-1, 1))
+    return direct + math.exp(-2 * speed * distance / variance) * mirrored
+
+
+ORDERS = {
+    "barrier": Case(
+        Geometric(), lambda x: 1 - x[1], [1.0, 1.0], [passed(math.log(2.5), -0.5)], [1]
+    ),
+    "jumps": Case(SelfExciting(), first, [0.0], [-math.expm1(-2) / 2], [1]),
+}
+
+
+def bias_at(case, dt, clouds):
+    method = mk.MCA(horizon=1, dt=dt, particles=4096, clouds=clouds)
+    return float(case.solve(method, jax.random.key(7)).value[0]) - case.exact[0]
+
+
+@contextlib.contextmanager
+def without_the_bridge():
+    """A deliberately wrong step, which sees a barrier only where steps end."""
+    bridged = events.crossing_of
+
+    def at_the_ends(*arguments):
+        crossing = bridged(*arguments)
+        return crossing._replace(chance=jnp.floor(crossing.chance))
+
+    with mock.patch.object(events, "crossing_of", at_the_ends):
+        compile._entry.cache_clear()
+        try:
+            yield
+        finally:
+            compile._entry.cache_clear()

@@ -76,7 +76,8 @@ def test_stratonovich_and_the_sphere_correct_the_drift():
     assert_within(mk.evolve(growing, lambda x: x[0], method, x0=[1.0], **run), math.exp(1 / 8))
     # It turns about the last axis.
     turning = shaken_by(
-        lambda x, law: jnp.stack([-x[1], x[0], 0])[:, None], domain=lambda: Sphere()
+        lambda x, law: mk.Stratonovich(jnp.stack([-x[1], x[0], 0])[:, None]),
+        domain=lambda: Sphere(),
     )
     result = mk.evolve(turning, lambda x: x, method, x0=[0.6, 0, 0.8], **run)
     assert_within(result, [0.6 * math.exp(-1 / 2), 0, 0.8], bias=3e-3)

@@ -8,13 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases.in_time import Absorbed, Firing, FlemingViot, Jumping
+from cases.in_time import (
+    ORDERS,
+    Absorbed,
+    Firing,
+    FlemingViot,
+    Jumping,
+    bias_at,
+    passed,
+    without_the_bridge,
+)
 from reference import KEY, assert_within, model_of
 from scipy.stats import norm
 
 import mkvjax as mk
-from mkvjax._base import compile
-from mkvjax._steps import events as step_of_events
 from mkvjax.domains import Free, Periodic, Reflecting, Sphere
 from mkvjax.events import Barrier, Jump
 
@@ -45,14 +52,10 @@ def dead(x):
     return 1 - x[-1]
 
 
-def passed(distance, speed=0.0, variance=1.0):
-    """The chance that a Brownian motion, moving away at this speed, has come back by time 1."""
-    first, second = (norm.cdf((sign * speed - distance) / variance**0.5) for sign in (-1, 1))
-    return first + math.exp(-2 * speed * distance / variance) * second
-
-
-def slope(steps, errors):
-    return np.polyfit(np.log(steps), np.log(np.abs(errors)), 1)[0]
+def order_of(name, clouds):
+    steps = 2.0 ** -np.arange(4, 7)
+    biases = [bias_at(ORDERS[name], dt, clouds) for dt in steps]
+    return np.polyfit(np.log(steps), np.log(np.abs(biases)), 1)[0]
 
 
 def test_a_brownian_motion_is_absorbed_on_the_barrier_at_any_step(dtype):
@@ -76,40 +79,16 @@ def test_jumps_count_as_poissons_and_draw_apart(dtype):
     assert result.stderr[0, 2] == pytest.approx((2 / 32 / 4096) ** 0.5, rel=0.4)
 
 
-def errors_at_a_barrier(steps):
-    """Of `dX = X dW` from 1, stopped at 0.4. Its logarithm is a Brownian motion with a drift."""
-    model, exact = (
-        stopped(lambda x, law: x[0] - 0.4, noise=lambda x: x),
-        passed(math.log(2.5), -0.5),
-    )
-    return [curve(model, dead, [1.0, 1.0], dt=dt, clouds=512).value[0] - exact for dt in steps]
-
-
 @long
-def test_the_weak_order_at_a_barrier_is_one_and_without_the_bridge_a_half(monkeypatch):
-    steps, bridged = 2.0 ** -np.arange(4, 7), step_of_events.crossing_of
-
-    def at_the_steps_only(*arguments):
-        crossing = bridged(*arguments)
-        return crossing._replace(chance=jnp.floor(crossing.chance))
-
-    assert abs(slope(steps, errors_at_a_barrier(steps)) - 1) < 0.12
-    monkeypatch.setattr(step_of_events, "crossing_of", at_the_steps_only)
-    compile._entry.cache_clear()
-    try:
-        assert slope(steps, errors_at_a_barrier(steps)) < 0.7
-    finally:
-        compile._entry.cache_clear()
+def test_the_weak_order_at_a_barrier_is_one_and_not_without_the_bridge():
+    assert abs(order_of("barrier", 512) - 1) < 0.12
+    with without_the_bridge():
+        assert order_of("barrier", 512) < 0.7
 
 
 @long
 def test_the_weak_order_with_jumps_is_one():
-    """The rate grows with x, so that `m' = -3 m + (1 + m)`."""
-    jump = Jump(lambda x, law: 1 + x[0], lambda x, law, key: x + 2 * jax.random.uniform(key))
-    model = model_of(lambda x, law: -3 * x, lambda x, law: 0.0, events=lambda: [jump])
-    steps = 2.0 ** -np.arange(4, 7)
-    values = [curve(model, lambda x: x[0], [0.0], dt=dt, clouds=1024).value[0] for dt in steps]
-    assert abs(slope(steps, np.array(values) + math.expm1(-2) / 2) - 1) < 0.15
+    assert abs(order_of("jumps", 1024) - 1) < 0.15
 
 
 @long

@@ -12,7 +12,7 @@ import mkvjax as mk
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG_PAGES = ("branches.md", "gradients.md", "problems.md", "sampling.md")
+LONG_PAGES = ("branches.md", "gradients.md", "problems.md", "sampling.md", "time.md")
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -56,7 +56,7 @@ def test_every_export_is_in_the_manual():
     assert [name for name in [*mk.__all__, *mk.models.__all__] if name not in manual] == []
 
 
-EXPORTS = [getattr(owner, name) for owner in (mk, mk.models) for name in owner.__all__]
+EXPORTS = [getattr(owner, name) for owner in (mk, mk.models, mk.events) for name in owner.__all__]
 
 
 @pytest.mark.parametrize(

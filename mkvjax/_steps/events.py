@@ -49,7 +49,18 @@ class _Place(NamedTuple):
     """Where the events so far have left the particles."""
 
     x: Columns  # not yet wrapped around, so that a barrier at the seam sees it
-    is_moved: Flags
+    is_moved: Flags | None = None  # None before the first
+
+
+class _Outcome(NamedTuple):
+    """Of one event."""
+
+    happens: Flags
+    point: Columns  # that `to` is given
+    is_sound: Flags  # whether its rate or level makes sense
+    strain: Row
+    mark: Row | float = 0.0  # if it happens
+    other_mark: Row | float = _UNMARKED
 
 
 def after_events(
@@ -61,49 +72,51 @@ def after_events(
     records: Sequence[Record],
 ) -> tuple[Columns, tuple[Record, ...], Flags]:
     """From the scheme's step to `end`: where it ends, the new records, and who was moved."""
-    events, nobody = field.equation.signature.events, jnp.zeros(x.shape[1], bool)
-    chances = [
-        jax.tree.map(lambda rows, event=event: rows[event.place], field.tick.shocks.chances)
-        for event in events
-    ]
-    end = field.tick.setting.stored(end)
+    events, setting = field.equation.signature.events, field.tick.setting
+    uniforms, keys = field.tick.shocks.chances
+    end, nobody = setting.stored(end), jnp.zeros(x.shape[1], bool)
     crossings = {e: crossing_of(field, e, x, law, end, increments) for e in events if e.is_barrier}
-    is_spent = {e: _is_absorbed(each, records[e.place]) for e, each in crossings.items()}
     hits = {
-        e: (chances[e.place].uniform <= each.chance) & ~is_spent[e] for e, each in crossings.items()
+        e: (uniforms[e.place] <= each.chance) & ~_is_absorbed(each, records[e.place])
+        for e, each in crossings.items()
     }
     # A particle that meets a barrier has no jump in that step.
-    may_jump = field.moves & ~functools.reduce(jnp.logical_or, hits.values(), nobody)
-    place, new, is_sound = _Place(end, nobody), {}, ~nobody
-    for count, event in enumerate(sorted(events, key=lambda event: event.is_barrier)):
-        record, (uniform, key) = records[event.place], chances[event.place]
+    may_jump = ~functools.reduce(jnp.logical_or, hits.values(), nobody)
+    place, new = _Place(end), {}
+    for event in sorted(events, key=lambda event: event.is_barrier):
+        record = records[event.place]
         if event.is_barrier:
-            crossing, level = crossings[event], _level_of(field, event, law, end)
-            happens, point = hits[event], crossing.point
-            if count:  # An earlier event may have carried it away, or across.
-                is_across = (level(place.x) <= 0) & ~is_spent[event]
-                happens = jnp.where(place.is_moved, is_across, happens)
-                point = jnp.where(place.is_moved[None], place.x, point)
-            happens, is_sound = happens & field.moves, is_sound & ~jnp.isnan(crossing.chance)
-            mark = jnp.where(is_spent[event], record.mark, _UNMARKED)
-            mark = jnp.where(happens, jnp.maximum(level(point), 0), mark)
-            strain = (record.mark >= 0).astype(x.dtype)
+            level = _level_of(field, event, law, end)
+            found = _at_a_barrier(level, crossings[event], hits[event], place, record)
         else:
-            at = jnp.where(place.is_moved[None], place.x, x) if count else x
-            strain, chance = _chance_of_a_jump(field, event, at, law, record)
-            happens, point = may_jump & (uniform <= chance), place.x
-            mark = jnp.where(happens, 0, jnp.full_like(uniform, _UNMARKED))
-            is_sound &= strain >= _ROUNDED_ZERO
-        there = _destinations(field, event, point, law, key)
-        happens, there, is_sound = field.tick.setting.stored((happens, there, is_sound))
-        strain = record.strain + jnp.where(happens, jnp.minimum(strain, 1) - _MOST_CHANCE, 0)
-        new[event] = Record(jnp.where(field.moves, mark, record.mark), strain)
-        place = _Place(jnp.where(happens[None], there, place.x), place.is_moved | happens)
+            found = _of_a_jump(field, event, x, law, uniforms[event.place], place, record)
+            found = found._replace(happens=found.happens & may_jump)
+        key = keys[0][event.place], keys[1][event.place]
+        there = _destinations(field, event, found.point, law, key)
+        # A NaN ends the run, and its cause is then looked for.
+        there = jnp.where(found.is_sound[None], there, jnp.nan)
+        happens, there = setting.stored(((found.happens | ~found.is_sound) & field.moves, there))
+        mark = jnp.where(happens, found.mark, found.other_mark).astype(x.dtype)
+        strain = jnp.where(happens, jnp.minimum(found.strain, 1) - _MOST_CHANCE, 0)
+        new[event] = Record(jnp.where(field.moves, mark, record.mark), record.strain + strain)
+        is_moved = happens if place.is_moved is None else place.is_moved | happens
+        place = _Place(jnp.where(happens[None], there, place.x), is_moved)
     space = field.equation.space
     wrapped = jax.vmap(space.fold, 1, 1)(place.x) if space.periodic.any() else place.x
-    # A NaN ends the run, and its cause is then looked for.
-    columns = jnp.where((is_sound | ~field.moves)[None], wrapped, jnp.nan)
-    return columns, jax.lax.stop_gradient(tuple(new[e] for e in events)), place.is_moved
+    assert place.is_moved is not None
+    return wrapped, jax.lax.stop_gradient(tuple(new[event] for event in events)), place.is_moved
+
+
+def _at_a_barrier(
+    level: Callable[[Columns], Row], crossing: Crossing, hit: Flags, place: _Place, record: Record
+) -> _Outcome:
+    is_absorbed, point = _is_absorbed(crossing, record), crossing.point
+    if place.is_moved is not None:  # An earlier event may have carried it away, or across.
+        hit = jnp.where(place.is_moved, (level(place.x) <= 0) & ~is_absorbed, hit)
+        point = jnp.where(place.is_moved[None], place.x, point)
+    marks = jnp.maximum(level(point), 0), jnp.where(is_absorbed, record.mark, _UNMARKED)
+    is_again = (record.mark >= 0).astype(point.dtype)
+    return _Outcome(hit, point, ~jnp.isnan(crossing.chance), is_again, *marks)
 
 
 def _is_absorbed(crossing: Crossing, record: Record) -> Flags:
@@ -111,21 +124,20 @@ def _is_absorbed(crossing: Crossing, record: Record) -> Flags:
     return (record.mark >= 0) & crossing.is_at_rest & (crossing.level <= record.mark)
 
 
-def _chance_of_a_jump(
-    field: Field, event: Event, x: Columns, law: Law, record: Record
-) -> tuple[Row, Row]:
-    """The rate times dt, and the chance.
-
-    A jump leaves half of its step unused, on average. The next step takes that over, which makes up
-    for the second jumps that no step has.
-    """
+def _of_a_jump(
+    field: Field, event: Event, x: Columns, law: Law, uniform: Row, place: _Place, record: Record
+) -> _Outcome:
+    """A jump leaves half of its step unused, on average. The next step takes that over, which makes
+    up for the second jumps that no step has."""
 
     def one(x: Array, law: Law, mark: Array) -> tuple[Array, Array]:
         mean = field.equation.trigger(event, x, law) * field.tick.dt
         chance = jnp.where(mean < _RARE, mean - mean**2 / 2, 1 - jnp.exp(-mean))
         return mean, jnp.where(mark >= 0, 1.5 * chance, chance)
 
-    return jax.lax.stop_gradient(field.by_rows(one, x, law, record.mark))
+    x = x if place.is_moved is None else jnp.where(place.is_moved[None], place.x, x)
+    mean, chance = jax.lax.stop_gradient(field.by_rows(one, x, law, record.mark))
+    return _Outcome(uniform <= chance, place.x, mean >= _ROUNDED_ZERO, mean)
 
 
 def _level_of(field: Field, event: Event, law: Law, end: Columns) -> Callable[[Columns], Row]:

@@ -101,17 +101,13 @@ def on_an_h100():
             lambda key, m=model: average(m, key, devices=[h100.device()]), np.zeros(2, np.uint32)
         )
         launches = h100.report_from_host(term).launches, report(traced, METHOD._steps).launches
-        print(
-            f"{name}: {launches[0]:.1f} launches a step in a plain call, {launches[1]:.1f} under jit"
-        )
+        print(f"{name}: {launches[0]:.1f} launches a step, and {launches[1]:.1f} under jit")
     for times in ([8], np.linspace(0.04, 8, 200)):
         (term,) = mk.MCA(horizon=8, dt=0.01, particles=2**20, clouds=2)._terms(
             prepare(MODELS["none"], square, [1.0], times), 1
         )
         launches, mebibytes = h100.report_from_host(term)
-        print(
-            f"2 x 2^20 particles at {len(times)} times: {launches:.1f} launches, {mebibytes:.0f} MiB"
-        )
+        print(f"2 x 2^20 at {len(times)} times: {launches:.1f} launches, {mebibytes:.0f} MiB")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ such call of `estimate`, `simulate` and `sensitivity` in the manual's examples.
 
 import argparse
 import contextlib
+import functools
 import io
 import pathlib
 import re
@@ -30,7 +31,8 @@ def shipped_calls():
         table = config.apply_settings(config.read_table(path), [])
         study = config.study_of(table, config.UserCode(path.parent))
         for job in map(study.job, {0, study.size - 1}):
-            yield name, mk.estimate, (job.model, job.f, job.method), {"x0": job.x0}
+            run = functools.partial(mk.evolve, times=job.times) if job.times else mk.estimate
+            yield name, run, (job.model, job.f, job.method), {"x0": job.x0}
 
 
 def manual_calls():

@@ -3,7 +3,7 @@
     python scripts/studies/in_time.py [honesty] [cold] [orders] [work] [--tol 3e-3] [--seeds 10]
 
 `honesty` judges each time and output apart, and gives the worst. `cold` runs each case in a new
-process. `orders` fits slopes to the bias of fixed steps, and `work` one to the work for a tolerance.
+process. `orders` fits slopes to the bias of fixed steps, and `work` to the work of tolerances.
 """
 
 import argparse

@@ -17,6 +17,7 @@ import mkvjax as mk
 def interface(app):
     """Every public name with its parameters and members, the command's flags, the config's keys."""
     owners = {"mk": mk, "mk.models": mk.models, "mk.plots": mk.plots, "mk.domains": mk.domains}
+    owners |= {"mk.events": mk.events} if hasattr(mk, "events") else {}
     names = {
         f"{prefix}.{name}": _described(getattr(owner, name))
         for prefix, owner in owners.items()

@@ -22,6 +22,7 @@ _ROUNDINGS = 4  # that folding into a domain may move a particle which is at res
 class Crossing(NamedTuple):
     chance: Float[Array, "*n"]  # NaN if the level is
     point: Float[Array, "d *n"]  # on the barrier, unless the step began beyond it
+    unused: Float[Array, "*n"]  # the share of the step after that point, if no noise hides it
     level: Float[Array, "*n"]  # at the start
     is_at_rest: Bool[Array, "*n"]  # as far as the level can tell
 
@@ -53,7 +54,8 @@ def crossing_of(
         rounding = _ROUNDINGS * float(np.finfo(x.dtype).eps) * jnp.sum(abs(slope * x))
         is_at_rest = ~is_noisy & (abs(jnp.sum(slope * (end - x))) <= rounding)
         chance = jnp.where(jnp.isnan(before) | jnp.isnan(after), jnp.nan, chance)
-        return Crossing(chance, end - back, before, is_at_rest)
+        unused = jnp.where(is_met & ~is_noisy, after, 0) / jnp.where(is_met, rise, 1)
+        return Crossing(chance, end - back, unused, before, is_at_rest)
 
     return field.by_rows(one, x, law, end, increments, loads)
 

@@ -61,6 +61,7 @@ class _Outcome(NamedTuple):
     strain: Row
     mark: Row | float = 0.0  # if it happens
     other_mark: Row | float = _UNMARKED
+    unused: Row | None = None  # the share of the step that is left after it
 
 
 def after_events(
@@ -92,7 +93,7 @@ def after_events(
             found = _of_a_jump(field, event, x, law, uniforms[event.place], place, record)
             found = found._replace(happens=found.happens & may_jump)
         key = keys[0][event.place], keys[1][event.place]
-        there = _destinations(field, event, found.point, law, key)
+        there = _destinations(field, event, found.point, law, key, found.unused)
         # A NaN ends the run, and its cause is then looked for.
         there = jnp.where(found.is_sound[None], there, jnp.nan)
         happens, there = setting.stored(((found.happens | ~found.is_sound) & field.moves, there))
@@ -110,13 +111,14 @@ def after_events(
 def _at_a_barrier(
     level: Callable[[Columns], Row], crossing: Crossing, hit: Flags, place: _Place, record: Record
 ) -> _Outcome:
-    is_absorbed, point = _is_absorbed(crossing, record), crossing.point
+    is_absorbed, point, unused = _is_absorbed(crossing, record), crossing.point, crossing.unused
     if place.is_moved is not None:  # An earlier event may have carried it away, or across.
         hit = jnp.where(place.is_moved, (level(place.x) <= 0) & ~is_absorbed, hit)
         point = jnp.where(place.is_moved[None], place.x, point)
+        unused = jnp.where(place.is_moved, 0, unused)
     marks = jnp.maximum(level(point), 0), jnp.where(is_absorbed, record.mark, _UNMARKED)
     is_again = (record.mark >= 0).astype(point.dtype)
-    return _Outcome(hit, point, ~jnp.isnan(crossing.chance), is_again, *marks)
+    return _Outcome(hit, point, ~jnp.isnan(crossing.chance), is_again, *marks, unused)
 
 
 def _is_absorbed(crossing: Crossing, record: Record) -> Flags:
@@ -146,17 +148,27 @@ def _level_of(field: Field, event: Event, law: Law, end: Columns) -> Callable[[C
     return lambda x: field.by_rows(lambda *one: field.equation.trigger(event, *one), x, law)
 
 
-def _destinations(field: Field, event: Event, x: Columns, law: Law, key: KeyWords) -> Columns:
-    """`to` sees the cloud as the step found it, when all were inside."""
-    space = field.equation.space
+def _destinations(
+    field: Field, event: Event, x: Columns, law: Law, key: KeyWords, unused: Row | None
+) -> Columns:
+    """`to` sees the cloud as the step found it, when all were inside.
+
+    The drift then takes what is left of the step. Without that, a path that no noise blurs would
+    have its period rounded up to whole steps, which is a bias that no halving need change.
+    """
+    equation, space = field.equation, field.equation.space
 
     def inside(x: Float[Array, " d"]) -> Float[Array, " d"]:
         return jnp.where(space.periodic, x, space.fold(x))
 
-    def one(x: Float[Array, " d"], law: Law, key: KeyWords) -> Float[Array, " d"]:
-        to = functools.partial(field.equation.programs[event.to], inside(x), key, **law._views)
-        return inside(
-            with_quick_draws(to, threefry) if field.tick.setting.platform == "cpu" else to()
-        )
+    def placed(x: Float[Array, " d"], law: Law, key: KeyWords) -> Float[Array, " d"]:
+        to = functools.partial(equation.programs[event.to], inside(x), key, **law._views)
+        is_cpu = field.tick.setting.platform == "cpu"
+        return inside(with_quick_draws(to, threefry) if is_cpu else to())
 
-    return field.by_rows(one, x, field.at_the_end(law), key)
+    def drifted(x: Float[Array, " d"], law: Law, unused: Array) -> Float[Array, " d"]:
+        push = equation.drift(space.fold(x), law) * (unused * field.tick.dt)
+        return jnp.where(unused > 0, inside(x + space.tangent(x, push)), x)
+
+    there = field.by_rows(placed, x, field.at_the_end(law), key)
+    return there if unused is None else field.by_rows(drifted, there, law, unused)

@@ -146,6 +146,16 @@ def test_a_barrier_on_a_circle():
 
 
 @long
+def test_a_period_without_noise_is_not_rounded_to_whole_steps():
+    reset = Barrier(lambda x, law: 1 - x[0], lambda x, law, key: jnp.stack([0, x[1] + 1]))
+    model = model_of(
+        lambda x, law: jnp.array([1 / 0.7, 0]), lambda x, law: 0.0, events=lambda: [reset]
+    )
+    result = curve(model, lambda x: x, [0.0, 0.0], [7.35], particles=2, clouds=2)
+    np.testing.assert_allclose(result.value, [[0.5, 10]], rtol=1e-4)
+
+
+@long
 def test_a_ball_bounces_off_a_barrier_without_noise():
     floor = Barrier(lambda x, law: x[0], lambda x, law, key: x * jnp.array([1, -0.5]))
     model = model_of(

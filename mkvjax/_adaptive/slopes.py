@@ -16,6 +16,7 @@ from mkvjax._averages.summary import summarise
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.parameters import Parameters
 from mkvjax._base.threefry import Words
+from mkvjax._estimators import Multilevel
 from mkvjax._loop.devices import Placement
 from mkvjax._loop.term import Term
 from mkvjax._problem.equation import with_model_parameters
@@ -24,6 +25,8 @@ from mkvjax._steps.varied import Varied
 
 from .attempt import attempt, pilot_for
 from .budget import Budget
+from .diagnosis.forcing import Forcing
+from .diagnosis.pilot import pilot_equation
 from .diagnosis.traits import PerOutput
 from .interface import Adaptive, AdaptiveResult
 from .levels.assessment import Level
@@ -95,7 +98,25 @@ class Differences(Average):
     ceilings: PerScalar
     takes_controls = False  # Those that are fitted to a value do little for its slope.
 
+    def run_as(self, base: Multilevel, problem: Problem) -> Multilevel:
+        """A copy's forcing may switch at other times, at which steps must then end too."""
+        equation = pilot_equation(problem)
+        if not (problem.times and equation.is_forced):
+            return base
+        moved, breaks = self._moved(), set()
+        for copy in range(1 + len(_MOVES) * len(self.widths)):
+            own = with_model_parameters(equation, {name: a[copy, ...] for name, a in moved.items()})
+            breaks.update(Forcing(own, 0, problem.times[-1]).breaks())
+        return dataclasses.replace(base, breaks=sorted(breaks) or None)
+
     def observed_by(self, term: Term) -> Term:
+        (process,) = term.stages
+        copies = with_model_parameters(process, self._moved())
+        stencil = np.vstack([np.kron(np.diag(1 / self.widths), row) for row in (_SLOPE, _BIAS)])
+        return dataclasses.replace(term, stages=(Varied.of(process, copies, stencil, False),))
+
+    def _moved(self) -> Parameters:
+        """With a first axis of copies."""
         leaves, structure = jax.tree.flatten(self.chosen)
         moves = np.pad(np.kron(np.diag(self.widths), _MOVES[:, None]), [(1, 0), (0, 0)])
         by_leaf = np.split(moves, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
@@ -103,10 +124,7 @@ class Differences(Average):
             (np.asarray(leaf)[None] + own.reshape(len(own), *leaf.shape)).astype(leaf.dtype)
             for leaf, own in zip(leaves, by_leaf, strict=True)
         ]
-        (process,) = term.stages
-        copies = with_model_parameters(process, jax.tree.unflatten(structure, moved))
-        stencil = np.vstack([np.kron(np.diag(1 / self.widths), row) for row in (_SLOPE, _BIAS)])
-        return dataclasses.replace(term, stages=(Varied.of(process, copies, stencil, False),))
+        return jax.tree.unflatten(structure, moved)
 
     def biases(self, coarsest: Level) -> dict[str, PerOutput]:
         def by_column(average: PerOutput, slopes: np.ndarray) -> PerOutput:

@@ -148,6 +148,22 @@ def test_slopes_are_right_through_events():
 
 
 @long
+def test_the_slope_in_the_time_of_a_switch():
+    class Switched(mk.AbstractModel):
+        onset: float
+
+        def drift(self, x, law):
+            return (law.time > self.onset) - x
+
+        def diffusion(self, x, law):
+            return 0.1
+
+    run = {"parameters": "onset", "times": [2.0], "x0": [0.0], "key": KEY}
+    slopes = mk.sensitivity(Switched(0.7), first, ADAPTIVE, **run)
+    assert slopes.converged and abs(slopes.value["onset"] + math.exp(-1.3)) < 3 * TOL
+
+
+@long
 def test_the_state_of_firing_neurons_is_found():
     found = mk.stationary_states(Firing(), lambda x: x[1], tol=TOL, x0=[0.0, 0.0], key=KEY)
     (state,) = found

@@ -16,6 +16,7 @@ from mkvjax._estimators import Multilevel
 from mkvjax._loop.faults import Fault
 from mkvjax._loop.pace import Pace
 from mkvjax._loop.term import Term
+from mkvjax._problem.problem import Problem
 
 from .assessment import FEWEST_LEVELS, Assessment, Level, Levels, Mean, assess
 
@@ -36,6 +37,10 @@ class Average(Value):
     start_bias: PerOutput
     rounding: PerOutput
     takes_controls = True
+
+    def run_as(self, base: Multilevel, problem: Problem) -> Multilevel:
+        """The plan's coarsest level, with what else the quantity needs of it."""
+        return base
 
     def observed_by(self, term: Term) -> Term:
         """The term whose columns are the quantity's. Those of the average come first."""

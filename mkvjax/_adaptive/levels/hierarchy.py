@@ -103,7 +103,8 @@ class Hierarchy:
 
     def _new_term(self, base: Multilevel, quantity: Average, level: int) -> Term:
         controls = self._fitted(base)[0] if base.controls else None
-        term = with_controls(_one_cloud(base, self._pilot.problem, level), controls)
+        problem = self._pilot.problem
+        term = with_controls(_one_cloud(quantity.run_as(base, problem), problem, level), controls)
         return quantity.observed_by(term)
 
     def _fit(self, base: Multilevel) -> tuple[Controls, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from .attempt import attempt, pilot_for
 from .budget import Budget
-from .diagnosis.pilot import check_is_plain, find_step, pilot_equation
+from .diagnosis.pilot import Pilot, check_is_plain, find_step, pilot_equation
 from .interface import Adaptive, AdaptiveResult, Solved
 from .levels.assessment import bias_beyond
 from .reasons import GiveUp
@@ -12,6 +12,7 @@ __all__ = [
     "AdaptiveResult",
     "Budget",
     "GiveUp",
+    "Pilot",
     "Solved",
     "attempt",
     "bias_beyond",

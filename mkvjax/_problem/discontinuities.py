@@ -47,7 +47,7 @@ def may_jump(program: Program) -> bool:
 
 
 def jumps_in(
-    equation: Equation, positions: Float[Array, "clouds n d"], horizon: float
+    equation: Equation, positions: Float[Array, "clouds n d"], horizon: float = 0.0
 ) -> dict[str, Array]:
     """For each output of the functions that may jump, whether it does near these particles."""
     size = positions.shape[1]

@@ -120,10 +120,8 @@ def _remark_on(run: Result | SensitivityResult | Point) -> str:
 
 def _draw(ax: Axes, times: Float[np.ndarray, " times"], lines: list[_Line]) -> None:
     """Of many lines the legend names some, between whose colours the others lie."""
-    named, marker = (
-        spread_over(len(lines), MOST_IN_A_LEGEND),
-        "o" * (len(times) <= _MOST_MARKED_TIMES),
-    )
+    named = spread_over(len(lines), MOST_IN_A_LEGEND)
+    marker = "o" * (len(times) <= _MOST_MARKED_TIMES)
     handles = []
     for place, (line, colour) in enumerate(zip(lines, colours_in_order(len(lines)), strict=True)):
         label = ": ".join(filter(None, [line.label, line.remark]))

@@ -18,20 +18,8 @@ from mkvjax._problem.optional import COMMON
 from mkvjax._problem.problem import Problem, observed
 
 _PROBE_SPREADS = (0, 0.03, 0.1, 0.3, 0.5, 1, 1, 1, 1, 2, 3, 10)
-_PROBE_TIMES = (
-    0,
-    0.03,
-    0.1,
-    0.3,
-    1,
-    2,
-    3,
-    10,
-    20,
-    30,
-    100,
-    300,
-)  # where there is no curve to follow
+# Where there is no curve to follow.
+_PROBE_TIMES = (0, 0.03, 0.1, 0.3, 1, 2, 3, 10, 20, 30, 100, 300)
 _MOST_PROBED_REALS = 2**22
 
 

@@ -94,9 +94,10 @@ def after_events(
             found = found._replace(happens=found.happens & may_jump)
         key = keys[0][event.place], keys[1][event.place]
         there = _destinations(field, event, found.point, law, key, found.unused)
+        there = setting.stored(there) if len(there) > 1 else there  # Joined rows do not vectorise.
         # A NaN ends the run, and its cause is then looked for.
-        there = jnp.where(found.is_sound[None], there, jnp.nan)
-        happens, there = setting.stored(((found.happens | ~found.is_sound) & field.moves, there))
+        there += jnp.where(found.is_sound[None], 0, jnp.nan)
+        happens = setting.stored((found.happens | ~found.is_sound) & field.moves)
         mark = jnp.where(happens, found.mark, found.other_mark).astype(x.dtype)
         strain = jnp.where(happens, jnp.minimum(found.strain, 1) - _MOST_CHANCE, 0)
         new[event] = Record(jnp.where(field.moves, mark, record.mark), record.strain + strain)

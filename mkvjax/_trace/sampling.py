@@ -6,6 +6,7 @@ which make exponentials and normals of them, are slow.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -71,24 +72,28 @@ def _written_out(equation: JaxprEqn, cipher: Cipher) -> Replacement | None:
     if not (is_threefry and width in (None, 32, 64) and 0 < count < 2**32):
         return None
 
-    def at(place: Any, *words: UInt32[Array, "*s"]) -> tuple[Array, ...]:
+    def at(place: Any, *words: UInt32[Array, "*s"]) -> Array:
         high, low = cipher(words, np.uint32(0), place)
         if width == 64:
-            return ((high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64),)
-        return (high ^ low,) if width else (high, low)
+            return (high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)
+        if width == 32:
+            return high ^ low
+        # As one complex number both words leave one loop. It is only moved, so its bits stay.
+        return jax.lax.complex(high.view(np.float32), low.view(np.float32))
 
     def replacement(keys: Array) -> list[Array]:
         words = jnp.unstack(jax.random.key_data(keys), axis=-1)
         if count <= _MOST_APART:
             each = [apart(functools.partial(at, np.uint32(n)), *words) for n in range(count)]
-            found = [joined(parts, shape) for parts in zip(*each, strict=True)]
+            whole = functools.partial(joined, shape=shape)
         else:
             places = jax.lax.iota(np.uint32, count).reshape((1,) * len(shape_of(key)) + shape)
             words = [word.reshape(word.shape + (1,) * len(shape)) for word in words]
-            found = apart(at, places, *words)
+            each, whole = [apart(at, places, *words)], operator.itemgetter(0)
         if width:
-            return [*found]
-        return [jax.random.wrap_key_data(joined(found, (2,)), impl="threefry2x32")]
+            return [whole(each)]
+        words = [whole([part(n).view(np.uint32) for n in each]) for part in (jnp.real, jnp.imag)]
+        return [jax.random.wrap_key_data(joined(words, (2,)), impl="threefry2x32")]
 
     return replacement
 

@@ -18,6 +18,9 @@ def several(key, dtype):
 
 DRAWS = [
     several,
+    pytest.param(
+        lambda key, _: jax.random.key_data(jax.random.split(key, 9)) % 999, marks=pytest.mark.long
+    ),
     pytest.param(lambda key, _: jax.random.randint(key, (2,), 0, 77), marks=pytest.mark.long),
     pytest.param(
         lambda key, dtype: jax.random.gamma(key, 2.5, dtype=dtype), marks=pytest.mark.long

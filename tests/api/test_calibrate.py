@@ -109,6 +109,7 @@ class Neural(mk.AbstractModel):
         return 1.0
 
 
+@pytest.mark.long
 def test_a_network_is_trained_in_reverse_mode():
     model = Neural(eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=KEY))
     f, targets = lambda x: jnp.stack([x[0], x[0] ** 2]), np.array([0.5, 0.6])
@@ -175,6 +176,7 @@ def test_bad_input(changes, error, message):
         fit_linear(**changes)
 
 
+@pytest.mark.long
 def test_sophia_is_taken_and_lookahead_is_refused_by_name():
     fit = fit_linear(optimiser=optax.contrib.sophia(0.02, weight_decay=0), steps=300)
     assert fit.model.sigma == pytest.approx(np.sqrt(0.5 * 1.95), rel=0.05)

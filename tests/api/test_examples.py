@@ -19,6 +19,7 @@ def test_annealing_ends_in_gibbs_law():
     assert abs(x.mean() - weights @ grid / weights.sum()) < 4 * x.std() / x.size**0.5
 
 
+@pytest.mark.long
 def test_minibatch_training_reaches_the_mean_field_optimum():
     example, axis = run("minibatch_training"), np.linspace(-6, 6, 61)
     weight, bias = (each.reshape(-1, 1) for each in np.meshgrid(axis, axis))
@@ -45,6 +46,7 @@ def test_tuning_finds_the_best_step():
     assert np.exp(example["log_dt"]) == pytest.approx(float(example["best"]), rel=0.03)
 
 
+@pytest.mark.long
 def test_a_network_learns_the_kernel():
     attraction = run("neural_kernel")["model"].attraction
     for distance in np.array([0.5, 1, 1.5, 2], np.float32):

@@ -108,6 +108,7 @@ class Shifted(mk.AbstractModel):
         return 1.0
 
 
+@pytest.mark.long
 def test_an_array_parameter_adds_its_axes_under_jit_and_on_devices():
     method = mk.MCA(horizon=1, dt=0.1, particles=4, clouds=3)
     mixing = np.arange(6, dtype=np.float32).reshape(3, 2)

@@ -152,6 +152,7 @@ class Walled(mk.AbstractModel):
         return 1.0
 
 
+@pytest.mark.long
 def test_a_bound_is_differentiated_and_swept():
     method = mk.CAEA(horizon=30, dt=0.02, particles=512, clouds=16, burn_in=10)
     found = mk.sensitivity(Walled(2), jnp.square, method, parameters="high", x0=[1.0], key=KEY)
@@ -161,6 +162,7 @@ def test_a_bound_is_differentiated_and_swept():
     assert np.all(abs(table["value"] - [1 / 3, 3]) < 4 * table["stderr"])
 
 
+@pytest.mark.long
 def test_what_is_not_periodic_jumps_for_a_derivative():
     model = mk.models.DisorderedKuramoto()
     run = {"parameters": "sigma", "x0": [3.0, 0.0], "key": KEY}

@@ -60,6 +60,7 @@ def test_they_are_right_at_a_wall_and_for_rough_observables(case):
     assert_within(result, case.exact, bias=2e-3)
 
 
+@pytest.mark.long
 def test_a_control_that_is_not_level_at_a_wall_would_be_wrong(monkeypatch):
     monkeypatch.setattr(Reflecting, "_chart", lambda self, x: x)
     case = FIELD["wall"]

@@ -115,6 +115,7 @@ def test_plain_transformed_spread_and_resumed_runs_agree(kind, data):
         chex.assert_trees_all_equal(solve(*arguments, stopper), plain)
 
 
+@pytest.mark.long
 def test_steps_that_only_pad_a_block_enter_no_memory():
     method = mk.CSAEA(horizon=20, dt=0.1, particles=1, clouds=64, shrink=True)
 

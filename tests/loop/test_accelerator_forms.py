@@ -86,6 +86,7 @@ def test_small_points_of_one_shape_run_as_one_and_a_diverged_one_harms_none(
     assert sorted(stages) == [(3, 0)] * 4 + [(18, 0)] * 2
 
 
+@pytest.mark.long
 def test_so_do_levels_and_only_as_many_as_fit(monkeypatch, stages):
     method = mk.Multilevel(horizon=2, dt=0.1, particles=4, clouds=(3, 2))
     alone = sweep(None, method, {"seed": range(4)})

@@ -76,6 +76,7 @@ class Feller(Linear):
         return self.sigma * jnp.sqrt(x)
 
 
+@pytest.mark.long
 def test_sensitivity_and_calibrate_name_it_too():
     arguments = {"parameters": "sigma", "x0": [1.0], "key": KEY}
     with pytest.raises(mk.DivergenceError, match="diffusion returned NaN"):

@@ -59,8 +59,8 @@ def assert_bounded(found, workload, dim):
 
 
 def with_marks(workload):
-    """Each takes seconds to compile, so one with features and one with a kernel come first."""
-    is_long = workload.work != "features" and workload[:3] != ("kernel", 16, 4096)
+    """Each takes seconds to compile, so only those with features come first."""
+    is_long = workload.work != "features"
     name = "-".join(map(str, workload[:3]))
     return pytest.param(workload, marks=[pytest.mark.long] * is_long, id=name)
 
@@ -107,6 +107,7 @@ def test_no_gradient_holds_an_array_of_all_pairs(name, dim, method):
     assert compiled(name, dim, method, jax.grad).mebibytes < 768 + 64 * state < pairs / 4
 
 
+@pytest.mark.long
 def test_adaptives_programs_keep_the_bounds_for_each_cloud_that_they_step():
     method = mk.Multilevel(horizon=16, dt=1 / 64, particles=1024, clouds=(64, 64))
     coupled = term_of(Pairs("norm", 1.0), method, 3)

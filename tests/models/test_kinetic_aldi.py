@@ -93,6 +93,7 @@ def test_fewer_particles_than_dimensions_spread_from_one_point_of_a_dict():
     assert_close(result, SKEWED, at_most=0.002)
 
 
+@pytest.mark.long
 def test_pushes_that_add_up_along_a_steep_direction_throw_no_particle_out():
     """A random walk in its increments, whose level is the log variance of each observation."""
     returns = np.random.default_rng(0).normal(size=48).astype(np.float32)
@@ -147,6 +148,7 @@ def test_a_point_of_zero_density_is_named_without_its_momenta():
         mk.estimate(model, jnp.sum, method, x0=[-1.0], key=KEY)
 
 
+@pytest.mark.long
 def test_a_step_that_is_too_long_for_a_funnel_draws_a_warning():
     model, method = KineticALDI(posteriors.funnel), baoab(particles=64, clouds=2)
     result = mk.estimate(model, lambda x: x[0], method, x0=scattered(10), key=KEY)

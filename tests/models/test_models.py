@@ -49,6 +49,7 @@ def test_aggregation_with_quadratic_potentials_in_three_dimensions():
     assert_within(run(model, jnp.square, np.ones(3), particles=32), 1 / (2 * (stiffness + 0.5)))
 
 
+@pytest.mark.long
 def test_cucker_smale_without_decay_is_a_damped_oscillator():
     model = models.CuckerSmale(coupling=1.0, decay=0.0, friction=1.0, confinement=2.0)
     result = run(model, jnp.square, np.ones(4), particles=32)

@@ -36,6 +36,7 @@ def saved(tmp_path):
     return save
 
 
+@pytest.mark.long
 def test_the_printed_posterior_is_students(regression, saved, capsys):
     generator = np.random.default_rng(0)
     years = np.arange(1990.0, 2020.0)

@@ -80,6 +80,7 @@ def test_without_noise_it_is_plain_svgd(x64, dim):
     np.testing.assert_allclose(found[0], svgd(cloud, 3), atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_dict_on_a_torus_takes_nearest_images():
     def start(key):
         return dict(zip("ab", jax.random.normal(key, (2,)) / 2, strict=True))
@@ -97,6 +98,7 @@ def test_a_dict_on_a_torus_takes_nearest_images():
     np.testing.assert_allclose(nearest(last - exact), 0, atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_config_sweeps_it_from_one_point_and_refuses_other_words(tmp_path):
     written(tmp_path, "def normal(x):\n    return -x @ x / 2\n", "density.py")
     model = 'name = "stein"\nlog_density = "density.py:normal"\nbandwidth = "median"\n'

@@ -52,6 +52,7 @@ def test_a_batch_from_a_key_in_a_field_is_refused(target, key):
         run(target, key)
 
 
+@pytest.mark.long
 def test_what_may_be_meant_runs_and_a_fixed_random_feature_is_no_batch():
     def about_batches(result):
         return any("law.batch" in warning for warning in result.warnings)
@@ -86,6 +87,7 @@ def test_clouds_in_a_dict_are_not_one_huge_particle():
         np.testing.assert_array_equal(mk.init(NAMED, METHOD, x0=state, key=KEY).x["v"], clouds["v"])
 
 
+@pytest.mark.long
 def test_svgd_keeps_all_its_particles():
     model = mk.models.Stein(lambda x: -jnp.sum(x**2) / 2, noise=0.0)
     clouds = mk.simulate(model, METHOD, x0=lambda key: jax.random.normal(key, (1,)), key=KEY)

@@ -26,6 +26,7 @@ def test_other_clouds_draw_among_the_rows():
     assert np.all(abs(counts - 1600) < 4 * (9600 * 5 / 36) ** 0.5) and (found[0] != found[1]).any()
 
 
+@pytest.mark.long
 def test_levels_telescope_and_rows_are_differentiated():
     def value(rows):
         method = mk.Multilevel(**SHAPE, particles=6, clouds=(2, 2))

@@ -83,6 +83,7 @@ def test_slow_mixing_between_wells_shows_in_the_error():
     assert all(abs(state.value) < 4 * state.rmse for state in states)
 
 
+@pytest.mark.long
 def test_a_spent_budget_leaves_what_was_found():
     run = {"x0": [0.0], "key": KEY, "max_cost": 3e6}
     for result in (

@@ -72,6 +72,7 @@ def test_self_interaction_with_a_nonlinear_kernel(x64, options, weight, reach):
     assert result.cost == 2 * method.particles**2 * sum(min(k, reach) for k in range(1, 24))
 
 
+@pytest.mark.long
 def test_a_shrinking_cloud_meets_the_survivors_histories(x64):
     def alive(k):
         return math.ceil(8 / k)

@@ -244,9 +244,8 @@ def _pathwise(
         "flat": (series == 0).all((0, 1)) & _varies(series_of(terms[0], samples[0]), chosen),
     }
     if "f" in jumps:
-        flags["jump"] = (
-            _by_parameter(_at_each_time(terms[0], jumps.pop("f")), chosen) & ~flags["flat"]
-        )
+        in_f = _at_each_time(terms[0], jumps.pop("f"))
+        flags["jump"] = _by_parameter(in_f, chosen) & ~flags["flat"]
     outputs = _derivatives_of(terms[0].outputs, chosen)
     value, stderr = (outputs.tree(flat.astype(problem.dtype)) for flat in summary[:2])
     cost = average.cost * (1 + sum(leaf.size for leaf in chosen.values()))

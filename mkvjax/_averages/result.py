@@ -113,7 +113,7 @@ class Result(Tabular, eqx.Module):
     _notes: tuple[str, ...] = eqx.field(static=True, repr=False)
     _at_end: bool = eqx.field(static=True, repr=False)
     _remedy: str | None = eqx.field(static=True, repr=False)  # the model's, for a divergence
-    times: Float[Array, " times"] | None
+    times: Float[Array, " times"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def diverged(self) -> Bool[Array, ""]:

@@ -12,6 +12,7 @@ from .equation import Equation
 from .law import Law
 
 _DRAWS, _POINTS_IN_A_LAW = 1024, 256
+_AT_ONCE = 4096  # particles, whose pairs with that law may be stored
 
 
 def check_start(equation: Equation) -> None:
@@ -26,17 +27,17 @@ def check_start(equation: Equation) -> None:
 
 
 def starts_beyond(equation: Equation) -> Bool[Array, "draws events"]:
-    """For some draws of x0. Clouds that go on from a run may hold absorbed particles."""
+    """For some draws of x0. A state is where its own run has put it, and is not looked at."""
     events = equation.signature.events
-    if equation.goes_on:
+    if "salt" in equation.programs:
         return jnp.zeros((1, len(events)), bool)
     points = equation.first_points(_DRAWS)
 
     def at(x: Float[Array, " d"]) -> Bool[Array, " events"]:
         law = equation.law_of(points[:_POINTS_IN_A_LAW], x)
-        return jnp.stack(
-            [(equation.trigger(each, x, law) <= 0) & each.is_barrier for each in events]
-        )
+        beyond = jnp.stack([(equation.trigger(e, x, law) <= 0) & e.is_barrier for e in events])
+        # The clouds of an earlier run may hold particles that have been absorbed.
+        return beyond & ~_is_dead(equation, x, law) if equation.goes_on else beyond
 
     return jax.vmap(at)(points)
 
@@ -45,7 +46,7 @@ def are_all_dead(equation: Equation, cloud: Float[Array, "n d"], elapsed: Array)
     def one(x: Float[Array, " d"]) -> Bool[Array, ""]:
         return _is_dead(equation, x, equation.law_of(cloud[:_POINTS_IN_A_LAW], x, elapsed=elapsed))
 
-    return jax.vmap(one)(cloud).all()
+    return jax.lax.map(one, cloud, batch_size=_AT_ONCE).all()
 
 
 def _is_dead(equation: Equation, x: Float[Array, " d"], law: Law) -> Bool[Array, ""]:

@@ -174,3 +174,26 @@ def test_the_way_in_limits_no_step_of_a_scheme_that_slows_itself():
     first = Trial("baoab", 256, 64, dt=0.5, ceiling=0.5, slows_itself=True)
     trial, end = follow(RULES, first, look, lambda: None, [])
     assert isinstance(end, Accept) and trial.dt == 0.25
+
+
+@pytest.mark.parametrize("rate", [1.0, 30.0, 3e3])
+def test_the_step_is_cut_until_events_are_rare_in_it(rate):
+    found = diagnosed(lambda trial: {"is_strained": rate * trial.dt > 0.1})
+    assert isinstance(found.end, Accept) and 0.025 < rate * found.trial.dt <= 0.1
+
+
+def test_events_in_every_step_of_any_length_are_declined():
+    assert diagnosed(lambda _: {"is_strained": True}).end.reason is Reason.EVENTS
+
+
+def test_clouds_that_share_a_noise_may_scatter_and_need_few_particles():
+    trial = diagnosed(lambda _: {"scatter": 0.5, "shares_noise": True}).trial
+    assert (trial.particles, trial.base_particles, trial.scatters) == (256, 32, False)
+
+
+def test_no_rule_raises_the_step_beyond_what_a_forcing_allows():
+    def look(trial):
+        return Symptoms({}, renewal=1e-3 * trial.dt)
+
+    trial, end = follow(RULES, Trial("euler", 256, 256, longest=0.5), look, lambda: None, [])
+    assert isinstance(end, Accept) and trial.dt == 0.5

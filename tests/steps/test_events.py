@@ -259,6 +259,15 @@ def test_a_start_beyond_a_barrier_is_refused_and_one_that_straddles_it_is_told()
 
 
 @long
+def test_given_clouds_may_hold_the_absorbed_but_no_living_particle_beyond():
+    clouds = np.tile([[0.5, 1.0], [-0.1, 0.0]], (2, 32, 1))
+    assert not curve(Absorbed(), dead, clouds, particles=64, clouds=2).warnings
+    clouds[..., 1] = 1
+    warnings = curve(Absorbed(), dead, clouds, particles=64, clouds=2).warnings
+    assert any("start on or beyond a barrier" in warning for warning in warnings)
+
+
+@long
 def test_what_is_amiss_is_told_under_jit_and_by_steps():
     def run(x0):
         return curve(Absorbed(), dead, x0, particles=64)

@@ -75,14 +75,17 @@ class CurvePilot(Pilot):
         sizes = np.nan_to_num(np.abs(survey.value.mean(0)), posinf=0)
         batches = np.minimum(np.array(self.problem.times) / self._horizon * _BATCHES, _BATCHES - 1)
         sizes = sizes[batches.astype(int)].ravel()[outputs.stacking(times, 1)]
-        none = np.zeros(term.outputs.size)
+        none, may_part = np.zeros(term.outputs.size), signature.events or signature.common_motions
         return Traits(
             trial,
             4 * np.finfo(self.problem.dtype).eps * sizes,
-            *(none, none, none, 0.0, none, 0.0),
-            is_random=bool(
-                np.any(survey.position_spread > 0) or signature.events or signature.common_motions
-            ),
+            particle_variance=none,
+            long_run_variance=none,
+            lasting_variance=none,
+            transient=0.0,
+            hidden=none,
+            relaxation=0.0,
+            is_random=bool(may_part or np.any(survey.position_spread > 0)),
             shares_noise=bool(signature.common_motions),
             is_curve=True,
         )

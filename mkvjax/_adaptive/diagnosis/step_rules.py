@@ -94,9 +94,8 @@ def steps_over_a_stiff_part(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scheme = trial.scheme if trial.purpose is Purpose.STIFF else upgrade(trial, seen, Purpose.STIFF)
     if scheme is None or seen.spectrum is None or trial.before_stiff:
         return None
-    if (
-        dt := min(trial.longest, _stiff_step(seen))
-    ) * seen.spectrum.fastest_rate >= _WORTHWHILE_STIFFNESS:
+    dt = min(trial.longest, _stiff_step(seen))
+    if dt * seen.spectrum.fastest_rate >= _WORTHWHILE_STIFFNESS:
         stiff = trial.but(dt=dt, ceiling=LONGEST_DT, before_stiff=trial, steps_over=True)
         return stiff.switched(scheme, "The model has a stiff linear part")
 

@@ -77,7 +77,7 @@ class Survey(NamedTuple):
             return float(np.max(between[counts] / within[counts], initial=0))
 
         # Beside their widest, so that particles which have just left one point count for nothing.
-        widest = self.position_spread.mean(0).max(0) + 0 * self.position_spread
+        widest = np.broadcast_to(self.position_spread.mean(0).max(0), self.position.shape)
         rounding = (_RESOLVED * np.finfo(self.particles.dtype).eps * self.position.mean(0)) ** 2
         return max(of(self.value, self.value_spread, tol**2), of(self.position, widest, rounding))
 

@@ -13,7 +13,7 @@ import typer
 from mkvjax._base.errors import DivergenceError
 from mkvjax._base.exhaustion import as_memory_error
 
-from .interrupts import INTERRUPTED
+from .interrupts import INTERRUPTED, follows_an_interrupt
 
 Arguments = ParamSpec("Arguments")
 
@@ -33,16 +33,17 @@ def plainly(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
                 warnings.filterwarnings("default", module=r"mkvjax\.")
                 warnings.showwarning = _show_warning
                 command(*args, **kwargs)
-        except KeyboardInterrupt:
-            say("Interrupted." + " The same command goes on from here." * bool(kwargs.get("out")))
-            raise typer.Exit(INTERRUPTED) from None
         except (typer.Exit, BrokenPipeError):
             raise
-        except Exception as error:
-            if os.environ.get("MKVJAX_TRACEBACK"):
-                raise
-            say(f"Error: {_explained(error)}")
-            raise typer.Exit(1) from None
+        except (Exception, KeyboardInterrupt) as error:
+            if isinstance(error, Exception):
+                if os.environ.get("MKVJAX_TRACEBACK"):
+                    raise
+                say(f"Error: {_explained(error)}")
+            if not follows_an_interrupt(error):
+                raise typer.Exit(1) from None
+            say("Interrupted." + " The same command goes on from here." * bool(kwargs.get("out")))
+            raise typer.Exit(INTERRUPTED) from None
 
     return wrapped
 

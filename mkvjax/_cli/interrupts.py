@@ -23,7 +23,7 @@ def heeded() -> Iterator[Callable[[], None]]:
         if not pressed.is_set():
             pressed.set()
             threading.Thread(target=_remind, daemon=True).start()
-        if not _is_stopping():
+        if not follows_an_interrupt(sys.exception()):  # Else work is being saved.
             raise KeyboardInterrupt
 
     _on_signals(lambda *_: _exit())
@@ -47,9 +47,8 @@ def _remind() -> NoReturn:
         _thread.interrupt_main()
 
 
-def _is_stopping() -> bool:
-    """Whether an interrupt is being handled, as it is while work is saved."""
-    error = sys.exception()
+def follows_an_interrupt(error: BaseException | None) -> bool:
+    """Whether it is one, or arose while one was being handled."""
     while error is not None and not isinstance(error, KeyboardInterrupt):
         error = error.__context__
     return error is not None

@@ -1,11 +1,13 @@
 """What users of neighbouring tools type."""
 
+import errno
 import tomllib
 
 import pytest
-from command_line import SWEPT, TINY, process, refusal, strict_json, succeeds, written
+from command_line import SWEPT, TINY, command, process, refusal, strict_json, succeeds, written
 
 import mkvjax as mk
+from mkvjax._cli import commands
 from mkvjax._studies.store.files import read_json, write_json
 
 ADAPTIVE = TINY[: TINY.index("[method]")] + '[method]\nname = "adaptive"\ntol = 0.01\n'
@@ -131,3 +133,16 @@ def test_a_repeated_run_compiles_nothing(tmp_path, monkeypatch):
     first, second = (process("run", file, before=count).communicate() for _ in range(2))
     assert "cache_misses" in first[1] and first[0] == second[0]
     assert second[1].count("cache_hits") == second[1].count("compile_requests_use_cache") > 0
+
+
+def test_an_error_in_the_wake_of_ctrl_c_does_not_hide_it(tmp_path, monkeypatch):
+    def fails_in_cleaning_up(*_):
+        try:
+            raise KeyboardInterrupt
+        finally:
+            raise OSError(errno.EBADF, "Bad file descriptor")
+
+    monkeypatch.setattr(commands, "run_study", fails_in_cleaning_up)
+    result = command("run", written(tmp_path), "--out", tmp_path / "out")
+    assert result.exit_code == 130
+    assert "Bad file descriptor" in result.stderr and "goes on from here" in result.stderr

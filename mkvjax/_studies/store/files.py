@@ -46,6 +46,17 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     _sync_directory(path.parent)
 
 
+def remove_folder(path: Path) -> None:
+    """As far as it can. `shutil.rmtree` closes a descriptor twice if Ctrl-C comes just then."""
+    with contextlib.suppress(OSError):
+        for entry in [] if path.is_symlink() else [*path.iterdir()]:
+            if entry.is_dir() and not entry.is_symlink():
+                remove_folder(entry)
+            else:
+                entry.unlink()
+        path.rmdir()
+
+
 def _sync_directory(path: Path) -> None:
     # Windows and some network file systems cannot do this.
     with contextlib.suppress(OSError):

@@ -2,14 +2,13 @@
 
 import contextlib
 import itertools
-import shutil
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from .checkpoints import Checkpointer
 from .comparison import compare
-from .files import DamagedFile, StoreError, read_json, replacing, write_json
+from .files import DamagedFile, StoreError, read_json, remove_folder, replacing, write_json
 from .locks import locked
 from .records import Header, Point
 from .results import SweepResult
@@ -107,7 +106,7 @@ class Folder:
             self.drop_checkpoints(point.number)
 
     def drop_checkpoints(self, number: int) -> None:
-        shutil.rmtree(self._work(number), ignore_errors=True)
+        remove_folder(self._work(number))
 
     def finish(self, results: SweepResult) -> None:
         """Writes the table and the record, unless they are there already."""
@@ -177,7 +176,7 @@ class Folder:
             path for name in (_TASKS, _RECORD, DIAGRAM, TABLE) for path in self.path.glob(name)
         ]
         if not stored and not any(path.is_file() for path in self.path.glob(f"{_WORK}/**/*")):
-            shutil.rmtree(self.path / _WORK, ignore_errors=True)
+            remove_folder(self.path / _WORK)
             (self.path / HEADER).unlink(missing_ok=True)
 
     def _is_ours(self) -> bool:

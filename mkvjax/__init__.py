@@ -16,6 +16,7 @@ if typing.TYPE_CHECKING:
     from ._api.stepping import init, step
     from ._averages.result import Result
     from ._base.errors import DivergenceError
+    from ._density import FokkerPlanck
     from ._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
     from ._estimators.paper import paper_choice
     from ._problem.law import Law
@@ -37,6 +38,7 @@ __all__ = [
     "CalibrationResult",
     "Diagram",
     "DivergenceError",
+    "FokkerPlanck",
     "Law",
     "Multilevel",
     "Result",
@@ -76,6 +78,7 @@ _HOMES = {
     "._estimators": "AEA CAEA CSAEA EA ESAEA MCA Multilevel Richardson",
     "._estimators.paper": "paper_choice",
     "._adaptive": "Adaptive AdaptiveResult",
+    "._density": "FokkerPlanck",
     "._api.calibrate": "CalibrationResult calibrate",
     "._api.estimate": "estimate",
     "._api.evolve": "evolve",

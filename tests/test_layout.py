@@ -10,7 +10,8 @@ import mkvjax
 PACKAGE = pathlib.Path(mkvjax.__file__).parent
 STAGES = [
     *("_trace", "_base", "domains", "events", "_problem", "_laws", "_steps", "_loop", "_averages"),
-    *("_estimators", "_adaptive", "_states", "_api", "models", "_studies", "plots", "_cli"),
+    *("_estimators", "_adaptive", "_density", "_states", "_api", "models", "_studies", "plots"),
+    "_cli",
 ]
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -1,5 +1,7 @@
 """The entry point."""
 
+from typing import Any
+
 from jaxtyping import PRNGKeyArray
 
 from mkvjax._adaptive import Adaptive, Budget, Solved, attempt, pilot_for
@@ -8,6 +10,7 @@ from mkvjax._base.context import entry_point
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.progress import progress_bar
 from mkvjax._base.threefry import words_of
+from mkvjax._density import FokkerPlanck, exact_problem, is_transformed, planned, solved
 from mkvjax._estimators import AbstractMethod
 from mkvjax._estimators.fixed import estimate_terms, terms_of
 from mkvjax._loop.devices import Devices, Placement, Split
@@ -16,12 +19,14 @@ from mkvjax._problem.problem import Observable, Problem, prepare
 from mkvjax._problem.start import Start
 from mkvjax._states.polish import state_approached
 
+Method = AbstractMethod | Adaptive | FokkerPlanck
+
 
 @entry_point
 def estimate(
     model: AbstractModel,
     f: Observable,
-    method: AbstractMethod | Adaptive,
+    method: Method,
     *,
     x0: Start,
     key: PRNGKeyArray,
@@ -37,7 +42,8 @@ def estimate(
         model: The equation.
         f: `f(x)` of one particle, or `f(x, law)`, giving any pytree of arrays; or a pytree of
             such functions.
-        method: `Adaptive(tol=...)`, or a fixed method such as `CAEA`.
+        method: `Adaptive(tol=...)`; in one or two dimensions `FokkerPlanck(tol=...)`; or a fixed
+            method such as `CAEA`.
         x0: A point, of shape `(d,)` or a dict or an Equinox module; a function `key -> point`;
             particles, of shape `(n, d)`; clouds, as `simulate` returns them; or a state of
             `mkvjax.step`. The run has its precision.
@@ -61,19 +67,29 @@ def estimate(
         >>> print(f"{result.value:.1f}")
         0.5
     """
-    problem, placement = prepare(model, f, x0), Placement.of(devices, split)
+    problem, placement = problem_for(method, model, f, x0), Placement.of(devices, split)
     with progress_bar(progress if isinstance(method, Adaptive) else bool(progress)) as monitor:
         return solve(problem, method, key, placement, monitor)
 
 
+def problem_for(
+    method: Method, model: AbstractModel, f: Observable, x0: Start, times: Any = None
+) -> Problem:
+    return (exact_problem if isinstance(method, FokkerPlanck) else prepare)(model, f, x0, times)
+
+
 def solve(
     problem: Problem,
-    method: AbstractMethod | Adaptive,
+    method: Method,
     key: PRNGKeyArray,
     placement: Placement,
     monitor: Monitor,
 ) -> Result:
     words = words_of(key)
+    if isinstance(method, FokkerPlanck):
+        if is_transformed(problem, words):
+            return planned(problem, method, words)
+        return solved(problem, method, words, monitor)[0]
     if not isinstance(method, Adaptive):
         return estimate_terms(terms_of(problem, method, placement), placement, words, monitor)
     budget = Budget(method, placement, monitor)

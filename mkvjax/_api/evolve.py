@@ -6,21 +6,20 @@ from mkvjax._adaptive import Adaptive
 from mkvjax._averages.result import Result
 from mkvjax._base.context import entry_point
 from mkvjax._base.progress import progress_bar
-from mkvjax._estimators import AbstractMethod
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.problem import Observable, prepare
+from mkvjax._problem.problem import Observable
 from mkvjax._problem.start import Start
 from mkvjax._problem.times import checked_times
 
-from .estimate import solve
+from .estimate import Method, problem_for, solve
 
 
 @entry_point
 def evolve(
     model: AbstractModel,
     f: Observable,
-    method: AbstractMethod | Adaptive,
+    method: Method,
     *,
     times: Float[ArrayLike, " times"] | list[float],
     x0: Start,
@@ -34,8 +33,8 @@ def evolve(
     With a fixed method this works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jvp`.
 
     Args:
-        method: `Adaptive(tol=...)`, whose tolerance holds at each time; or a fixed method of
-            interacting particles, such as `MCA`. Its horizon and burn-in do not bind the times.
+        method: `Adaptive` or `FokkerPlanck`, whose tolerance holds at each time; or a fixed method
+            of interacting particles, such as `MCA`. Its horizon and burn-in do not bind the times.
         times: Increasing times since the start. They need not be evenly spaced, nor multiples of
             the step. The other arguments are those of `estimate`.
 
@@ -53,6 +52,7 @@ def evolve(
         >>> print(f"{curve.value[0]:.1f} {curve.value[1]:.1f}")
         0.6 0.4
     """
-    problem, placement = prepare(model, f, x0, checked_times(times)), Placement.of(devices, split)
+    problem = problem_for(method, model, f, x0, checked_times(times))
+    placement = Placement.of(devices, split)
     with progress_bar(progress if isinstance(method, Adaptive) else bool(progress)) as monitor:
         return solve(problem, method, key, placement, monitor)

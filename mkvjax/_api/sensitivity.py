@@ -29,7 +29,7 @@ from mkvjax._base.parameters import Names, Parameters, parameters_of
 from mkvjax._base.progress import progress_bar
 from mkvjax._base.tables import Row, Tabular, named_leaves, rows_of
 from mkvjax._base.threefry import Words, words_of
-from mkvjax._estimators import AbstractMethod
+from mkvjax._density import FokkerPlanck, is_transformed, solved
 from mkvjax._estimators.fixed import raise_with_cause, run_traced, terms_of
 from mkvjax._estimators.training import cost_of
 from mkvjax._loop.capacity import check_fits, fitting
@@ -40,8 +40,10 @@ from mkvjax._problem.discontinuities import jump_warnings
 from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.outputs import Outputs
-from mkvjax._problem.problem import Observable, Problem, prepare
+from mkvjax._problem.problem import Observable, Problem
 from mkvjax._problem.start import Start
+
+from .estimate import Method, problem_for
 
 _FALSE_ALARMS = 1e-4
 _LEAST_GROWTH = 2.0
@@ -145,7 +147,7 @@ class SensitivityResult(Tabular, eqx.Module):
 def sensitivity(
     model: AbstractModel,
     f: Observable,
-    method: AbstractMethod | Adaptive,
+    method: Method,
     *,
     parameters: Names,
     x0: Start,
@@ -157,8 +159,8 @@ def sensitivity(
 ) -> SensitivityResult:
     """The derivative of `estimate(...).value` with respect to some of the model's parameters.
 
-    With `Adaptive`, the average and each derivative are within `tol`, bias included, also where
-    the observable or the model jumps. With a fixed method, each cloud carries its own derivative
+    With `Adaptive` or `FokkerPlanck`, the average and each derivative are within `tol`, bias
+    included, also where the observable or the model jumps. With a fixed method, each cloud carries its own derivative
     along in forward mode, which gives a standard error. The work grows with the number of scalar
     parameters: for the gradient of one number with respect to many, use `jax.grad`.
 
@@ -180,7 +182,7 @@ def sensitivity(
         >>> print(f"{result.value['sigma']:.1f}")
         1.0
     """
-    problem, placement = prepare(model, f, x0, times), Placement.of(devices, split)
+    problem, placement = problem_for(method, model, f, x0, times), Placement.of(devices, split)
     with progress_bar(progress if isinstance(method, Adaptive) else False) as monitor:
         return differentiate(problem, parameters, method, key, placement, monitor)
 
@@ -188,19 +190,29 @@ def sensitivity(
 def differentiate(
     problem: Problem,
     parameters: Names,
-    method: AbstractMethod | Adaptive,
+    method: Method,
     key: PRNGKeyArray,
     placement: Placement,
     monitor: Monitor,
 ) -> SensitivityResult:
     chosen, words = parameters_of(problem.model, parameters), words_of(key)
-    if not isinstance(method, Adaptive):
+    if isinstance(method, FokkerPlanck):
+        if is_transformed(problem, words):
+            raise TypeError(
+                "sensitivity with FokkerPlanck cannot be jitted, mapped or differentiated. Take "
+                "jax.grad or jax.jacobian of an estimate with a result's plan."
+            )
+        average, slopes, errors = solved(problem, method, words, monitor, chosen)
+        tables = slopes, np.zeros_like(slopes), errors
+    elif isinstance(method, Adaptive):
+        average, *tables = slopes_adaptively(problem, chosen, method, words, placement, monitor)
+    else:
         return _pathwise(problem, chosen, terms_of(problem, method, placement), placement, words)
-    average, *tables = slopes_adaptively(problem, chosen, method, words, placement, monitor)
     outputs = _derivatives_of(average._outputs, chosen)
+    arranged = outputs.arranged if isinstance(method, FokkerPlanck) else outputs.tree
     ends = np.cumsum([leaf.size for leaf in jax.tree.leaves(chosen)])[:-1]
     value, stderr, rmse = (
-        outputs.tree(
+        arranged(
             np.concatenate([rows.T.ravel() for rows in np.split(table, ends)], dtype=problem.dtype)
         )
         for table in tables

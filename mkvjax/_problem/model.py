@@ -75,6 +75,10 @@ class AbstractModel(eqx.Module):
     def _check_start(self, is_random: bool, points: Callable[[], np.ndarray | None]) -> None:
         """Raises if this model cannot start so. `points` gives None if x0 is being traced."""
 
+    def _in_the_limit(self) -> "AbstractModel":
+        """The same for infinitely many particles, if it corrects for their number."""
+        return self
+
     def _remedy(self) -> str | None:
         """What to do about a run that diverges, if this model knows better than others."""
         return None

@@ -200,13 +200,16 @@ class Problem:
         )
 
 
-def prepare(model: AbstractModel, f: Observable, x0: Start, times: Any = None) -> Problem:
-    """Checks the user's inputs. The run takes its precision from `x0`."""
+def prepare(
+    model: AbstractModel, f: Observable, x0: Start, times: Any = None, dtype: np.dtype | None = None
+) -> Problem:
+    """Checks the user's inputs. Without a `dtype`, the run takes its precision from `x0`."""
     check_is_model(model)
     if not all(map(callable, jax.tree.leaves(f, is_leaf=callable))):
         raise TypeError(f"f must be a function of one particle, or a pytree of them, got {f!r}.")
     times = None if times is None else checked_times(times)
-    problem = Problem.of(model, f, checked_start(x0, model._hidden_coordinates), times)
+    beginning = checked_start(x0, model._hidden_coordinates)
+    problem = Problem.of(model, f, beginning._replace(dtype=dtype or beginning.dtype), times)
     problem.check_inside(lambda: problem.first_points(_DRAWS_CHECKED))
     is_random = problem._fixed["x0"].reads(0)
     problem.model._check_start(is_random, lambda: problem.first_points(4 * problem.dim + 16))

@@ -47,7 +47,7 @@ def whitened_pairs(dim: int) -> Pairs:
 def velocities_in(drift: Program, dim: int) -> Pairs:
     if dim == 1 or drift.is_opaque:
         return ()
-    forms = forms_of(drift, _has_no_drift(drift, dim))
+    forms = forms_of(drift, has_no_drift(drift, dim))
     return _pairs_in(forms, (forms["flags"] & CLIPPED) == 0)
 
 
@@ -61,11 +61,8 @@ def bounces_in(
     dim = len(space.walled)
     if dim == 1 or not space.walled.any():
         return (), ()
-    is_quiet = np.ones(dim, bool)
-    for noise in noises:
-        is_zero = forms_of(noise, np.zeros(dim, bool), reads_parameters=True)["kind"] == ZERO
-        is_quiet &= is_zero.all(1) if is_zero.ndim == 2 else is_zero
-    is_steady, is_position = _has_no_drift(drift, dim), space.walled & is_quiet
+    is_quiet = has_no_noise(noises, dim)
+    is_steady, is_position = has_no_drift(drift, dim), space.walled & is_quiet
     # An angle steers, and what is frozen is a parameter: neither passes for a velocity.
     marks = np.select(
         [space.periodic | space.curved | (is_steady & is_quiet), is_position],
@@ -85,7 +82,16 @@ def marked(places: list[int], dim: int) -> np.ndarray:
     return np.isin(np.arange(dim), places)
 
 
-def _has_no_drift(drift: Program, dim: int) -> np.ndarray:
+def has_no_noise(noises: list[Program], dim: int) -> np.ndarray:
+    """For each coordinate, with the parameters as they are."""
+    is_quiet = np.ones(dim, bool)
+    for noise in noises:
+        is_zero = forms_of(noise, np.zeros(dim, bool), reads_parameters=True)["kind"] == ZERO
+        is_quiet &= is_zero.all(1) if is_zero.ndim == 2 else is_zero
+    return is_quiet
+
+
+def has_no_drift(drift: Program, dim: int) -> np.ndarray:
     """A position's drift may read such a coordinate too, as it does the particle's own mass."""
     return forms_of(drift, np.zeros(dim, bool))["kind"] == ZERO
 

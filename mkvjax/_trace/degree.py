@@ -12,6 +12,7 @@ _LINEAR = """
     add add_any broadcast_in_dim concatenate copy neg pad reduce_sum reshape rev slice split
     squeeze stack sub transpose unstack
 """
+LINEAR = frozenset(_LINEAR.split())
 
 
 def degree_of(program: Program) -> float:
@@ -30,7 +31,7 @@ def _apply(equation: JaxprEqn, degrees: list[float]) -> Sequence[float]:
     if name == "jit":
         return _degrees(equation.params["jaxpr"].jaxpr, degrees)
     degree = math.inf
-    if not any(degrees) or name in _LINEAR.split():
+    if not any(degrees) or name in LINEAR:
         degree = max(degrees, default=0)
     elif name in ("mul", "dot_general"):
         degree = sum(degrees)

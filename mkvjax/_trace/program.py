@@ -42,17 +42,20 @@ class Program:
     code: Code = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *arguments: PyTree[Array], **named: PyTree[Array]) -> PyTree[Array]:
+        leaves = self.leaves_read(*arguments, **named)
+        results = evaluate(self.code.jaxpr, self.constants, *self.parameters, *leaves)
+        return jax.tree.unflatten(self.code.structure, map(jnp.asarray, results))
+
+    def leaves_read(self, *arguments: PyTree[Array], **named: PyTree[Array]) -> list[Array]:
         """An argument of which nothing is read may be anything, or if it is named, be left out."""
         arguments += tuple(map(named.get, self.code.keywords))
-        leaves = [
+        return [
             leaf
             for argument, reads in zip(arguments, self.code.reads, strict=True)
             if any(reads)
             for leaf, is_read in zip(jax.tree.leaves(argument), reads, strict=True)
             if is_read
         ]
-        results = evaluate(self.code.jaxpr, self.constants, *self.parameters, *leaves)
-        return jax.tree.unflatten(self.code.structure, map(jnp.asarray, results))
 
     def reads(self, argument: int | str) -> bool:
         """Whether the results depend on an argument, given by its place or its keyword."""

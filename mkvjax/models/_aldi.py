@@ -63,12 +63,21 @@ class ALDI(AbstractModel):
             pull = jnp.where(
                 too_fast, pull / scale / jnp.sqrt(jnp.where(too_fast, excess, 1)), pull
             )
-        # The divergence of C in this particle, whose present position has the largest weight.
-        correction = coupled * jnp.max(law.weights) * (x - mean)
+        # The divergence of C in this particle.
+        correction = coupled * self._own_weight(law) * (x - mean)
         return jnp.dot(root, pull, precision=EXACT) + correction
 
     def diffusion(self, x: Float[Array, " d"], law: Law) -> Float[Array, "d d"]:
         return 2**0.5 * self._preconditioner(law)[1]
+
+    def _own_weight(self, law: Law) -> Float[Array, ""] | float:
+        """A particle's present position has the largest."""
+        return jnp.max(law.weights)
+
+    def _in_the_limit(self) -> AbstractModel:
+        if type(self) is not ALDI:
+            return self
+        return _CountlessALDI(self.log_density, self.speed_limit, support=self.support)
 
     def _preconditioner(self, law: Law) -> tuple[Array, Array, Any]:
         """The mean, a root of C, and the factor of each coordinate in C's divergence."""
@@ -108,6 +117,11 @@ class ALDI(AbstractModel):
             "cannot start from one point, or from a line or plane. Give x0 as a function that "
             "spreads them, such as `lambda key: jax.random.normal(key, (d,))`."
         )
+
+
+class _CountlessALDI(ALDI):
+    def _own_weight(self, law: Law) -> float:
+        return 0.0
 
 
 def _mean_and_root(

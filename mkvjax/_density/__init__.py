@@ -1,0 +1,18 @@
+"""Solves the Fokker-Planck equation on a grid, in one or two dimensions."""
+
+from .failures import NotServed
+from .interface import DensityResult, FokkerPlanck
+from .plans import is_transformed, planned
+from .solution import budget_of, exact_problem, on_the_host, solved
+
+__all__ = [
+    "DensityResult",
+    "FokkerPlanck",
+    "NotServed",
+    "budget_of",
+    "exact_problem",
+    "is_transformed",
+    "on_the_host",
+    "planned",
+    "solved",
+]

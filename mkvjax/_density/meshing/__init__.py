@@ -1,0 +1,1 @@
+"""Finds the box and the elements that some laws need."""

@@ -1,0 +1,173 @@
+"""Where a mesh begins, and how far it may reach."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from mkvjax._density.equation.chart import Side
+from mkvjax._density.equation.field import Field, Law
+from mkvjax._density.equation.system import System
+from mkvjax._density.grid.axis import Axis
+from mkvjax._density.grid.mesh import Mesh, Places
+
+ORDER = {1: 8, 2: 6}  # the nodes of an element along each axis, by the number of axes
+FARTHEST = 1e60  # so that a fourth power is still a number
+_RETREATS = 12  # halvings of a new element, whose far edge lies where the model is not finite
+_LENGTHS = 2.0 ** np.arange(-40, 41)
+_FIRST_EDGES = np.array([-7, -3, -1, 1, 3, 7.0])  # in the law's spreads, about its start
+
+
+def planned_mesh(system: System, edges: Sequence[Sequence[float]]) -> Mesh:
+    def fits(own: Sequence[float], side: Side) -> bool:
+        bounds = zip(side.kind.bounds, (own[0], own[-1]), strict=True)
+        return all(math.isinf(bound) or bound == end for bound, end in bounds)
+
+    if len(edges) != system.axes or not all(map(fits, edges, system.sides)):
+        raise ValueError(
+            "This plan's grid was made for another domain. Make a plan for this model, with "
+            "FokkerPlanck(tol=...)."
+        )
+    if (mesh := _mesh_with(system, edges)).size > system.most_nodes:
+        raise ValueError(
+            f"edges make {mesh.size:,} nodes, and a grid for this model may have {system.most_nodes:,}."
+        )
+    return mesh
+
+
+def _mesh_with(system: System, edges: Sequence[Any]) -> Mesh:
+    pairs = zip(edges, system.sides, strict=True)
+    return Mesh(tuple(Axis(np.array(e), ORDER[system.axes], s.kind.wraps) for e, s in pairs))
+
+
+def first_mesh(system: System, start: Places, horizon: float) -> tuple[Mesh, float]:
+    """One that suits the coefficients about the start; and the time in which they act there."""
+    centre, (low, high) = np.median(start, 0), np.quantile(start, [0.16, 0.84], axis=0)
+    unit = np.where(centre == 0, 1, np.abs(centre))
+    tight = _about(system, start, centre, np.maximum((high - low) / 2, 1e-4 * unit))
+    field = Field(system, tight, 1e-3)
+    law = field.law(np.maximum(tight.law_of(start), 0) / np.maximum(tight.law_of(start), 0).sum())
+    if not np.isfinite(at_start := field.coefficients(law, centre[None])).all():
+        law = field.law(tight.law_of(start))
+        at_start = field.coefficients(law, centre[None])
+    lengths, time = _scales(field, law, centre, unit, np.nan_to_num(at_start[:, 0]), horizon)
+    wide = _about(system, start, centre, np.maximum((high - low) / 2, lengths))
+    edges = [
+        _within_limits(field, law, n, axis.edges, start[:, n]) for n, axis in enumerate(wide.axes)
+    ]
+    return wide.with_edges(edges), time
+
+
+def is_closed(field: Field, law: Law, axis: int, side: int) -> bool:
+    """Whether the mesh ends at the domain's bound, or at a 0 that nothing can pass."""
+    edge = field.mesh.axes[axis].edges[-side]
+    is_bound = edge == field.system.sides[axis].kind.bounds[side]
+    return is_bound or (edge == 0 and _stops_at_zero(field, law, axis, side))
+
+
+def further(
+    field: Field, law: Law, axis: int, side: int, edges: np.ndarray, count: int
+) -> Float[np.ndarray, " _"]:
+    """With up to so many more elements at one end, as far as the model is finite."""
+    sign, bound = 2 * side - 1, field.system.sides[axis].kind.bounds[side]
+    outwards = list(edges[::sign] * sign)
+    for _ in range(count):
+        last, width = outwards[-1], 2 * (outwards[-1] - outwards[-2])
+        limit = min(sign * bound, FARTHEST)
+        if last < 0 <= last + 1.5 * width and _stops_at_zero(field, law, axis, side):
+            limit = 0.0
+        tried = last + width / 2.0 ** np.arange(_RETREATS)
+        tried = np.where(tried + (tried - last) / 2 > limit, limit, tried)
+        usable = tried[(tried == limit) | _is_finite_at(field, law, axis, sign * tried)]
+        if not len(usable) or usable[0] - last <= 1e-9 * abs(last):
+            break
+        outwards.append(usable[0])
+        if usable[0] < tried[0] or usable[0] == limit:
+            break
+    return np.array(outwards)[::sign] * sign + 0.0
+
+
+def _across(field: Field, law: Law, axis: int, at: np.ndarray) -> Float[np.ndarray, "columns at _"]:
+    """The coefficients on the lines through these places of an axis."""
+    mesh = field.mesh
+    others = mesh.axes[1 - axis].nodes[:: mesh.axes[0].order - 1] if len(mesh.axes) > 1 else [0.0]
+    places = np.stack(np.meshgrid(at, others, indexing="ij")[:: 1 - 2 * axis], -1)
+    found = field.coefficients(law, places.reshape(-1, 2)[:, : len(mesh.axes)])
+    return found.reshape(len(found), len(at), -1)
+
+
+def _is_finite_at(field: Field, law: Law, axis: int, at: np.ndarray) -> np.ndarray:
+    return (np.abs(_across(field, law, axis, at)) < FARTHEST**4).all((0, 2))
+
+
+def _stops_at_zero(field: Field, law: Law, axis: int, side: int) -> bool:
+    """As a price or a population does: its noise vanishes there, and its drift does not go on."""
+    outside = (2 * side - 1) * 1e-100
+    at, beyond = _across(field, law, axis, np.array([0, outside])).swapaxes(0, 1)
+    is_held = (at[field.system.axes + axis] == 0) & (at[axis] * (2 * side - 1) <= 0)
+    return bool(is_held.all() or not np.isfinite(beyond).any(1).all())
+
+
+def _about(system: System, start: Places, centre: np.ndarray, lengths: np.ndarray) -> Mesh:
+    edges = []
+    for n, side in enumerate(system.sides):
+        low, high = side.kind.bounds
+        if math.isfinite(high):
+            edges.append(np.linspace(low, high, 16 // system.axes**2 + 1))
+            continue
+        own = centre[n] + lengths[n] * _FIRST_EDGES
+        while own[0] > start[:, n].min():
+            own = np.append(own[0] - 2 * (own[1] - own[0]), own)
+        while own[-1] < start[:, n].max():
+            own = np.append(own, own[-1] + 2 * (own[-1] - own[-2]))
+        if system.bouncing == 1 - n:
+            own = np.linspace(-1, 1, len(own)) * np.abs(own).max()
+        edges.append(own if own[0] > low else np.linspace(low, own[-1], len(own)))
+    return _mesh_with(system, edges)
+
+
+def _within_limits(
+    field: Field, law: Law, axis: int, edges: np.ndarray, start: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " _"]:
+    """It is drawn in towards the start, from a 0 that nothing passes and from what is not finite."""
+    ends, inner = [edges[0], edges[-1]], [start.min(), start.max()]
+    for side, sign in enumerate((-1, 1)):
+        if ends[side] == field.system.sides[axis].kind.bounds[side]:
+            continue
+        is_behind = sign * inner[side] <= 0 < sign * ends[side] and ends[1 - side] != 0
+        if is_behind and _stops_at_zero(field, law, axis, side):
+            ends[side] = 0.0
+            continue
+        tried = inner[side] + (ends[side] - inner[side]) / 2.0 ** np.arange(3 * _RETREATS)
+        usable = tried[_is_finite_at(field, law, axis, tried)]
+        ends[side] = usable[0] if len(usable) and usable[0] != tried[0] else ends[side]
+    return edges if ends == [edges[0], edges[-1]] else np.linspace(*ends, len(edges))
+
+
+def _scales(
+    field: Field, law: Law, centre: np.ndarray, unit: np.ndarray, here: np.ndarray, horizon: float
+) -> tuple[Float[np.ndarray, " axes"], float]:
+    """Along each axis, the length over which the drift's change first matches the noise."""
+    system, axes = field.system, field.system.axes
+    lengths, times, pushes = unit.copy(), np.full(axes, horizon), np.zeros(axes)
+    for n, side in enumerate(system.sides):
+        if n in system.quiet:
+            continue
+        moves = np.outer(unit[n] * _LENGTHS, [-1, 1])
+        places = np.tile(centre, (moves.size, 1))
+        places[:, n] = np.clip(centre[n] + moves.ravel(), *side.kind.bounds)
+        there = field.coefficients(law, places).reshape(-1, *moves.shape)
+        noise, reach = np.abs(there[axes + n]), np.abs(moves)
+        ends = ~(np.abs(there[n] - here[n]) * reach < noise) | (reach**2 > 2 * noise * horizon)
+        ends = (ends & (noise != 0)).any(1) | (reach[:, 0] > np.diff(side.kind.bounds) / 4)
+        first = ends.argmax() if ends.any() else len(ends) // 2
+        lengths[n], noise = reach[first, 0], np.nanmin(np.append(noise[first], FARTHEST))
+        times[n] = min(horizon, lengths[n] ** 2 / noise) if noise > 0 else horizon
+        pushes += np.nan_to_num(np.abs(there[:axes, first] - here[:axes, None]).max(1))
+    time = min(times.min(), *(lengths / (np.abs(here[:axes]) + 1e-300) * 8))
+    time = time if 0 < time < FARTHEST else 1.0
+    for n in system.quiet:
+        lengths[n] = pushes[n] * time / 2 or unit[n] / 8
+    return lengths, float(time)

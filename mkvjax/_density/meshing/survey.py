@@ -1,0 +1,187 @@
+"""Looks at laws on a mesh for what it lacks, and makes the next mesh."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mkvjax._density.equation.field import Field, Law, Table
+from mkvjax._density.grid.mesh import Mesh, Weights
+
+from .box import further, is_closed
+from .needs import Need, added_for, joined, kept_of, pieces_for, spread_evenly
+from .wells import need_of_wells
+
+# The box ends where the mass is this share of the fineness. Such a margin costs a few elements,
+# and in two dimensions it is what shows a further well.
+_BOX = 1e-6
+_SLOW = 0.2  # of the middle modes: if the last are larger, the law is not smooth there
+
+
+class Sight(NamedTuple):
+    """A law that the mesh must hold."""
+
+    weights: Weights
+    share: float = 1.0  # how much its details count
+    table: Table | None = None  # of the outputs that are read from it
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    field: Field
+    law: Law
+    needs: list[Need]
+    defect: float = 0.0  # in spreads, what the coefficients do between the nodes may change
+
+    @classmethod
+    def of(
+        cls, field: Field, sights: Sequence[Sight], least: float, law: Law | None = None
+    ) -> "Survey":
+        """Of the laws alone. An output's spread counts as `least` if it is less."""
+        each = []
+        for sight in sights:
+            counts = _importance(field, sight, least)
+            each.append([_need(field.mesh, n, sight, counts) for n in range(field.system.axes)])
+        law = law or field.driven_by(sights[-1].weights)[0]
+        return cls(field, law, [*map(joined, zip(*each, strict=True))])
+
+    def with_coefficients(self, weights: Weights, law: Law) -> "Survey":
+        """Also of the drift and the noise, whose narrow features no node may have met."""
+        if self.field.system.is_polynomial("drift", "diffusion"):
+            return self
+        defects = _defects(self.field, weights, law)
+        needs = [
+            need._replace(rough=np.maximum(need.rough, own))
+            for need, own in zip(self.needs, defects, strict=True)
+        ]
+        defect = max(self.defect, sum(float(own.sum()) for own in defects))
+        return dataclasses.replace(self, needs=needs, defect=defect)
+
+    def with_wells(self, weights: Weights, fineness: float) -> "Survey":
+        if self.field.system.axes > 1:
+            return self
+        wells = need_of_wells(self.field, weights, self.law, fineness)
+        return dataclasses.replace(self, needs=[joined([self.needs[0], wells])])
+
+    def joined(self, other: "Survey") -> "Survey":
+        needs = [*map(joined, zip(self.needs, other.needs, strict=True))]
+        return dataclasses.replace(self, needs=needs, defect=max(self.defect, other.defect))
+
+    @property
+    def worst(self) -> float:
+        return max(need.worst for need in self.needs)
+
+    @functools.cached_property
+    def rims(self) -> Float[np.ndarray, "axes 2"]:
+        """They are 0 at an end that nothing can pass."""
+        return np.array(
+            [
+                [
+                    need.rims[side] * (not is_closed(self.field, self.law, n, side))
+                    for side in (0, 1)
+                ]
+                for n, need in enumerate(self.needs)
+            ]
+        )
+
+    def widened(self, fineness: float) -> Mesh:
+        """With more elements at each end that needs and allows them, and no other change."""
+        return self._finished([axis.edges for axis in self.field.mesh.axes], fineness)
+
+    def next_mesh(self, fineness: float, most_nodes: int, coarsens: bool = True) -> Mesh:
+        mesh, system, floor = self.field.mesh, self.field.system, _BOX * fineness
+        cuts, pieces = [], []
+        for n, (axis, need) in enumerate(zip(mesh.axes, self._symmetric, strict=True)):
+            is_cut = [coarsens and math.isinf(bound) for bound in system.sides[n].kind.bounds]
+            kept, own = kept_of(need, floor, is_cut), pieces_for(axis, need, fineness)
+            cuts.append(axis.edges[kept.start : kept.stop + 1])
+            pieces.append(np.maximum(own[kept], 1 - coarsens))
+        size = math.prod((own.sum() + 1) * mesh.axes[0].order for own in pieces)
+        thinning = min(1, most_nodes / size) ** (1 / system.axes)
+        pairs = zip(cuts, pieces, strict=True)
+        edges = [spread_evenly(own, thinning * each, system.axes) for own, each in pairs]
+        return self._finished(edges, fineness)
+
+    @property
+    def _symmetric(self) -> list[Need]:
+        """A velocity that bounces needs each node's mirror image."""
+        bouncing = self.field.system.bouncing
+        return [n.mirrored() if bouncing == 1 - axis else n for axis, n in enumerate(self.needs)]
+
+    def _finished(self, edges: list[np.ndarray], fineness: float) -> Mesh:
+        floor, system = _BOX * fineness, self.field.system
+        for n, need in enumerate(self._symmetric):
+            is_mirrored = system.bouncing == 1 - n
+            for side in (0, 1):
+                if self.rims[n, [0, 1] if is_mirrored else side].max() > floor:
+                    count = added_for(need, side, floor)
+                    edges[n] = further(self.field, self.law, n, side, edges[n], count)
+            if is_mirrored and np.abs(edges[n] + edges[n][::-1]).max() > 0:
+                upper = edges[n][edges[n] > 1e-9 * np.diff(edges[n]).min()]
+                edges[n] = np.concatenate([-upper[::-1], [0] * (len(edges[n]) % 2), upper])
+        return self.field.mesh.with_edges(edges)
+
+
+def spreads_of(weights: Weights, table: Table) -> Float[np.ndarray, " outputs"]:
+    return np.abs(weights) @ np.abs(table - weights @ table)
+
+
+def _importance(field: Field, sight: Sight, least: float) -> Weights:
+    """By how many of its spreads an output or a feature stands out, on each element."""
+    found, weights = np.ones(field.mesh.size), sight.weights
+    for table, floor in ((field.features, 0), (sight.table, least)):
+        if table is not None and table.size:
+            means = weights @ table
+            spreads = spreads_of(weights, table) + floor + 1e-9 * np.abs(means) + 1e-300
+            found = np.maximum(found, (np.abs(table - means) / spreads).max(1))
+    return found
+
+
+def _need(mesh: Mesh, place: int, sight: Sight, importance: Weights) -> Need:
+    axis, table = mesh.axes[place], mesh.along(place, sight.weights)
+    counts = mesh.along(place, importance)
+    modes = (np.abs(axis.element.modes @ table) * counts.max(1, keepdims=True)).sum(2)
+    left = np.hypot(modes[:, -1], modes[:, -2] / 2)
+    is_slow = left > _SLOW * modes[:, -5:-3].max(1)
+    # Between two wells the mass is small, but its relative error sets how much each well gets.
+    mass = np.abs(table).sum((1, 2))
+    level = np.minimum(np.maximum.accumulate(mass), np.maximum.accumulate(mass[::-1])[::-1])
+    left *= sight.share * np.maximum(level / np.maximum(mass, 1e-300), 1)
+    weighed, half = (np.abs(table) * counts).sum(2), axis.order // 2
+    rims = np.array([weighed[0, :half].sum(), weighed[-1, -half:].sum()])
+    return Need(left, left * is_slow, weighed.sum(1), rims)
+
+
+def _defects(field: Field, weights: Weights, law: Law) -> list[np.ndarray]:
+    """For each axis and element, the share of the mass that the nodes' errors may misplace."""
+    mesh, axes = field.mesh, field.system.axes
+    nodal = np.nan_to_num(field.coefficients(law)) * field.system.smoothing(mesh.nodes)
+    missed = np.nan_to_num(field.between_nodes(law) - nodal, nan=0, posinf=0, neginf=0)
+    shares = mesh.volumes / mesh.by_element(mesh.volumes, np.sum)
+    lengths = mesh.element_widths
+    # As rates, they are in one unit.
+    units = np.vstack([1 / lengths, 1 / lengths**2, 1 / lengths.prod(0)])[: len(nodal)]
+    sizes = mesh.by_element((np.abs(nodal) * units).sum(0) * shares, np.sum) + 1e-300
+    means = [np.abs(mesh.by_element(column * shares, np.sum)) for column in missed]
+    relative, found = np.minimum((means * units).sum(0) / sizes, 1), []
+    # How much of it varies along each axis.
+    varies = [
+        mesh.by_element((np.abs(missed - mesh.levelled(n, missed)) * units).sum(0), np.sum) + 1e-300
+        for n in range(axes)
+    ]
+    for n, axis in enumerate(mesh.axes):
+        mass = np.abs(mesh.along(n, weights))
+        # An error in the drift shifts all the mass on its lighter side.
+        own = mass.sum(1, keepdims=True)
+        sides = np.minimum(own.cumsum(0), own[::-1].cumsum(0)[::-1])
+        sides = (
+            own.sum(0, keepdims=True) * np.sqrt(own / (own.max(0) + 1e-300))
+            if axis.wraps
+            else sides
+        )
+        found.append((mesh.along(n, relative * varies[n] / sum(varies))[:, :1] * sides).sum((1, 2)))
+    return found

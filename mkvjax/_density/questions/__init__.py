@@ -1,0 +1,1 @@
+"""What is asked of the grid: a stationary average, a curve, or the slopes of either."""

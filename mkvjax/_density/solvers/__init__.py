@@ -1,0 +1,1 @@
+"""A law's motion on a mesh, its rest, and its return to that."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from mkvjax._density.equation.chart import Side
+from mkvjax._density.equation.chart import Kind, Side
 from mkvjax._density.equation.field import Field, Law
 from mkvjax._density.equation.system import System
 from mkvjax._density.grid.axis import Axis
@@ -15,9 +15,10 @@ from mkvjax._density.grid.mesh import Mesh, Places
 
 ORDER = {1: 8, 2: 6}  # the nodes of an element along each axis, by the number of axes
 FARTHEST = 1e60  # so that a fourth power is still a number
+_WIDENING = {1: 2.0, 2: 1.3}  # from the last element to a new one
 _RETREATS = 12  # halvings of a new element, whose far edge lies where the model is not finite
 _LENGTHS = 2.0 ** np.arange(-40, 41)
-_FIRST_EDGES = np.array([-7, -3, -1, 1, 3, 7.0])  # in the law's spreads, about its start
+_FIRST_EDGES = np.array([-3.5, -2, -2 / 3, 2 / 3, 2, 3.5])  # in the law's spreads, about its start
 
 
 def planned_mesh(system: System, edges: Sequence[Sequence[float]]) -> Mesh:
@@ -45,6 +46,8 @@ def _mesh_with(system: System, edges: Sequence[Any]) -> Mesh:
 def first_mesh(system: System, start: Places, horizon: float) -> tuple[Mesh, float]:
     """One that suits the coefficients about the start; and the time in which they act there."""
     centre, (low, high) = np.median(start, 0), np.quantile(start, [0.16, 0.84], axis=0)
+    if system.sides[0].kind is Kind.POLAR:  # where the coefficients are singular
+        centre[0] = np.clip(centre[0], 1 / 4, 3 / 4)
     unit = np.where(centre == 0, 1, np.abs(centre))
     tight = _about(system, start, centre, np.maximum((high - low) / 2, 1e-4 * unit))
     field = Field(system, tight, 1e-3)
@@ -74,7 +77,7 @@ def further(
     sign, bound = 2 * side - 1, field.system.sides[axis].kind.bounds[side]
     outwards = list(edges[::sign] * sign)
     for _ in range(count):
-        last, width = outwards[-1], 2 * (outwards[-1] - outwards[-2])
+        last, width = outwards[-1], _WIDENING[field.system.axes] * (outwards[-1] - outwards[-2])
         limit = min(sign * bound, FARTHEST)
         if last < 0 <= last + 1.5 * width and _stops_at_zero(field, law, axis, side):
             limit = 0.0
@@ -169,5 +172,5 @@ def _scales(
     time = min(times.min(), *(lengths / (np.abs(here[:axes]) + 1e-300) * 8))
     time = time if 0 < time < FARTHEST else 1.0
     for n in system.quiet:
-        lengths[n] = pushes[n] * time / 2 or unit[n] / 8
+        lengths[n] = pushes[n] * time / 8 or unit[n] / 8
     return lengths, float(time)

@@ -15,7 +15,6 @@ ByElement = Float[np.ndarray, " elements"]
 _PIECES = 0.6, 4.0  # that one element may become, at once
 _FEWEST = {1: 6, 2: 3}  # elements on an axis, by the number of axes
 _NARROWEST = 1e-10  # of an element's distance from 0, where rounding begins to blur its nodes
-_MOST_ADDED = 8
 
 
 class Need(NamedTuple):
@@ -70,4 +69,4 @@ def added_for(need: Need, side: int, floor: float) -> int:
     if not outer < inner:
         return 2
     decay = math.log(inner / max(outer, 1e-300))
-    return int(np.clip(math.ceil(math.log(need.rims[side] / floor) / decay / 2), 1, _MOST_ADDED))
+    return max(1, math.ceil(math.log(max(need.rims[side], floor) / floor) / decay / 2))

@@ -16,9 +16,12 @@ from .box import further, is_closed
 from .needs import Need, added_for, joined, kept_of, pieces_for, spread_evenly
 from .wells import need_of_wells
 
-# The box ends where the mass is this share of the fineness. Such a margin costs a few elements,
-# and in two dimensions it is what shows a further well.
-_BOX = 1e-6
+# By the number of axes. The box ends where the mass is this share of the fineness, or of what the
+# polynomials leave out: an unresolved law spills into its neighbours, however far the box reaches.
+_BOX = {1: 1e-5, 2: 1e-3}
+_SPILLS = {1: 1e-5, 2: 1e-2}
+_TAILS = {1: 0.2, 2: 0.4}
+_MOST_ADDED = {1: 8, 2: 1}
 _SLOW = 0.2  # of the middle modes: if the last are larger, the law is not smooth there
 
 
@@ -93,7 +96,7 @@ class Survey:
         return self._finished([axis.edges for axis in self.field.mesh.axes], fineness)
 
     def next_mesh(self, fineness: float, most_nodes: int, coarsens: bool = True) -> Mesh:
-        mesh, system, floor = self.field.mesh, self.field.system, _BOX * fineness
+        mesh, system, floor = self.field.mesh, self.field.system, _BOX[len(self.needs)] * fineness
         cuts, pieces = [], []
         for n, (axis, need) in enumerate(zip(mesh.axes, self._symmetric, strict=True)):
             is_cut = [coarsens and math.isinf(bound) for bound in system.sides[n].kind.bounds]
@@ -113,12 +116,13 @@ class Survey:
         return [n.mirrored() if bouncing == 1 - axis else n for axis, n in enumerate(self.needs)]
 
     def _finished(self, edges: list[np.ndarray], fineness: float) -> Mesh:
-        floor, system = _BOX * fineness, self.field.system
+        system = self.field.system
+        floor = max(_BOX[system.axes] * fineness, _SPILLS[system.axes] * min(self.worst, 1))
         for n, need in enumerate(self._symmetric):
             is_mirrored = system.bouncing == 1 - n
             for side in (0, 1):
                 if self.rims[n, [0, 1] if is_mirrored else side].max() > floor:
-                    count = added_for(need, side, floor)
+                    count = min(added_for(need, side, floor), _MOST_ADDED[system.axes])
                     edges[n] = further(self.field, self.law, n, side, edges[n], count)
             if is_mirrored and np.abs(edges[n] + edges[n][::-1]).max() > 0:
                 upper = edges[n][edges[n] > 1e-9 * np.diff(edges[n]).min()]
@@ -151,6 +155,8 @@ def _need(mesh: Mesh, place: int, sight: Sight, importance: Weights) -> Need:
     mass = np.abs(table).sum((1, 2))
     level = np.minimum(np.maximum.accumulate(mass), np.maximum.accumulate(mass[::-1])[::-1])
     left *= sight.share * np.maximum(level / np.maximum(mass, 1e-300), 1)
+    # What a tail's elements leave out spills further, and would make the box grow.
+    left /= np.clip(level / level.max(), 1e-12, 1) ** _TAILS[len(mesh.axes)]
     weighed, half = (np.abs(table) * counts).sum(2), axis.order // 2
     rims = np.array([weighed[0, :half].sum(), weighed[-1, -half:].sum()])
     return Need(left, left * is_slow, weighed.sum(1), rims)

@@ -68,7 +68,7 @@ def _wider(flow: Flow, fineness: float) -> Mesh:
         for side, bound in enumerate(field.system.sides[n].kind.bounds)
         if axis.edges[-side] != bound
     ]
-    if max(rims, default=0) < fineness**2 / 100:
+    if max(rims, default=0) < fineness / 1e4:
         return mesh
     law = field.driven_by(flow.weights, flow.time)[0]
     wider = Survey.of(field, [Sight(flow.weights)], 0, law).widened(fineness)

@@ -1,25 +1,31 @@
 """`stationary_states` and `branches`."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mkvjax._adaptive import Adaptive, check_is_plain
 from mkvjax._base.context import entry_point
-from mkvjax._base.errors import real_number
+from mkvjax._base.errors import one_of, real_number
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.parameters import parameters_of
 from mkvjax._base.progress import progress_bar
 from mkvjax._base.threefry import words_of
+from mkvjax._density import NotServed, budget_of, exact_problem, on_the_host
 from mkvjax._loop.devices import Devices, Placement
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Observable, Problem, prepare
 from mkvjax._problem.start import Start
 from mkvjax._states import (
+    AbstractMap,
     ContinuationState,
+    DensityMap,
     Diagram,
     FrozenMap,
+    Lost,
     StationaryStates,
     Sweep,
     draw_diagram,
@@ -27,6 +33,7 @@ from mkvjax._states import (
 )
 
 MOST_SECONDS = 900.0  # for a diagram, by default
+SOLVERS = ("auto", "density", "particles")
 
 
 @entry_point
@@ -37,21 +44,26 @@ def stationary_states(
     tol: float = 1e-3,
     x0: Start,
     key: PRNGKeyArray,
+    solver: Literal["auto", "density", "particles"] = "auto",
     max_seconds: float = 300.0,
     max_cost: float | None = None,
     devices: Devices = None,
     progress: bool | None = None,
 ) -> StationaryStates:
-    """The stationary states of a model that reads the law through features, stable or not.
+    """The stationary states of a model, stable or not.
 
     The arguments are those of `estimate` and of `Adaptive`. `x0` starts the particles, and the
     search for states; it does not choose among them.
+
+    Args:
+        solver: "density" solves on a grid, as `FokkerPlanck` does, for any model of one or two
+            dimensions. "particles" simulates, for a model that reads the law through features
+            alone. "auto" takes the first wherever it serves.
     """
     goals = Adaptive(tol=tol, max_seconds=max_seconds, max_cost=max_cost)
-    problem = prepare(model, f, x0)
-    with progress_bar(progress) as monitor:
-        map = frozen_map(problem, None, goals, key, Placement.of(devices), monitor)
-        return find_states(map, goals.tol, problem.dtype, monitor)
+    given = Question(model, f, x0), solver, goals, key, Placement.of(devices)
+    with progress_bar(progress) as monitor, map_for(*given, monitor) as map:
+        return find_states(map, goals.tol, monitor)
 
 
 @entry_point
@@ -64,6 +76,7 @@ def branches(
     tol: float = 1e-3,
     x0: Start,
     key: PRNGKeyArray,
+    solver: Literal["auto", "density", "particles"] = "auto",
     max_seconds: float = MOST_SECONDS,
     max_cost: float | None = None,
     devices: Devices = None,
@@ -76,16 +89,14 @@ def branches(
         span: Its lowest and highest value.
     """
     goals = Adaptive(tol=tol, max_seconds=max_seconds, max_cost=max_cost)
-    problem = prepare(model, f, x0)
-    with progress_bar(progress) as monitor:
-        sweep = checked_sweep(problem, parameter, span)
-        map = frozen_map(problem, sweep, goals, key, Placement.of(devices), monitor)
+    if not isinstance(parameter, str):
+        raise TypeError(f"parameter must name one field, as 'sigma', got {parameter!r}.")
+    given = Question(model, f, x0, parameter, span), solver, goals, key, Placement.of(devices)
+    with progress_bar(progress) as monitor, map_for(*given, monitor) as map:
         return draw_diagram(map, ContinuationState(), goals.tol, monitor)
 
 
-def checked_sweep(problem: Problem, parameter: str, span: Sequence[float]) -> Sweep:
-    if not isinstance(parameter, str):
-        raise TypeError(f"parameter must name one field, as 'sigma', got {parameter!r}.")
+def _checked_sweep(problem: Problem, parameter: str, span: Sequence[float]) -> Sweep:
     chosen = parameters_of(problem.model, parameter)
     if [np.ndim(leaf) for leaf in chosen.values()] != [0]:
         raise ValueError(f"parameter must name one number, but {parameter!r} holds an array.")
@@ -97,16 +108,51 @@ def checked_sweep(problem: Problem, parameter: str, span: Sequence[float]) -> Sw
     return Sweep(next(iter(chosen)), low, high)
 
 
-def frozen_map(
-    problem: Problem,
-    sweep: Sweep | None,
+class Question(NamedTuple):
+    """What a search or a diagram is about."""
+
+    model: AbstractModel
+    f: Observable
+    x0: Start
+    parameter: str | None = None
+    span: Sequence[float] = ()
+
+
+@contextlib.contextmanager
+def map_for(
+    question: Question,
+    solver: str,
     goals: Adaptive,
     key: PRNGKeyArray,
     placement: Placement,
     monitor: Monitor,
-) -> FrozenMap:
-    words = words_of(key)
+) -> Iterator[AbstractMap]:
+    """The context is that in which the map computes."""
+    solver, words, given = one_of("solver", solver, SOLVERS), words_of(key), question[:3]
+    problem, refusal = prepare(*given), None
+    sweep = None if question.parameter is None else _checked_sweep(problem, *question[3:])
     check_is_plain(problem, words, placement, "A search for states", "Call it outside.")
-    map = FrozenMap(problem, sweep, words, placement, goals, monitor)
-    map.budget.has_value = True  # What has been found is a result, so the deadline is firm.
-    return map
+    if solver != "particles":
+        with on_the_host():
+            budget = budget_of(goals, monitor)
+            try:
+                map = DensityMap(exact_problem(*given), sweep, words, goals.tol, budget)
+                if solver == "auto":
+                    map.try_out()
+            # A TypeError may come from float64, to which the model's own arrays do not widen.
+            except (NotServed, Lost, TypeError) as error:
+                if solver == "density":
+                    raise
+                refusal = getattr(error, "cause", str(error).rstrip("."))
+            else:
+                budget.has_value = True  # What has been found is a result, so the deadline is firm.
+                yield map
+                return
+    try:
+        map = FrozenMap(problem, sweep, words, placement, goals, monitor)
+    except ValueError as error:
+        if refusal and "solver='density'" in str(error):
+            error.add_note(f"The density does not serve it here, since {refusal}.")
+        raise
+    map.budget.has_value = True
+    yield map

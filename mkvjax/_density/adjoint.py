@@ -14,7 +14,7 @@ from mkvjax._density.equation.field import Field, Law
 from mkvjax._density.equation.pointwise import Pointwise, Pullback
 from mkvjax._density.grid.mesh import Weights
 from mkvjax._density.solvers.rest import amplified
-from mkvjax._problem.discontinuities import jumps_in, may_jump
+from mkvjax._problem.discontinuities import jumps_in
 from mkvjax._problem.equation import Equation
 
 _OF_THE_LAW = ("features", "kernel", "weights")
@@ -50,9 +50,7 @@ def has_smooth_slopes(
         field.features, system.values(Pointwise.features, {}, field.mesh.nodes)
     ):
         return False
-    suspects = [
-        n for n in ("drift", "diffusion") if moves(n) and may_jump(system.equation.programs[n])
-    ]
+    suspects = [n for n in ("drift", "diffusion") if moves(n) and system.may_jump(n)]
     if not suspects:
         return True
     chances = np.abs(weights) / np.abs(weights).sum()

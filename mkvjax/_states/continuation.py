@@ -24,15 +24,22 @@ _MOST_NODES = 400  # a branch that is twenty spans long
 
 
 class Continuation:
-    def __init__(self, map: AbstractMap, state: ContinuationState, tol: float, monitor: Monitor):
+    def __init__(
+        self,
+        map: AbstractMap,
+        state: ContinuationState,
+        tol: float,
+        monitor: Monitor,
+        save: Callable[[], None],
+    ):
         assert map.sweep is not None
         self._map, self._state, self._tol, self._sweep = map, state, tol, map.sweep
-        self._say = lambda label: monitor.begin(label, None)
+        self._say, self._save = lambda label: monitor.begin(label, None), save
 
-    def run(self, save: Callable[[], None]) -> None:
+    def run(self) -> None:
         """The whole diagram comes first, and then its values' accuracy."""
         while self._explore():
-            save()
+            self._save()
         waiting = [
             (curve.nodes, n)
             for curve in self._state.curves
@@ -43,7 +50,7 @@ class Continuation:
         for done, (nodes, n) in enumerate(waiting):
             self._say(f"Refining point {done + 1} of {len(waiting)}")
             nodes[n] = refined(self._map, nodes[n], self._tol, with_features=False)
-            save()
+            self._save()
 
     def _at(self, node: Node) -> str:
         return self._sweep.mention(node.place[-1])
@@ -76,7 +83,9 @@ class Continuation:
     def _search(self, parameter: float, starts: list[np.ndarray] | None = None) -> None:
         state, at = self._state, self._sweep.mention(parameter)
         self._say(f"Searching at {at}")
-        search = Search(self._map, parameter, known := state.states_at(parameter))
+        # Those of a search that was cut short are among the seeds.
+        seeds = [seed for seed in state.seeds if abs(seed.place[-1] - parameter) < 1e-9]
+        search = Search(self._map, parameter, state.states_at(parameter) + seeds, self._sow)
         if starts is not None:
             search.around(starts)
         else:
@@ -84,8 +93,11 @@ class Continuation:
             state.searched.append(parameter)
             if not search.states:
                 state.losses.append(f"No state was found at {at}: {search.failure}")
-        state.seeds += search.states[len(known) :]
         state.starts += search.starts
+
+    def _sow(self, seed: Node) -> None:
+        self._state.seeds.append(seed)
+        self._save()
 
     def _probe(self, point: Special) -> None:
         if point.kind == "branch":
@@ -148,7 +160,9 @@ class Continuation:
             curve.examined = len(curve.nodes)
             return
         a, b = (curve.nodes[n] for n in pair)
-        goal = self._tol / 2 * SPAN / (self._sweep.high - self._sweep.low)
+        goal = (
+            SPAN / 2 * min(self._tol / (self._sweep.high - self._sweep.low), self._map.point_goal)
+        )
         for kind in kinds_between(a, b):
             self._say(f"Locating a {kind} point near {self._at(a)}")
             try:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -51,6 +52,8 @@ class ContinuationState:
     losses: list[str] = dataclasses.field(default_factory=list)
     cost: int = 0
     finished_at: float | None = None  # the tolerance for which nothing is left to do
+    solver: str = "particles"
+    chart: dict[str, Any] | None = None  # the map's
 
     @property
     def troubles(self) -> list[str]:

@@ -5,7 +5,7 @@ the parameter, for which the span is 2 long. The map's columns are f's outputs a
 """
 
 import abc
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -19,6 +19,11 @@ Slopes = Float[np.ndarray, "columns features+1"]
 
 SPAN = 2.0
 MOST_DOUBLINGS = 7  # a start that is not forgotten in 128 times the first window is reported
+HEAT = 3.0  # a factor on the noise, which lowers every barrier ninefold: it shows where to search
+NO_LAW = (
+    "Neither the model nor f reads law.features, nor the model any other view of the law. So there "
+    "is no equation for the law to solve: use mkvjax.estimate."
+)
 
 
 class Lost(Exception):
@@ -73,6 +78,9 @@ class AbstractMap(abc.ABC):
     outputs: Outputs
     features: Outputs
     rounding: float
+    solver: str = "particles"
+    point_goal: float = np.inf  # of a special point, as a share of the span, that is cheap to reach
+    chart: dict[str, Any] | None = None  # what a later run needs to hold the same features
     sweep: Sweep | None = None
     scale: Float[np.ndarray, " features"] | None = None  # the features' spread
     start: Float[np.ndarray, " features"]  # those of x0, in that unit
@@ -94,6 +102,14 @@ class AbstractMap(abc.ABC):
         self, place: Place, effort: Effort, like: Place | None = None
     ) -> tuple[Response, Effort]:
         """With `like`, it has the noise of the response at that place, and is compared with it."""
+
+    def features_of(self, place: Place) -> dict[str, Any]:
+        """The model's `features` there, and whatever else tells the place."""
+        return {"features": self.features.arranged(place[:-1] * self.scale)}
+
+    def handed(self, tree: Any) -> Any:
+        """NumPy's numbers in the form that the user gets."""
+        return tree
 
     def rough_means(self, place: Place, effort: Effort) -> tuple[Means, Effort]:
         """They only lead the way, so their error may leave out a bias."""

@@ -10,16 +10,16 @@ from mkvjax._base.tables import named_leaves
 
 from .accuracy import Error
 from .continuation import Continuation
-from .curves import ContinuationState
+from .curves import ContinuationState, Curve
 from .maps import SPAN, AbstractMap, Lost, Place
 from .nodes import Node, distinct, refined
 from .results import BranchPoint, Diagram, Named, SpecialPoint, State, StationaryStates
 from .search import Search
 
+_SOLVERS = {"particles": "particles", "density": "the density"}
 
-def find_states(
-    map: AbstractMap, tol: float, dtype: np.dtype, monitor: Monitor
-) -> StationaryStates:
+
+def find_states(map: AbstractMap, tol: float, monitor: Monitor) -> StationaryStates:
     search, troubles = Search(map), []
     try:
         with np.errstate(all="ignore"):
@@ -38,16 +38,16 @@ def find_states(
     troubles += _shortfalls(nodes, tol)
     states = tuple(
         State(
-            map.features.tree((node.place[:-1] * map.scale).astype(dtype)),
-            map.outputs.tree(node.value.astype(dtype)),
-            map.outputs.tree(node.rmse.astype(dtype)),
+            map.handed(map.features_of(node.place)["features"]),
+            map.handed(map.outputs.arranged(node.value)),
+            map.handed(map.outputs.arranged(node.rmse)),
             node.stable,
             len(node.neutral),
         )
         for node in nodes
     )
     searched = _searched(map, search.starts, "")
-    return StationaryStates(states, not troubles, tuple(troubles), searched, map.cost)
+    return StationaryStates(states, not troubles, tuple(troubles), searched, map.cost, map.solver)
 
 
 def draw_diagram(
@@ -58,7 +58,7 @@ def draw_diagram(
     save: Callable[[Diagram], None] | None = None,
 ) -> Diagram:
     """Goes on from `state`, which it adds to. `save` gets the diagram after each task."""
-    map.scale, before = state.scale, state.cost
+    map.scale, map.chart, state.solver, before = state.scale, state.chart, map.solver, state.cost
 
     def so_far(*troubles: str) -> Diagram:
         state.cost = before + map.cost
@@ -71,8 +71,8 @@ def draw_diagram(
     try:
         with np.errstate(all="ignore"):
             map.prepare()
-            state.scale, state.finished_at = map.scale, None
-            Continuation(map, state, tol, monitor).run(saved)
+            state.scale, state.chart, state.finished_at = map.scale, map.chart, None
+            Continuation(map, state, tol, monitor, saved).run()
     except (GiveUp, Lost) as stop:
         return so_far(f"Not converged: {stop}")
     state.finished_at = tol
@@ -89,9 +89,11 @@ def _diagram(
         return named_leaves(map.outputs.arranged(flat))
 
     def features(place: Place) -> Named:
-        return named_leaves({"features": map.features.arranged(place[:-1] * map.scale)})
+        return named_leaves(map.features_of(place))
 
-    curves = [(c, nodes) for c in state.curves if (nodes := [*filter(state.shows, c.nodes)])]
+    # A state whose branch is yet to be followed is a branch of one point.
+    found = state.curves + [Curve([seed]) for seed in state.seeds if not state.covers(seed)]
+    curves = [(c, nodes) for c in found if (nodes := [*filter(state.shows, c.nodes)])]
     lines = tuple(
         tuple(
             BranchPoint(
@@ -119,14 +121,14 @@ def _diagram(
         map, state.starts, f", at {sweep.name} = {places} and beside branch points"
     )
     verdict = not troubles, tuple(troubles), searched
-    return Diagram(sweep.name, lines, tuple(special), *verdict, state.cost)
+    return Diagram(sweep.name, lines, tuple(special), *verdict, state.cost, map.solver)
 
 
 def _searched(map: AbstractMap, starts: int, where: str) -> str:
-    if map.samples is not None:
+    if map.samples is not None and map.chart is None:
         ends = map.samples * map.scale
         where = f", among features from {ends.min():.2g} to {ends.max():.2g}{where}"
-    return f"It searched from {starts} starts{where}. There may be other states."
+    return f"It searched with {_SOLVERS[map.solver]} from {starts} starts{where}. There may be other states."
 
 
 def _shortfalls(nodes: Sequence[Node], tol: float) -> list[str]:

@@ -16,7 +16,7 @@ class State(NamedTuple):
     """A stationary state.
 
     Attributes:
-        features: Its `law.features`.
+        features: Its `law.features`, or None if the model reads none.
         value: The average of f.
         rmse: The error of `value`, bias included.
         stable: Whether the dynamics return to it; None where the evidence does not decide.
@@ -37,6 +37,7 @@ class StationaryStates(Tabular, Sequence[State]):
     Attributes:
         converged: Whether the search ended, and each `rmse` is within the tolerance.
         searched: How far it looked, in words.
+        solver: What was used: "density" or "particles".
     """
 
     states: tuple[State, ...]
@@ -44,6 +45,7 @@ class StationaryStates(Tabular, Sequence[State]):
     warnings: tuple[str, ...]
     searched: str
     cost: int
+    solver: str = "particles"
 
     def __len__(self) -> int:
         return len(self.states)
@@ -96,6 +98,7 @@ class Diagram(Tabular):
         converged: Whether every branch was followed to its ends, and each value's `rmse` is within
             the tolerance.
         searched: How far it looked, in words.
+        solver: What was used: "density" or "particles".
     """
 
     parameter: str
@@ -105,6 +108,7 @@ class Diagram(Tabular):
     warnings: tuple[str, ...]
     searched: str
     cost: int
+    solver: str = "particles"
 
     def _rows(self) -> list[Row]:
         return [

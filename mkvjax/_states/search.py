@@ -1,7 +1,7 @@
 """Looks for all states at one parameter, by Newton's method from many starts."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from jaxtyping import Float
@@ -21,8 +21,14 @@ _ROUNDINGS = 100  # of the map, by which a true symmetry may seem broken
 class Search:
     """`states` grows as it goes, and `failure` says why the latest start led to none."""
 
-    def __init__(self, map: AbstractMap, parameter: float = 0.0, known: Iterable[Node] = ()):
-        self._map, self._parameter, self.states = map, parameter, list(known)
+    def __init__(
+        self,
+        map: AbstractMap,
+        parameter: float = 0.0,
+        known: Iterable[Node] = (),
+        found: Callable[[Node], None] = lambda _: None,
+    ):
+        self._map, self._parameter, self.states, self._found = map, parameter, list(known), found
         self._effort = self.states[0].effort.light if self.states else Effort()
         # The same states, also at the places where the rough map has them.
         self._sighted = list(self.states)
@@ -57,6 +63,7 @@ class Search:
         node = solve(map, place, neutral, along_parameter(place), effort)
         if not any(state.is_same_as(node) for state in self.states):
             self.states.append(node)
+            self._found(node)
         self._sighted += [node, dataclasses.replace(node, place=place)]
         return node
 

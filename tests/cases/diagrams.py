@@ -161,3 +161,64 @@ DIAGRAMS = {
         Cycle(), lambda x: x @ x, [1.0, 0.0], "a", (-0.5, 0.7), [("hopf", 0.0)], lambda a: [0.25]
     ),
 }
+
+
+class TwoModes(mk.AbstractModel):
+    """On a ring, with the pair potential `-cos(2 pi r) - 0.8 cos(4 pi r)` written as a kernel."""
+
+    sigma: float = 1.0
+
+    def domain(self):
+        return mk.domains.Periodic(0.0, 1.0)
+
+    def kernel(self, x, y):
+        angle = 2 * math.pi * (x - y)
+        return 2 * math.pi * (jnp.sin(angle) + 1.6 * jnp.sin(2 * angle))
+
+    def drift(self, x, law):
+        return -law.kernel
+
+    def diffusion(self, x, law):
+        return self.sigma
+
+
+def ring_orders(strengths, sigma):
+    """`|E exp(2 pi i X)|` of the even states, for a potential with these Fourier coefficients."""
+    angles = 2 * np.pi * (np.arange(512) + 0.5) / 512
+    waves = np.cos(np.outer(np.arange(1, len(strengths) + 1), angles))
+
+    def residual(means):
+        density = scipy.special.softmax(2 / sigma**2 * (strengths * means) @ waves)
+        return waves @ density - means
+
+    starts = (size ** np.arange(1, len(strengths) + 1) ** 2 for size in np.linspace(0.02, 0.98, 13))
+    found = (scipy.optimize.root(residual, start, tol=1e-13) for start in starts)
+    return [0, *(abs(each.x[0]) for each in found if np.abs(each.fun).max() < 1e-11)]
+
+
+def opinion_orders(sigma):
+    waves = 2 * np.pi * np.arange(1, 61)
+    return ring_orders(4 * (np.sin(waves / 4) - waves / 4 * np.cos(waves / 4)) / waves**3, sigma)
+
+
+_ORDER = models.HegselmannKrause.order_parameter
+KERNEL_DIAGRAMS = {
+    "hegselmann-krause": Case(
+        models.HegselmannKrause(),
+        _ORDER,
+        [0.5],
+        "sigma",
+        (0.09, 0.16),
+        [("branch", 0.126987)],
+        opinion_orders,
+    ),
+    "two-modes": Case(
+        TwoModes(),
+        _ORDER,
+        [0.5],
+        "sigma",
+        (0.92, 1.15),
+        [("branch", 1.0), ("fold", 1.036385)],
+        lambda sigma: ring_orders(np.array([1, 0.8]), sigma),
+    ),
+}

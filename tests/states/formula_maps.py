@@ -105,7 +105,7 @@ class FormulaMap(AbstractMap):
 
 
 def states_of(map, tol=1e-3):
-    return find_states(map, tol, np.dtype(np.float32), Monitor())
+    return find_states(map, tol, Monitor())
 
 
 def diagram_of(map, tol=1e-3, state=None, save=None):

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from mkvjax._density.grid.equilibrium import Changes
 from mkvjax._density.grid.mesh import Weights
+from mkvjax._density.grid.stencil import Coefficients
 
 from .field import Field
 
@@ -23,6 +24,7 @@ class Hold(NamedTuple):
     sizes: Float[np.ndarray, " modes"]
     probes: Float[np.ndarray, "nodes modes"]  # the functions whose averages are the sizes
     pushes: Float[np.ndarray, "nodes modes"]  # the changes of the weights that add 1 to each
+    heat: float = 1.0  # a factor on the noise
 
     def seen(self, weights: Weights) -> Weights:
         return weights + self.pushes @ (self.sizes - weights @ self.probes)
@@ -33,11 +35,18 @@ class Turn:
         self.field, self._hold, self.given = field, hold, weights
         self._seen = weights if hold is None else hold.seen(weights)
         self.law, self.coefficients = field.driven_by(self._seen, 0.0, hold and hold.features)
+        if hold is not None and hold.heat != 1:
+            is_noise = np.arange(len(self.coefficients))[:, None] >= field.system.axes
+            self.coefficients = self.coefficients * hold.heat ** (2 * is_noise)
         self.equilibrium = field.equilibrium(self.coefficients, weights)
         self.weights = self.equilibrium.weights
         system = field.system
         self._has_atoms = system.moves_with("kernel", "particles", "weights")
         self.is_closed = self._has_atoms or (hold is None and system.moves_with("features"))
+
+    def coefficients_in(self, other: Field) -> Coefficients:
+        """With other parameters."""
+        return other.driven_by(self._seen, 0.0, self._hold and self._hold.features)[1]
 
     def gain(self, changes: Changes) -> Changes:
         """What small changes in the given weights make of the stationary ones."""

@@ -16,6 +16,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._density.failures import NotServed
 from mkvjax._density.grid.mesh import Mesh, Places
 from mkvjax._density.grid.stencil import End
+from mkvjax._problem.discontinuities import may_jump
 from mkvjax._problem.equation import Equation, with_model_parameters
 from mkvjax._problem.problem import Problem
 from mkvjax._problem.velocities import has_no_drift, has_no_noise
@@ -150,6 +151,11 @@ class System:
         """Whether the coefficients read one of these views, if only through the kernel."""
         names = [*_MOVES, *["kernel"] * any(self.reads(name, "kernel") for name in _MOVES)]
         return any(self.reads(name, *views) for name in names)
+
+    def may_jump(self, name: str) -> bool:
+        if ("may jump", name) not in self._compiled:
+            self._compiled["may jump", name] = may_jump(self.equation.programs[name])
+        return self._compiled["may jump", name]
 
     def is_polynomial(self, *names: str) -> bool:
         """Whether these functions are so in the place, and so hide nothing between the nodes."""

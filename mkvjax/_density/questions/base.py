@@ -61,7 +61,7 @@ class Answer:
 
     @property
     def box(self) -> Values:
-        return _BOX_MARGIN * self.sizes * (self.survey.rims.sum() if self.survey else 0)
+        return self.sizes * (box_error(self.survey) if self.survey else 0)
 
     @property
     def between_nodes(self) -> Values:
@@ -94,13 +94,30 @@ class AbstractQuestion(abc.ABC):
     def _first(self, horizon: float) -> tuple[Mesh, float]:
         return first_mesh(self.system, self.system.start_places(_FIRST_DRAWS), horizon)
 
-    def _started(self, field: Field, level: Level) -> Weights:
-        return field.mesh.law_of(field.system.start_places(level.draws, level.lowered))
-
     @functools.cached_property
     def _least(self) -> float:
         """An output that spreads less than this needs no mesh of its own."""
         return 100 * self.tol
+
+
+def started(field: Field, level: Level) -> Weights:
+    return field.mesh.law_of(field.system.start_places(level.draws, level.lowered))
+
+
+def with_frozen_masses(field: Field, weights: Weights, level: Level) -> Weights:
+    """Along an axis on which nothing moves, the law is the start's."""
+    if (frozen := field.system.frozen) is not None:
+        mesh = field.mesh
+        if (mark := ("start", field.system.mark("x0"), level)) not in mesh.kept:
+            mesh.kept[mark] = mesh.marginal(frozen, started(field, level))
+        pair = mesh.kept[mark] - mesh.marginal(frozen, weights), mesh.marginal(1 - frozen, weights)
+        weights = weights + np.outer(*pair[:: 1 - 2 * frozen]).ravel() / weights.sum()
+    return weights / weights.sum()
+
+
+def box_error(survey: Survey) -> float:
+    """As a share of the mass."""
+    return _BOX_MARGIN * float(survey.rims.sum())
 
 
 class Reading(NamedTuple):

@@ -15,7 +15,7 @@ from mkvjax._density.meshing.survey import Sight, Survey
 from mkvjax._density.solvers.flow import Flow, Stepper
 from mkvjax._density.solvers.journey import Escapes, Journey, Stop, travelled
 
-from .base import AbstractQuestion, Answer, Findings, Level, Reading, read
+from .base import AbstractQuestion, Answer, Findings, Level, Reading, read, started
 from .stationary import Varies
 
 _FIRST_STEP = 1e-3  # of the first time
@@ -37,7 +37,7 @@ class Curve(AbstractQuestion):
         field = Field(self.system, mesh.lowered(level.lowered), level.integrals)
         if near is None:
             field.check_reads_weights()
-        weights = self._started(field, level)
+        weights = started(field, level)
         # The first law that is read sets the scale on which errors count.
         spreads = field.mesh.spreads(weights)
         if near is not None:
@@ -56,7 +56,7 @@ class Curve(AbstractQuestion):
     def varied(self, system: System, level: Level, near: Answer) -> Answer:
         field = Field(system, near.field.mesh, level.integrals)
         stepper, stops = Stepper(field, _SLACK), self._stops(system, [*self._times, *near.steps])[0]
-        way = [Stop(0.0, self._started(field, level))]
+        way = [Stop(0.0, started(field, level))]
         for end in stops:
             way.append(Stop(end, _stepped(stepper, *way[-1], end)))
         ends = [stop.weights for stop in way[1:]]

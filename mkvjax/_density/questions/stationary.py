@@ -13,7 +13,17 @@ from mkvjax._density.meshing.survey import Sight, Survey
 from mkvjax._density.solvers.relaxation import Arrival, judged, relaxed
 from mkvjax._density.solvers.rest import Rest, rest_on, settled
 
-from .base import ROUGH, AbstractQuestion, Answer, Findings, Level, read, slope_along
+from .base import (
+    ROUGH,
+    AbstractQuestion,
+    Answer,
+    Findings,
+    Level,
+    read,
+    slope_along,
+    started,
+    with_frozen_masses,
+)
 
 _KICK, _MOST_KICKS = 0.1, 3  # in spreads; one for each direction in which a state is unstable
 _CLOSER = 1 / 30, 1 / 1000  # of the fineness, for a way that passes an unstable state
@@ -79,7 +89,7 @@ class Stationary(AbstractQuestion):
         mesh, time = self._first(math.inf)
         field, fineness = Field(self.system, mesh, self._rough.integrals), self._rough.fineness
         field.check_reads_weights()
-        weights = self._started(field, self._rough)
+        weights = started(field, self._rough)
         if not self.system.has_feedback:
             return mesh, weights
         arrival = relaxed(field, weights, time, fineness)
@@ -88,7 +98,7 @@ class Stationary(AbstractQuestion):
             field = Field(self.system, mesh, level.integrals)
             before, arrival = (
                 arrival,
-                relaxed(field, self._started(field, level), time, level.fineness),
+                relaxed(field, started(field, level), time, level.fineness),
             )
             self._is_torn = not self._are_one(before, arrival, 10 * fineness)
             if not self._is_torn:
@@ -116,12 +126,8 @@ class Stationary(AbstractQuestion):
         return arrival
 
     def _rest(self, level: Level, field: Field, weights: Weights, flows: bool = False) -> Rest:
-        if (frozen := self.system.frozen) is not None:
-            mesh = field.mesh
-            lacks = mesh.marginal(frozen, self._started(field, level) - weights)
-            pair = lacks, mesh.marginal(1 - frozen, weights) / weights.sum()
-            weights = weights + np.outer(*pair[:: 1 - 2 * frozen]).ravel()
-        return rest_on(field, weights / weights.sum(), level.fineness, flows=flows)
+        weights = with_frozen_masses(field, weights, level)
+        return rest_on(field, weights, level.fineness, flows=flows)
 
     def _surveyed(self, rest: Rest) -> Survey:
         field, law = rest.turn.field, rest.turn.law

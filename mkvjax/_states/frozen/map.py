@@ -6,12 +6,14 @@ import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from mkvjax._adaptive import Adaptive, Budget, find_step
 from mkvjax._averages.errorbars import time_mean
 from mkvjax._base.compile import evaluated
+from mkvjax._base.context import on_device
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.numerics import power_of_two_below
 from mkvjax._base.parameters import with_parameters
@@ -26,7 +28,7 @@ from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 from mkvjax._states.accuracy import FEWEST_CLOUDS, Effort, is_near
-from mkvjax._states.maps import MOST_DOUBLINGS, SPAN, AbstractMap, Lost, Place, Slopes, Sweep
+from mkvjax._states.maps import HEAT, MOST_DOUBLINGS, SPAN, AbstractMap, Lost, Place, Slopes, Sweep
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
 from mkvjax._steps.controls.chart import bounds_for
@@ -51,7 +53,6 @@ _WIDE = 1 / 16  # a difference between separate runs, whose noise falls with its
 _NOISY = 0.01  # slopes with more noise than this are compared with such differences
 _GAIN = 4  # in noise, for which those are worth their bias and their work
 _CHARTED = 0.25  # within this the law moves too little to need a new chart for its controls
-_HEAT = 3.0  # a factor on the noise, which lowers every barrier ninefold
 _KEPT = 0.98  # of the hot particles, since such noise may leave no invariant measure
 _MOST_HALVINGS = 6  # what diverges at a 64th of the step that served x0 is taken to diverge
 
@@ -107,7 +108,7 @@ class FrozenMap(AbstractMap):
         pilot = find_step(self.problem, self._key, self._placement, self.budget)
         self.dt, self.scheme = pilot.dt / 2, pilot.scheme
         self._has_controls = SCHEMES[self.scheme].takes_controls and not pilot.equation.is_opaque
-        values = {"held": self.model.held, "heat": np.asarray(_HEAT, self.problem.dtype)}
+        values = {"held": self.model.held, "heat": np.asarray(HEAT, self.problem.dtype)}
 
         def hot(effort: Effort) -> np.ndarray:
             return self._points(self._finish(self._term(effort, values, 0), keeps_state=True))
@@ -150,6 +151,15 @@ class FrozenMap(AbstractMap):
             if response.is_settled or like is not None or effort.doublings >= MOST_DOUBLINGS:
                 return response, effort
             effort = dataclasses.replace(effort, doublings=effort.doublings + 1)
+
+    def handed(self, tree: Any) -> Any:
+        def narrowed(leaf: np.ndarray) -> np.ndarray:
+            dtype = self.problem.dtype
+            return leaf.astype(
+                np.result_type(dtype, np.complex64) if np.iscomplexobj(leaf) else dtype
+            )
+
+        return on_device(jax.tree.map(narrowed, tree))
 
     def _means(self, place: Place, effort: Effort) -> Reading:
         stream = self._stream(place, effort)

@@ -19,6 +19,7 @@ from mkvjax._problem.model import AbstractModel, Stratonovich
 from mkvjax._problem.optional import declared_domain, declared_events
 from mkvjax._problem.outputs import Outputs
 from mkvjax._problem.problem import Problem, observed
+from mkvjax._states.maps import NO_LAW
 from mkvjax._trace.program import Program
 from mkvjax.events import Barrier, Jump
 
@@ -108,15 +109,12 @@ def frozen(problem: Problem) -> FrozenProblem:
     if signature.reads_atoms:
         view = "kernel" if signature.reads_kernel else "particles"
         raise ValueError(
-            f"Stationary states need a law that is read through law.features alone, but the model "
-            f"or f reads law.{view}. Write the interaction with a few features, such as Fourier "
-            "modes."
+            f"Particles find stationary states only if the law is read through law.features alone, "
+            f"but the model or f reads law.{view}. In one or two dimensions, solver='density' "
+            "serves it. Else write the interaction with a few features, such as Fourier modes."
         )
     if not signature.reads_features:
-        raise ValueError(
-            "Neither the model nor f reads law.features, so there is no equation for the law to "
-            "solve. Use mkvjax.estimate."
-        )
+        raise ValueError(NO_LAW)
     layout = Outputs.like(equation.programs["features"].code.results)
     held = evaluated(_first_features, equation, layout)
     model = Frozen(

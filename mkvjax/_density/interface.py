@@ -25,6 +25,8 @@ class FokkerPlanck:
         edges: With `fineness`, a fixed grid, as a result's `plan` has: the ends of its elements
             along each axis. Such a method can be jitted, mapped and differentiated.
         fineness: How closely a fixed grid's integrals and steps in time are taken.
+        shear: For a fixed grid along a stiff model's ridge: which axis is measured from a cubic in
+            the other, that cubic's centre, and its three factors.
 
     Example:
         >>> import jax, mkvjax as mk
@@ -39,6 +41,7 @@ class FokkerPlanck:
     max_cost: float | None = None
     edges: tuple[tuple[float, ...], ...] | None = None
     fineness: float | None = None
+    shear: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         normalise(self, "tol", positive_number)
@@ -50,6 +53,10 @@ class FokkerPlanck:
         if self.edges is not None:
             normalise(self, "edges", _checked_edges)
             normalise(self, "fineness", positive_number)
+        if self.shear is not None:
+            normalise(self, "shear", lambda name, given: tuple(real_number(name, n) for n in given))
+            if len(self.edges or ()) != 2 or len(self.shear) != 5 or self.shear[0] not in (0, 1):
+                raise ValueError("shear belongs to a fixed grid of two axes. Take a result's plan.")
 
 
 def _checked_edges(name: str, edges: Any) -> tuple[tuple[float, ...], ...]:

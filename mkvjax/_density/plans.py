@@ -214,7 +214,7 @@ class _Host:
                 self._gathered(each, chosen) for each in adjoint_slopes(field, weights, fineness)
             ]
             return [*map(np.array, zip(*rows, strict=True))], None
-        free = dataclasses.replace(self._method, edges=None, fineness=None)
+        free = dataclasses.replace(self._method, edges=None, fineness=None, shear=None)
         verdict = verdict_on(system, self._times, free, chosen)
         ends = np.cumsum([leaf.size for leaf in chosen.values()])
         table = tables_of(verdict, self._outputs, self._times, 1 + ends[-1])[0, 1:]

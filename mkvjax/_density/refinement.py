@@ -104,7 +104,7 @@ def _refine(question: AbstractQuestion, verdict: Verdict) -> None:
         verdict.history.append(f"On {shape} nodes the error is {worst:.1g}.")
         if worst <= goal or (worst <= question.tol and (is_last or best <= 2 * question.tol)):
             return
-        if is_last or errors.rounding.max() > question.tol:
+        if is_last or np.any(errors.rounding > np.maximum(question.tol, errors.grid / 1e3)):
             verdict.reason = _why_not(question, verdict, is_full=full > 0)
             return
         best, waited = (worst, 0) if worst < best / 2 else (best, waited + 1)

@@ -21,10 +21,12 @@ from mkvjax._problem.problem import Observable, Problem, check_is_model, prepare
 from mkvjax._problem.start import Start
 from mkvjax._problem.times import Times
 
+from .equation.chart import Shear
 from .equation.field import positive
 from .equation.system import System, equation_of
 from .interface import Density, DensityResult, FokkerPlanck, GridErrors
 from .meshing.box import planned_mesh
+from .meshing.ridges import ridge_of
 from .questions.base import AbstractQuestion, Level
 from .questions.curve import Curve, Limit
 from .questions.slopes import Slopes
@@ -60,7 +62,11 @@ def verdict_on(
     system: System, times: Times | None, method: FokkerPlanck, chosen: Parameters | None = None
 ) -> Verdict:
     """With `chosen` parameters, its values are followed by their slopes in each number."""
-    given = system, method.tol
+    shear = method.shear and Shear(int(method.shear[0]), *method.shear[1:])
+    given = (
+        (system := system.sheared(shear or None if method.edges else ridge_of(system))),
+        method.tol,
+    )
 
     def ask(question: AbstractQuestion) -> Verdict:
         question = Slopes(question, chosen) if chosen else question
@@ -128,7 +134,8 @@ def _result(
     if verdict.answer is not None:
         mesh = verdict.answer.field.mesh
         edges, shape = [axis.edges for axis in mesh.axes], mesh.shape
-        plan = dataclasses.replace(method, edges=edges, fineness=verdict.level.fineness)
+        grid = {"edges": edges, "fineness": verdict.level.fineness}
+        plan = dataclasses.replace(method, **grid, shear=verdict.answer.field.system.shear)
     return DensityResult(
         **fields_of(value, outputs, times, cost),
         _notes=(*filter(None, [reason]), *verdict.findings.notes, *equation.notes),

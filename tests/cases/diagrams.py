@@ -191,8 +191,12 @@ def ring_orders(strengths, sigma):
         density = scipy.special.softmax(2 / sigma**2 * (strengths * means) @ waves)
         return waves @ density - means
 
+    cluster = np.ones(len(strengths))
+    for _ in range(300):
+        cluster += residual(cluster)
+
     starts = (size ** np.arange(1, len(strengths) + 1) ** 2 for size in np.linspace(0.02, 0.98, 13))
-    found = (scipy.optimize.root(residual, start, tol=1e-13) for start in starts)
+    found = (scipy.optimize.root(residual, start, tol=1e-13) for start in [cluster, *starts])
     return [0, *(abs(each.x[0]) for each in found if np.abs(each.fun).max() < 1e-11)]
 
 

@@ -47,6 +47,23 @@ class Side(NamedTuple):
 Sides = tuple[Side, ...]
 
 
+class Shear(NamedTuple):
+    """One axis is measured from a cubic in the other."""
+
+    axis: int
+    centre: float  # along the other
+    linear: float
+    square: float
+    cube: float
+
+    def at(self, place: Float[Array, "2"]) -> tuple[Array, Array, Array]:
+        """The cubic, and its first two derivatives."""
+        along = place[1 - self.axis] - self.centre
+        height = along * (self.linear + along * (self.square + along * self.cube))
+        slope = self.linear + along * (2 * self.square + 3 * along * self.cube)
+        return height, slope, 2 * self.square + 6 * along * self.cube
+
+
 def axes_in(space: Space) -> int:
     return len(space.free) - sum(part._is_curved for part in space.parts)
 
@@ -69,7 +86,10 @@ def sides_of(space: Space, low: np.ndarray, high: np.ndarray) -> Sides:
 class Chart:
     """Its methods take one place, or one point."""
 
-    def __init__(self, sides: Sides, space: Space, periods: Float[Array, " axes"]):
+    def __init__(
+        self, sides: Sides, space: Space, periods: Float[Array, " axes"], shear: Shear | None
+    ):
+        self._shear = shear
         self._sides, (low, high) = sides, space.extent(jnp.zeros(len(space.free)))
         self._is_globe = sides[0].kind is Kind.POLAR
 
@@ -91,6 +111,21 @@ class Chart:
         self._origins, self._lengths = (jnp.array(each) for each in zip(*spans, strict=True))
 
     def point(self, place: Float[Array, " axes"]) -> Float[Array, " d"]:
+        return self._point(self._sheared(place, 1))
+
+    def volume(self, place: Float[Array, " axes"]) -> Float[Array, ""]:
+        """Of a unit of the axes there."""
+        return jnp.sqrt(jnp.sum(self._tangents(place) ** 2, 1)).prod()
+
+    def _tangents(self, place: Float[Array, " axes"]) -> Float[Array, "axes d"]:
+        """Those of the axes without their shear, which are orthogonal."""
+        return jax.jacfwd(self._point)(self._sheared(place, 1)).T
+
+    def _sheared(self, place: Float[Array, " axes"], sign: int) -> Float[Array, " axes"]:
+        shear = self._shear
+        return place if shear is None else place.at[shear.axis].add(sign * shear.at(place)[0])
+
+    def _point(self, place: Float[Array, " axes"]) -> Float[Array, " d"]:
         at = self._origins + self._lengths * place
         if self._is_globe:
             return jnp.append(jnp.sin(at[0]) * _phasor(at[1]), jnp.cos(at[0]))
@@ -104,14 +139,17 @@ class Chart:
             return jnp.arctan2(x[n + 1], x[n]) if kind in (Kind.CIRCLE, Kind.AZIMUTH) else x[n]
 
         place = (jnp.stack([along(*side) for side in self._sides]) - self._origins) / self._lengths
-        return jnp.where(np.array([side.kind.wraps for side in self._sides]), place % 1, place)
+        wraps = np.array([side.kind.wraps for side in self._sides])
+        return self._sheared(jnp.where(wraps, place % 1, place), -1)
 
     def coefficients(
         self, place: Float[Array, " axes"], drift: Float[Array, " d"], noise: Float[Array, "..."]
     ) -> Float[Array, " columns"]:
         """Those of the place, by Ito's formula. The drift is the tangent part of a point's."""
-        tangents = jax.jacfwd(self.point)(place).T
-        frame = tangents / jnp.sum(tangents**2, 1, keepdims=True)  # They are orthogonal.
+        tangents, shear = self._tangents(place), self._shear
+        frame = tangents / jnp.sum(tangents**2, 1, keepdims=True)
+        if shear is not None:
+            frame = frame.at[shear.axis].add(-shear.at(place)[1] * frame[1 - shear.axis])
         spread = (
             jnp.dot(frame, noise, precision=EXACT)
             if noise.ndim == 2
@@ -124,6 +162,9 @@ class Chart:
             sine, cosine = jnp.sin(math.pi * place[0]), jnp.cos(math.pi * place[0])
             bends = 4 * sine * cosine * halves[1, 1], -2 * cosine / sine * halves[0, 1]
             speeds += math.pi * jnp.stack(bends)
+        if shear is not None:
+            bend = shear.at(place)[2] * halves[1 - shear.axis, 1 - shear.axis]
+            speeds = speeds.at[shear.axis].add(-bend)
         return jnp.concatenate([speeds, jnp.diagonal(halves), halves[0, 1:]])
 
 

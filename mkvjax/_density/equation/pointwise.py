@@ -18,7 +18,7 @@ from mkvjax._problem.law import Law
 from mkvjax._problem.outputs import Outputs
 from mkvjax._trace.jaxprs import sizes_in
 
-from .chart import Chart, Sides
+from .chart import Chart, Shear, Sides
 
 # The law's `features`, laid flat; the `places` and `weights` of its atoms; and the time `elapsed`.
 Shared = dict[str, Any]
@@ -32,6 +32,7 @@ class Pointwise:
 
     equation: Equation
     periods: Float[Array | np.ndarray, " axes"]
+    shear: Shear | None
     sides: Sides = static()
     columns: int = static()  # of the coefficients
 
@@ -41,8 +42,7 @@ class Pointwise:
 
     def point(self, _: Shared, place: Array) -> Float[Array, " d+1"]:
         """And then the volume that a unit of the axes has there."""
-        lengths = jnp.sqrt(jnp.sum(jax.jacfwd(self._at)(place) ** 2, 0))
-        return jnp.append(self._at(place), lengths.prod())
+        return jnp.append(self._at(place), self._chart.volume(place))
 
     def place(self, _: Shared, x: Array) -> Float[Array, " axes"]:
         return self._chart.place(self.equation.space.fold(x))
@@ -65,7 +65,7 @@ class Pointwise:
 
     @property
     def _chart(self) -> Chart:
-        return Chart(self.sides, self.equation.space, jnp.asarray(self.periods))
+        return Chart(self.sides, self.equation.space, jnp.asarray(self.periods), self.shear)
 
     def _at(self, place: Array) -> Float[Array, " d"]:
         return self._chart.point(place)

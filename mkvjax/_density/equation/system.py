@@ -24,7 +24,7 @@ from mkvjax._trace.degree import degree_of
 from mkvjax._trace.digest import hash_of
 from mkvjax._trace.program import Program
 
-from .chart import Kind, Side, axes_in, sides_of
+from .chart import Kind, Shear, Side, axes_in, sides_of
 from .periods import period_of
 from .pointwise import InPieces, Pointwise, Pullback, Shared, rows_at_once, without_start
 from .start import Start
@@ -72,6 +72,7 @@ class System:
         substitute: Substitute = with_model_parameters,
     ):
         self.budget, self._compiled, dim = budget, {}, equation.dim
+        self.shear: Shear | None = None
         self.start, self._substitute = Start(equation, key), substitute
         bounds = np.full(dim, -np.inf), np.full(dim, np.inf)
         if "domain" in equation.programs:
@@ -122,12 +123,24 @@ class System:
             changed.start = Start(changed.equation, self.start.key)
         return changed
 
+    def sheared(self, shear: Shear | None) -> "System":
+        if shear is None:
+            return self
+        changed = copy.copy(self)
+        changed.shear, changed.columns, changed._compiled = shear, 5, {}
+        changed.quiet, changed._polynomials = [], []
+        changed._set(self.equation)
+        return changed
+
     def _set(self, equation: Equation) -> None:
         periods = np.array(
             [period_of(equation, n) if kind is Kind.REPEATING else 1.0 for kind, n in self.sides]
         )
         self.equation = equation
-        self.pointwise = Pointwise(without_start(equation), periods, self.sides, self.columns)
+        shear = self.shear and Shear(self.shear.axis, *map(np.asarray, self.shear[1:]))
+        self.pointwise = Pointwise(
+            without_start(equation), periods, shear, self.sides, self.columns
+        )
         self._in_pieces, self._marks = InPieces(self.pointwise, self._compiled), {}
 
     def mark(self, name: str) -> str:
@@ -169,7 +182,7 @@ class System:
     def most_nodes(self) -> int:
         most, signature = _MOST_NODES[self.axes], self.equation.signature
         most = min(most, self.equation.atoms) if signature.reads_particles else most
-        return min(most, math.isqrt(_MOST_PAIRS // max(self.kernel.size, 1)))
+        return min(most, math.isqrt(_MOST_PAIRS // self.kernel.size)) if self.kernel.size else most
 
     def ends_of(self, mesh: Mesh) -> tuple[tuple[End, End], ...]:
         def end(axis: int, edge: float) -> End:
@@ -231,7 +244,7 @@ class System:
 
     @property
     def _is_plain(self) -> bool:
-        return all(side.kind is Kind.FREE for side in self.sides)
+        return not self.shear and all(side.kind is Kind.FREE for side in self.sides)
 
 
 def _bounds(domain: Program, dim: int) -> tuple[Array, Array]:

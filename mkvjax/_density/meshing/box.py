@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from mkvjax._density.equation.chart import Kind, Side
-from mkvjax._density.equation.field import Field, Law
+from mkvjax._density.equation.field import Field, Law, positive
 from mkvjax._density.equation.system import System
 from mkvjax._density.grid.axis import Axis
 from mkvjax._density.grid.mesh import Mesh, Places
 
 ORDER = {1: 8, 2: 6}  # the nodes of an element along each axis, by the number of axes
 FARTHEST = 1e60  # so that a fourth power is still a number
-_WIDENING = {1: 2.0, 2: 1.3}  # from the last element to a new one
+FIRST_DRAWS = 2**12
 _RETREATS = 12  # halvings of a new element, whose far edge lies where the model is not finite
 _LENGTHS = 2.0 ** np.arange(-40, 41)
 _FIRST_EDGES = np.array([-3.5, -2, -2 / 3, 2 / 3, 2, 3.5])  # in the law's spreads, about its start
@@ -43,24 +43,60 @@ def _mesh_with(system: System, edges: Sequence[Any]) -> Mesh:
     return Mesh(tuple(Axis(np.array(e), ORDER[system.axes], s.kind.wraps) for e, s in pairs))
 
 
-def first_mesh(system: System, start: Places, horizon: float) -> tuple[Mesh, float]:
+def first_mesh(system: System, horizon: float) -> tuple[Mesh, float]:
     """One that suits the coefficients about the start; and the time in which they act there."""
-    centre, (low, high) = np.median(start, 0), np.quantile(start, [0.16, 0.84], axis=0)
-    if system.sides[0].kind is Kind.POLAR:  # where the coefficients are singular
-        centre[0] = np.clip(centre[0], 1 / 4, 3 / 4)
-    unit = np.where(centre == 0, 1, np.abs(centre))
-    tight = _about(system, start, centre, np.maximum((high - low) / 2, 1e-4 * unit))
-    field = Field(system, tight, 1e-3)
-    law = field.law(np.maximum(tight.law_of(start), 0) / np.maximum(tight.law_of(start), 0).sum())
-    if not np.isfinite(at_start := field.coefficients(law, centre[None])).all():
-        law = field.law(tight.law_of(start))
-        at_start = field.coefficients(law, centre[None])
-    lengths, time = _scales(field, law, centre, unit, np.nan_to_num(at_start[:, 0]), horizon)
-    wide = _about(system, start, centre, np.maximum((high - low) / 2, lengths))
+    start = system.start_places(FIRST_DRAWS)
+    field, law, centre, lengths = about_the_start(system, horizon)
+    here, jacobian = (
+        field.coefficients(law, centre[None])[:, 0],
+        jacobian_at(field, law, centre, lengths),
+    )
+    speeds, noises = np.abs(here[: system.axes]), here[system.axes : 2 * system.axes]
+    rates = [*noises / lengths**2, *speeds / lengths / 8, *np.abs(np.linalg.eigvals(jacobian)) / 2]
+    time = min(horizon, 1 / (np.nan_to_num(rates, posinf=0).max() or 1))
+    for n in system.quiet:
+        lengths[n] = abs(jacobian[n, 1 - n]) * lengths[1 - n] * time / 4 or lengths[n]
+    wide = _about(system, start, centre, lengths)
     edges = [
         _within_limits(field, law, n, axis.edges, start[:, n]) for n, axis in enumerate(wide.axes)
     ]
-    return wide.with_edges(edges), time
+    return wide.with_edges(edges), float(time)
+
+
+def about_the_start(system: System, horizon: float) -> tuple[Field, Law, np.ndarray, np.ndarray]:
+    """Its law and its centre; and the lengths over which the drift's change matches the noise."""
+    start = system.start_places(FIRST_DRAWS)
+    centre = np.median(start, 0)
+    if system.sides[0].kind is Kind.POLAR:  # The coefficients are singular at a pole.
+        centre[0] = np.clip(centre[0], 1 / 4, 3 / 4)
+    unit = np.where(centre == 0, 1, np.abs(centre))
+    field = Field(system, _about(system, start, centre, 1e-4 * unit), 1e-3)
+    law = field.law(positive(field.mesh.law_of(start)))
+    here, lengths = np.nan_to_num(field.coefficients(law, centre[None])[:, 0]), unit / 8
+    for n in (n for n in range(system.axes) if n not in system.quiet):
+        moves, bounds = np.outer(unit[n] * _LENGTHS, [-1, 1]), system.sides[n].kind.bounds
+        places = np.tile(centre, (moves.size, 1))
+        places[:, n] = np.clip(centre[n] + moves.ravel(), *bounds)
+        there = field.coefficients(law, places).reshape(-1, *moves.shape)
+        noise, reach = np.abs(there[system.axes + n]), np.abs(moves)
+        ends = ~(np.abs(there[n] - here[n]) * reach < noise) | (reach**2 > 2 * noise * horizon)
+        ends = (ends & (noise != 0)).any(1) | (reach[:, 0] > np.diff(bounds) / 4)
+        if (
+            not ends.any() and noise.any()
+        ):  # A steady drift holds the law against a wall, if at all.
+            ends = (abs(here[n]) * reach > noise).any(1)
+        lengths[n] = reach[ends.argmax(), 0] if ends.any() else unit[n]
+    return field, law, centre, lengths
+
+
+def jacobian_at(
+    field: Field, law: Law, centre: np.ndarray, lengths: np.ndarray
+) -> Float[np.ndarray, "axes axes"]:
+    """The drift's, over these lengths."""
+    low, high = np.array([side.kind.bounds for side in field.system.sides]).T
+    ends = [np.clip(centre + sign * np.diag(lengths), low, high) for sign in (-1, 1)]
+    below, above = (field.coefficients(law, each)[: len(centre)] for each in ends)
+    return np.nan_to_num((above - below) / np.diag(ends[1] - ends[0]), posinf=0, neginf=0)
 
 
 def is_closed(field: Field, law: Law, axis: int, side: int) -> bool:
@@ -71,13 +107,13 @@ def is_closed(field: Field, law: Law, axis: int, side: int) -> bool:
 
 
 def further(
-    field: Field, law: Law, axis: int, side: int, edges: np.ndarray, count: int
+    field: Field, law: Law, axis: int, side: int, edges: np.ndarray, widenings: Sequence[float]
 ) -> Float[np.ndarray, " _"]:
-    """With up to so many more elements at one end, as far as the model is finite."""
+    """With more elements at one end, each so much wider than the last, as far as the model is finite."""
     sign, bound = 2 * side - 1, field.system.sides[axis].kind.bounds[side]
     outwards = list(edges[::sign] * sign)
-    for _ in range(count):
-        last, width = outwards[-1], _WIDENING[field.system.axes] * (outwards[-1] - outwards[-2])
+    for widening in widenings:
+        last, width = outwards[-1], widening * (outwards[-1] - outwards[-2])
         limit = min(sign * bound, FARTHEST)
         if last < 0 <= last + 1.5 * width and _stops_at_zero(field, law, axis, side):
             limit = 0.0
@@ -114,13 +150,13 @@ def _stops_at_zero(field: Field, law: Law, axis: int, side: int) -> bool:
 
 
 def _about(system: System, start: Places, centre: np.ndarray, lengths: np.ndarray) -> Mesh:
-    edges = []
+    edges, spreads = [], np.diff(np.quantile(start, [0.16, 0.84], axis=0), axis=0)[0] / 2
     for n, side in enumerate(system.sides):
         low, high = side.kind.bounds
         if math.isfinite(high):
             edges.append(np.linspace(low, high, 16 // system.axes**2 + 1))
             continue
-        own = centre[n] + lengths[n] * _FIRST_EDGES
+        own = centre[n] + max(lengths[n], spreads[n]) * _FIRST_EDGES
         while own[0] > start[:, n].min():
             own = np.append(own[0] - 2 * (own[1] - own[0]), own)
         while own[-1] < start[:, n].max():
@@ -147,30 +183,3 @@ def _within_limits(
         usable = tried[_is_finite_at(field, law, axis, tried)]
         ends[side] = usable[0] if len(usable) and usable[0] != tried[0] else ends[side]
     return edges if ends == [edges[0], edges[-1]] else np.linspace(*ends, len(edges))
-
-
-def _scales(
-    field: Field, law: Law, centre: np.ndarray, unit: np.ndarray, here: np.ndarray, horizon: float
-) -> tuple[Float[np.ndarray, " axes"], float]:
-    """Along each axis, the length over which the drift's change first matches the noise."""
-    system, axes = field.system, field.system.axes
-    lengths, times, pushes = unit.copy(), np.full(axes, horizon), np.zeros(axes)
-    for n, side in enumerate(system.sides):
-        if n in system.quiet:
-            continue
-        moves = np.outer(unit[n] * _LENGTHS, [-1, 1])
-        places = np.tile(centre, (moves.size, 1))
-        places[:, n] = np.clip(centre[n] + moves.ravel(), *side.kind.bounds)
-        there = field.coefficients(law, places).reshape(-1, *moves.shape)
-        noise, reach = np.abs(there[axes + n]), np.abs(moves)
-        ends = ~(np.abs(there[n] - here[n]) * reach < noise) | (reach**2 > 2 * noise * horizon)
-        ends = (ends & (noise != 0)).any(1) | (reach[:, 0] > np.diff(side.kind.bounds) / 4)
-        first = ends.argmax() if ends.any() else len(ends) // 2
-        lengths[n], noise = reach[first, 0], np.nanmin(np.append(noise[first], FARTHEST))
-        times[n] = min(horizon, lengths[n] ** 2 / noise) if noise > 0 else horizon
-        pushes += np.nan_to_num(np.abs(there[:axes, first] - here[:axes, None]).max(1))
-    time = min(times.min(), *(lengths / (np.abs(here[:axes]) + 1e-300) * 8))
-    time = time if 0 < time < FARTHEST else 1.0
-    for n in system.quiet:
-        lengths[n] = pushes[n] * time / 8 or unit[n] / 8
-    return lengths, float(time)

@@ -24,6 +24,8 @@ class Need(NamedTuple):
     rough: ByElement  # and where it does not
     mass: ByElement
     rims: Float[np.ndarray, "2"]  # in the outer halves of the first and the last element
+    # The same, but unweighed where the element is too coarse for its small weights to be believed.
+    sure_rims: Float[np.ndarray, "2"]
 
     @property
     def worst(self) -> float:
@@ -69,4 +71,4 @@ def added_for(need: Need, side: int, floor: float) -> int:
     if not outer < inner:
         return 2
     decay = math.log(inner / max(outer, 1e-300))
-    return max(1, math.ceil(math.log(max(need.rims[side], floor) / floor) / decay / 2))
+    return max(1, math.ceil(math.log(max(need.sure_rims[side], floor) / floor) / decay / 2))

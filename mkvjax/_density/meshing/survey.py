@@ -21,7 +21,9 @@ from .wells import need_of_wells
 _BOX = {1: 1e-5, 2: 1e-3}
 _SPILLS = {1: 1e-5, 2: 1e-2}
 _TAILS = {1: 0.2, 2: 0.4}
+_WIDENING = {1: 2.0, 2: 1.3}  # from the last element to a new one
 _MOST_ADDED = {1: 8, 2: 1}
+_RESOLVED = 0.1  # of an element's mass
 _SLOW = 0.2  # of the middle modes: if the last are larger, the law is not smooth there
 
 
@@ -78,18 +80,18 @@ class Survey:
     def worst(self) -> float:
         return max(need.worst for need in self.needs)
 
-    @functools.cached_property
+    @property
     def rims(self) -> Float[np.ndarray, "axes 2"]:
-        """They are 0 at an end that nothing can pass."""
-        return np.array(
-            [
-                [
-                    need.rims[side] * (not is_closed(self.field, self.law, n, side))
-                    for side in (0, 1)
-                ]
-                for n, need in enumerate(self.needs)
-            ]
-        )
+        return np.where(self._is_open, [need.rims for need in self.needs], 0)
+
+    @property
+    def sure_rims(self) -> Float[np.ndarray, "axes 2"]:
+        return np.where(self._is_open, [need.sure_rims for need in self.needs], 0)
+
+    @functools.cached_property
+    def _is_open(self) -> list[list[bool]]:
+        axes = range(len(self.needs))
+        return [[not is_closed(self.field, self.law, n, side) for side in (0, 1)] for n in axes]
 
     def widened(self, fineness: float) -> Mesh:
         """With more elements at each end that needs and allows them, and no other change."""
@@ -117,13 +119,17 @@ class Survey:
 
     def _finished(self, edges: list[np.ndarray], fineness: float) -> Mesh:
         system = self.field.system
-        floor = max(_BOX[system.axes] * fineness, _SPILLS[system.axes] * min(self.worst, 1))
         for n, need in enumerate(self._symmetric):
+            # Nothing spills along a frozen axis, which so is as easily widened as a line.
+            axes = 1 if n == system.frozen else system.axes
+            floor = max(_BOX[system.axes] * fineness, _SPILLS[axes] * min(self.worst, 1))
             is_mirrored = system.bouncing == 1 - n
             for side in (0, 1):
-                if self.rims[n, [0, 1] if is_mirrored else side].max() > floor:
-                    count = min(added_for(need, side, floor), _MOST_ADDED[system.axes])
-                    edges[n] = further(self.field, self.law, n, side, edges[n], count)
+                if self.sure_rims[n, [0, 1] if is_mirrored else side].max() > floor:
+                    count = min(added_for(need, side, floor), _MOST_ADDED[axes])
+                    edges[n] = further(
+                        self.field, self.law, n, side, edges[n], [_WIDENING[axes]] * count
+                    )
             if is_mirrored and np.abs(edges[n] + edges[n][::-1]).max() > 0:
                 upper = edges[n][edges[n] > 1e-9 * np.diff(edges[n]).min()]
                 edges[n] = np.concatenate([-upper[::-1], [0] * (len(edges[n]) % 2), upper])
@@ -151,6 +157,7 @@ def _need(mesh: Mesh, place: int, sight: Sight, importance: Weights) -> Need:
     modes = (np.abs(axis.element.modes @ table) * counts.max(1, keepdims=True)).sum(2)
     left = np.hypot(modes[:, -1], modes[:, -2] / 2)
     is_slow = left > _SLOW * modes[:, -5:-3].max(1)
+    is_sure = (left < _RESOLVED * modes[:, 0])[[0, -1]] & (table.sum((1, 2))[[0, -1]] > 0)
     # Between two wells the mass is small, but its relative error sets how much each well gets.
     mass = np.abs(table).sum((1, 2))
     level = np.minimum(np.maximum.accumulate(mass), np.maximum.accumulate(mass[::-1])[::-1])
@@ -158,8 +165,8 @@ def _need(mesh: Mesh, place: int, sight: Sight, importance: Weights) -> Need:
     # What a tail's elements leave out spills further, and would make the box grow.
     left /= np.clip(level / level.max(), 1e-12, 1) ** _TAILS[len(mesh.axes)]
     weighed, half = (np.abs(table) * counts).sum(2), axis.order // 2
-    rims = np.array([weighed[0, :half].sum(), weighed[-1, -half:].sum()])
-    return Need(left, left * is_slow, weighed.sum(1), rims)
+    rims, bare = (np.array([t[0, :half].sum(), t[-1, -half:].sum()]) for t in (weighed, abs(table)))
+    return Need(left, left * is_slow, weighed.sum(1), rims, np.where(is_sure, rims, bare))
 
 
 def _defects(field: Field, weights: Weights, law: Law) -> list[np.ndarray]:
@@ -173,7 +180,10 @@ def _defects(field: Field, weights: Weights, law: Law) -> list[np.ndarray]:
     units = np.vstack([1 / lengths, 1 / lengths**2, 1 / lengths.prod(0)])[: len(nodal)]
     sizes = mesh.by_element((np.abs(nodal) * units).sum(0) * shares, np.sum) + 1e-300
     means = [np.abs(mesh.by_element(column * shares, np.sum)) for column in missed]
-    relative, found = np.minimum((means * units).sum(0) / sizes, 1), []
+    of_drift, of_noise = (np.minimum(part.sum(0) / sizes, 1) for part in np.split(means * units, [axes]))
+    # An error in the noise acts where it is, and also as one in the drift.
+    of_drift += of_noise * mesh.by_element((np.abs(nodal) * units)[:axes].sum(0) * shares, np.sum) / sizes
+    found = []
     # How much of it varies along each axis.
     varies = [
         mesh.by_element((np.abs(missed - mesh.levelled(n, missed)) * units).sum(0), np.sum) + 1e-300
@@ -189,5 +199,6 @@ def _defects(field: Field, weights: Weights, law: Law) -> list[np.ndarray]:
             if axis.wraps
             else sides
         )
-        found.append((mesh.along(n, relative * varies[n] / sum(varies))[:, :1] * sides).sum((1, 2)))
+        first, second = (mesh.along(n, d * varies[n] / sum(varies))[:, :1] for d in (of_drift, of_noise))
+        found.append((first * sides + second * own).sum((1, 2)))
     return found

@@ -31,7 +31,7 @@ def need_of_wells(field: Field, weights: Weights, law: Law, fineness: float) -> 
     is_joined = (gaps == gaps[here]) & np.isfinite(slope)
     x, slope, noise, nothing = x[is_joined], slope[is_joined], noise[is_joined], 0 * axis.widths
     if len(x) < 2:
-        return Need(nothing, nothing, nothing, np.zeros(2))
+        return Need(nothing, nothing, nothing, np.zeros(2), np.zeros(2))
     own = np.abs(x - axis.nodes[np.abs(weights).argmax()]).argmin()
     rises = np.diff(x) * (slope[1:] + slope[:-1]) / 2
     height = np.concatenate([-np.cumsum(rises[:own][::-1])[::-1], [0], np.cumsum(rises[own:])])
@@ -42,7 +42,7 @@ def need_of_wells(field: Field, weights: Weights, law: Law, fineness: float) -> 
     masses = (height - np.log(noise))[tops]
     wells = tops[masses >= masses.max(initial=-np.inf) - _LIGHTEST]
     if len(tops) < 2:
-        return Need(nothing, nothing, nothing, np.zeros(2))
+        return Need(nothing, nothing, nothing, np.zeros(2), np.zeros(2))
     first, last = (0, len(x) - 1) if axis.wraps else (min(wells[0], own), max(wells[-1], own))
     span = height[first : last + 1]
     level = np.minimum(np.maximum.accumulate(span), np.maximum.accumulate(span[::-1])[::-1])
@@ -52,9 +52,9 @@ def need_of_wells(field: Field, weights: Weights, law: Law, fineness: float) -> 
             "particle ever crosses it. Put a wall on it, or ask mkvjax.evolve for a finite time."
         )
     if barrier < 1:
-        return Need(nothing, nothing, nothing, np.zeros(2))
+        return Need(nothing, nothing, nothing, np.zeros(2), np.zeros(2))
     is_between = (axis.edges[1:] >= x[first]) & (axis.edges[:-1] <= x[last])
     steepness = np.abs(np.interp(axis.nodes, x, slope)).reshape(axis.count, -1).max(1) * axis.widths
     left = fineness * np.minimum(steepness / _STEEPEST, 4) ** axis.order * is_between
     rims = 1.0 * np.array([x[first] < axis.edges[0], x[last] > axis.edges[-1]])
-    return Need(left, nothing, 1.0 * is_between, rims)
+    return Need(left, nothing, 1.0 * is_between, rims, rims)

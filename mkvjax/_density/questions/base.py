@@ -14,14 +14,13 @@ from mkvjax._density.equation.feedback import NUDGE
 from mkvjax._density.equation.field import Field, Table
 from mkvjax._density.equation.system import System
 from mkvjax._density.grid.mesh import Mesh, Weights
-from mkvjax._density.meshing.box import first_mesh
+from mkvjax._density.meshing.box import FIRST_DRAWS
 from mkvjax._density.meshing.survey import Survey, spreads_of
 
 Values = Float[np.ndarray, " values"]
 
 ROUGH = {1: 1e-3, 2: 1e-2}  # the first fineness, by the number of axes
 MOST_DRAWS = 2**22
-_FIRST_DRAWS = 2**12
 _BOX_MARGIN = 30  # the tail beyond a box over its rim's, for a power that falls as slowly as 1/10
 
 
@@ -43,7 +42,7 @@ class Level(NamedTuple):
     @property
     def draws(self) -> int:
         """Spread evenly, they leave an error of about the start's spread over their number."""
-        wanted = np.clip(max(16 / self.fineness, 2 / self.tol), _FIRST_DRAWS, MOST_DRAWS)
+        wanted = np.clip(max(16 / self.fineness, 2 / self.tol), FIRST_DRAWS, MOST_DRAWS)
         draws = 2 ** math.ceil(math.log2(wanted))
         return draws // 8 if self.lowered else draws
 
@@ -90,9 +89,6 @@ class AbstractQuestion(abc.ABC):
     def varied(self, system: System, level: Level, near: Answer) -> Answer:
         """With other parameters, and otherwise just as `near` was found."""
         raise NotImplementedError
-
-    def _first(self, horizon: float) -> tuple[Mesh, float]:
-        return first_mesh(self.system, self.system.start_places(_FIRST_DRAWS), horizon)
 
     @functools.cached_property
     def _least(self) -> float:

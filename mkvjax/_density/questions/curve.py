@@ -11,6 +11,7 @@ from mkvjax._density.equation.field import Field
 from mkvjax._density.equation.system import System
 from mkvjax._density.failures import Unsolved
 from mkvjax._density.grid.mesh import Mesh, Weights
+from mkvjax._density.meshing.box import first_mesh
 from mkvjax._density.meshing.survey import Sight, Survey
 from mkvjax._density.solvers.flow import Flow, Stepper
 from mkvjax._density.solvers.journey import Escapes, Journey, Stop, travelled
@@ -33,7 +34,7 @@ class Curve(AbstractQuestion):
 
     def answer(self, level: Level, mesh: Mesh | None, near: Answer | None, adapts: bool) -> Answer:
         later = [time for time in self._times if time > 0] or [1.0]
-        mesh = mesh or self._first(later[0])[0]
+        mesh = mesh or first_mesh(self.system, later[0])[0]
         field = Field(self.system, mesh.lowered(level.lowered), level.integrals)
         if near is None:
             field.check_reads_weights()

@@ -9,6 +9,7 @@ from mkvjax._density.equation.field import Field
 from mkvjax._density.equation.system import System
 from mkvjax._density.failures import NEVER_RESTS, NotServed
 from mkvjax._density.grid.mesh import Mesh, Weights
+from mkvjax._density.meshing.box import first_mesh
 from mkvjax._density.meshing.survey import Sight, Survey
 from mkvjax._density.solvers.relaxation import Arrival, judged, relaxed
 from mkvjax._density.solvers.rest import Rest, rest_on, settled
@@ -86,7 +87,7 @@ class Stationary(AbstractQuestion):
 
     @functools.cached_property
     def _arrival(self) -> tuple[Mesh, Weights]:
-        mesh, time = self._first(math.inf)
+        mesh, time = first_mesh(self.system, math.inf)
         field, fineness = Field(self.system, mesh, self._rough.integrals), self._rough.fineness
         field.check_reads_weights()
         weights = started(field, self._rough)

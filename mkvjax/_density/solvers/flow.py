@@ -61,6 +61,7 @@ class Stepper:
 
     def step(self, weights: Weights, time: float, length: float) -> tuple[Weights, Weights] | None:
         """The weights after it, and their error. None if it is too long to be solved for."""
+        self.field.system.spend(len(weights))
         try:
             if not abs(length / self._length - 1) < 1e-9:
                 self._renew(weights, time + length * (1 - _BEFORE), length)
@@ -89,7 +90,6 @@ class Stepper:
     def _stage(self, base: Weights, stage: Weights, time: float, length: float) -> Weights | None:
         field, before, size = self.field, None, 1e-300
         if self._is_linear:
-            field.system.spend(field.mesh.size)
             return self._factors.solve(base)
         for iteration in range(_MOST_ITERATIONS):
             try:

@@ -24,7 +24,8 @@ from .rest import ROOMY, Rest, rest_on
 _NEAR = 0.1  # spreads, within which Newton's method takes over
 _TURNS = 10  # a way that is this many times its own radius long goes in circles
 _KEEPS_UP = 0.9  # of the last stretch's radius
-_MOST_STRETCHES, _MOST_REPEATS = 70, 4
+_MOST_STRETCHES, _MOST_REPEATS = 50, 4
+_FEW_STEPS = 3  # after a stretch with no more, the next is longer still
 _FARTHEST = 1e12  # times the first box
 _STEP_SHARE = {1: 10, 2: 2}  # of the fineness, for a step's error, which is far overrated
 _LINGERS = 10  # a law that speeds up by this much has passed close to an unstable state
@@ -44,12 +45,13 @@ def relaxed(field: Field, weights: Weights, time: float, fineness: float) -> Arr
     tolerance = _STEP_SHARE[field.system.axes] * fineness
     flow = Flow(field, weights, tolerance, field.mesh.spreads(weights), time / 16)
     radii, speeds = [], []
-    for stretch in range(_MOST_STRETCHES):
+    for _ in range(_MOST_STRETCHES):
         try:
-            journey = _stretch(flow, time * 2**stretch, fineness)
+            journey = _stretch(flow, time, fineness)
         except Escapes:
             break
         speeds += [*np.divide(journey.moves, np.diff(journey.steps, prepend=journey.way[0].time))]
+        time *= 2 if len(journey.steps) > _FEW_STEPS else 4
         field, mesh, spreads = flow.field, flow.field.mesh, flow.spreads
         if any(
             np.abs(a.edges[[0, -1]] @ [1, -1]) > _FARTHEST * w

@@ -108,7 +108,7 @@ def settled(
         seen = (survey or surveyed)(rest).with_wells(rest.weights, fineness)
         mesh = seen.widened(fineness)
         is_coarse = seen.worst > coarse and field.mesh.size < ROOMY[system.axes]
-        is_out = seen.rims.max() > 0.1
+        is_out = seen.sure_rims.max() > 0.1
         if mesh is field.mesh and not (is_coarse and refinements < _MOST_REFINEMENTS):
             if is_out and _has_escaped(seen):
                 break

@@ -16,6 +16,7 @@ from mkvjax._density.equation.system import System, equation_of
 from mkvjax._density.failures import NotServed, Unsolved
 from mkvjax._density.grid.mesh import Mesh, Weights
 from mkvjax._density.meshing.box import first_mesh
+from mkvjax._density.meshing.ridges import ridge_of
 from mkvjax._density.meshing.survey import Sight, Survey
 from mkvjax._density.questions.base import Level, box_error, read, with_frozen_masses
 from mkvjax._density.solvers.rest import ROOMY, Rest, rest_on, settled
@@ -55,7 +56,8 @@ class DensityMap(AbstractMap):
         equation = equation_of(problem)
         if sweep:
             equation = with_model_parameters(equation, {sweep.name: np.asarray(sweep.at(SPAN / 2))})
-        self._system = system = System(equation, True, key, budget)
+        system = System(equation, True, key, budget)
+        self._system = system = system.sheared(ridge_of(system))
         if not (system.has_feedback or system.features.size):
             raise ValueError(NO_LAW)
         self.outputs, self._count = system.outputs, system.features.size
@@ -76,7 +78,7 @@ class DensityMap(AbstractMap):
     def _beginning(self) -> tuple[Field, Weights, Rest, float]:
         """The start on a mesh of its own; the hot law, and its heat."""
         system, places = self._system, self._system.start_places(_SAMPLES)
-        field = Field(system, first_mesh(system, places, np.inf)[0], self._level(0).integrals)
+        field = Field(system, first_mesh(system, np.inf)[0], self._level(0).integrals)
         field.check_reads_weights()
         start = field.mesh.law_of(places)
         return field, start, *self._hot(field, start, start @ field.features)

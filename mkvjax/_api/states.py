@@ -96,7 +96,7 @@ def branches(
         return draw_diagram(map, ContinuationState(), goals.tol, monitor)
 
 
-def _checked_sweep(problem: Problem, parameter: str, span: Sequence[float]) -> Sweep:
+def checked_sweep(problem: Problem, parameter: str, span: Sequence[float]) -> Sweep:
     chosen = parameters_of(problem.model, parameter)
     if [np.ndim(leaf) for leaf in chosen.values()] != [0]:
         raise ValueError(f"parameter must name one number, but {parameter!r} holds an array.")
@@ -130,7 +130,7 @@ def map_for(
     """The context is that in which the map computes."""
     solver, words, given = one_of("solver", solver, SOLVERS), words_of(key), question[:3]
     problem, refusal = prepare(*given), None
-    sweep = None if question.parameter is None else _checked_sweep(problem, *question[3:])
+    sweep = None if question.parameter is None else checked_sweep(problem, *question[3:])
     check_is_plain(problem, words, placement, "A search for states", "Call it outside.")
     if solver != "particles":
         with on_the_host():

@@ -160,7 +160,8 @@ def rerun(
     if isinstance(before, Diagram):
         header = store.diagrams.header_of(stored)
         code = config.UserCode(Path(header.directory or "."), header.sources)
-        now = _draw(header.config, settings, code, out, as_json, quiet)
+        table = header.config | {"branches": header.config["branches"] | {"solver": before.solver}}
+        now = _draw(table, settings, code, out, as_json, quiet)
         return say(verdict(before, now)) if is_a_check else None
     header = before.header
     if header.origin != "config":
@@ -305,7 +306,11 @@ def _report_diagram(
     diagram: Diagram, header: store.Header, out: Path | None, as_json: bool
 ) -> None:
     if as_json:
-        print(sealed("diagram", store.diagrams.as_json(header, diagram)), end="")
+        content, version = (
+            store.diagrams.as_json(header, diagram),
+            store.diagrams.version_of(diagram),
+        )
+        print(sealed("diagram", content, version), end="")
     else:
         print(dataclasses.replace(diagram, warnings=()), flush=True)
     display.show_warnings(diagram)

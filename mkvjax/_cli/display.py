@@ -89,7 +89,8 @@ def _numbers(estimate: Estimate, index: tuple[int, ...], is_adaptive: bool) -> l
         ends = (rounded(value + sign * 1.96 * stderr, stderr) for sign in (-1, 1))
         last = "[{}, {}]".format(*ends) if math.isfinite(stderr) else "none"
     shown = rounded(stderr, stderr) if math.isfinite(stderr) else "none"
-    return [rounded(value, stderr), shown, last]
+    error = estimate.rmse.item(index) if estimate.rmse is not None and not stderr else stderr
+    return [rounded(value, error), shown, last]
 
 
 def _show_adaptive(point: Point) -> None:
@@ -99,7 +100,11 @@ def _show_adaptive(point: Point) -> None:
             parts[part] = max(parts[part], sizes.max())
     print(f"Converged: {'yes' if point.converged else 'NO'}.")
     print("Largest errors: " + ", ".join(f"{part} {size:.2g}" for part, size in parts.items()))
-    if point.plan:
+    if point.rate is not None:
+        print(f"Rate of the slowest return to this state: {point.rate:.4g}")
+    if point.plan and "edges" in point.plan:
+        print("Its plan, a fixed grid, is in results.json and in what --json prints.")
+    elif point.plan:
         print("\n# Its plan, to paste into a config:\n[method]")
         print("\n".join(f"{key} = {json.dumps(value)}" for key, value in point.plan.items()))
 

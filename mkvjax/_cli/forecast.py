@@ -31,7 +31,7 @@ def forecast(study: Study, task: tuple[int, int] | None) -> dict[str, Any]:
 def show_forecast(found: dict[str, Any]) -> None:
     print(f"Points: {found['points']:,}")
     if found["cost"] is None:
-        print("Cost and memory: the adaptive method chooses them as it runs, within its budget.")
+        print("Cost and memory: the method chooses them as it runs, within its budget.")
         return
     print(f"Cost: {found['cost']:,} kernel evaluations or, without a kernel, particle-steps")
     needed, available = in_units(found["memory_bytes"]), in_units(found["available_bytes"])

@@ -50,6 +50,8 @@ def draw(
 def _kind_for(results: SweepResult, observable: str | None, has_axes: bool) -> str:
     if (observable or results.header.config["observables"][0]) == "density":
         return "density"
+    if results.points and results.points[0].density:
+        return "density"
     if results.header.times:
         return "sweep" if has_axes else "curve"
     return "sweep" if results.header.grid else "running"

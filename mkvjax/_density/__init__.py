@@ -1,5 +1,6 @@
 """Solves the Fokker-Planck equation on a grid, in one or two dimensions."""
 
+from .equation.system import equation_of
 from .failures import NotServed
 from .interface import DensityResult, FokkerPlanck
 from .plans import is_transformed, planned
@@ -10,6 +11,7 @@ __all__ = [
     "FokkerPlanck",
     "NotServed",
     "budget_of",
+    "equation_of",
     "exact_problem",
     "is_transformed",
     "on_the_host",

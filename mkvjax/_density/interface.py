@@ -11,6 +11,9 @@ from mkvjax._adaptive import AdaptiveResult
 from mkvjax._base.errors import positive_number, real_number
 from mkvjax._estimators.base import normalise, settings
 
+# For each axis of a grid: its kind, the first coordinate that it stands for, and its nodes.
+Axes = tuple[tuple[str, int, int], ...]
+
 
 @settings
 class FokkerPlanck:
@@ -103,7 +106,7 @@ class DensityResult(AdaptiveResult):
 
     density: Density | None = None
     rate: float | None = None
-    _mesh: Any = eqx.field(static=True, default=None, repr=False)  # its shape, for a picture
+    _axes: Axes = eqx.field(static=True, default=(), repr=False)
 
     @property
     def diverged(self) -> Any:

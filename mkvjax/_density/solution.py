@@ -130,10 +130,13 @@ def _result(
     outputs = equation.signature.outputs
     outputs = outputs.stacked(len(times)) if times else outputs
     value, rmse, *errors = map(outputs.arranged, table)
-    reason, plan, shape = verdict.reason and f"Not converged: {verdict.reason}", None, None
+    reason, plan, axes = verdict.reason and f"Not converged: {verdict.reason}", None, ()
     if verdict.answer is not None:
-        mesh = verdict.answer.field.mesh
-        edges, shape = [axis.edges for axis in mesh.axes], mesh.shape
+        mesh, sides = verdict.answer.field.mesh, verdict.answer.field.system.sides
+        edges = [axis.edges for axis in mesh.axes]
+        axes = tuple(
+            (s.kind.name.lower(), s.coordinate, n) for s, n in zip(sides, mesh.shape, strict=True)
+        )
         grid = {"edges": edges, "fineness": verdict.level.fineness}
         plan = dataclasses.replace(method, **grid, shear=verdict.answer.field.system.shear)
     return DensityResult(
@@ -147,7 +150,7 @@ def _result(
         history=tuple(verdict.history),
         density=density_of(verdict, times),
         rate=verdict.findings.rate,
-        _mesh=shape,
+        _axes=axes,
     )
 
 

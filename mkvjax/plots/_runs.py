@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mkvjax._averages.result import Result
+from mkvjax._density import DensityResult
 from mkvjax._studies.store import SweepResult
-from mkvjax._studies.sweep.outcome import estimates_of
+from mkvjax._studies.sweep.outcome import density_in, estimates_of
 from mkvjax.domains._space import Domain, Space
 
 from ._common import (
@@ -23,6 +24,7 @@ from ._common import (
     spread_over,
     title_of,
 )
+from ._solved import draw_solved
 
 
 def running(
@@ -43,6 +45,10 @@ def running(
     estimates = estimates_in(result) if is_stored else estimates_of(result, with_running=True)
     if (result.header if is_stored else result).times is not None:
         raise ValueError("A curve has no running estimate. Draw it with `curve`.")
+    if getattr(result[0] if is_stored else result, "density", None) is not None:
+        raise ValueError(
+            "A density that was solved for has no running estimate. Draw it with `density`."
+        )
     name, label = chosen(estimates, observable, index)
     if (history := estimates[name].running) is None:
         raise ValueError("A sweep keeps no running estimate. Run one of its points on its own.")
@@ -58,9 +64,9 @@ def running(
 
 
 def density(
-    source: SweepResult | Float[ArrayLike, "clouds *draws d"],
+    source: DensityResult | SweepResult | Float[ArrayLike, "clouds *draws d"],
     *,
-    coordinate: int = 0,
+    coordinate: int | None = None,
     bins: int = 64,
     domain: Domain | None = None,
     ax: Axes | None = None,
@@ -71,16 +77,26 @@ def density(
         source: What `simulate` returns, whose clouds' spread gives the band; or the stored
             results of a config with the observable "density", which has its own bins. Samples
             are pooled over time. Results with times give a density at each, or at as many as fit.
-        coordinate: Which coordinate of the samples.
+            Or a result of `FokkerPlanck`, or a stored lone run of it, which has no band.
+        coordinate: Which one; by default the first, or both axes of a stationary grid.
         bins: How many bins for the samples.
         domain: That of the samples, as `model.domain()`. The bins then end at its bounds.
     """
-    title = ""
+    if isinstance(source, DensityResult):
+        if (solved := density_in(source)) is None:
+            raise ValueError(f"There is nothing to draw. {source.reason}")
+        return draw_solved(solved, source.times, coordinate, "", ax)  # pyright: ignore[reportArgumentType]
+    if isinstance(source, SweepResult) and source.points and (solved := source.points[0].density):
+        return draw_solved(solved, None, coordinate, title_of(source), ax)
+    title, coordinate = "", coordinate or 0
     if isinstance(source, SweepResult):
         curves, title = _stored_densities(source), title_of(source)
         coordinate = source.header.config["density"]["coordinate"]
     elif isinstance(source, Result):
-        raise TypeError("This draws samples or stored densities. Get samples from mkvjax.simulate.")
+        raise TypeError(
+            "This draws samples, stored densities, or what FokkerPlanck gives in a plain call. Get "
+            "samples from mkvjax.simulate."
+        )
     else:
         curves = {"estimate": _histogram(np.asarray(source), coordinate, bins, domain)}
     figure, ax = canvas(ax)

@@ -64,7 +64,9 @@ def pull(x):
 
 def _wells(noise, tilt):
     """The barrier is `1 / (2 noise^2)` e-folds high, and the start is in the lighter well."""
-    exact = average(lambda x: (x**2 - x**4 / 2 + 2 * tilt * x) / noise**2, lambda x: x, -2, -1, 0, 1, 2)
+    exact = average(
+        lambda x: (x**2 - x**4 / 2 + 2 * tilt * x) / noise**2, lambda x: x, -2, -1, 0, 1, 2
+    )
     return Case(Plain(lambda x: x - x**3 + tilt, lambda x: noise), lambda x: x[0], [-1.0], [exact])
 
 
@@ -87,13 +89,17 @@ def _rough_noise():
     variance = (1 + 0.5 * np.cos(30 * x)) ** 2
     density = np.exp(scipy.integrate.cumulative_simpson(-2 * x / variance, x=x, initial=0) - 50)
     exact = x**2 @ (density / variance) / np.sum(density / variance)
-    return Case(Plain(pull, lambda x: 1 + 0.5 * jnp.cos(30 * x)), lambda x: x[0] ** 2, [0.0], [exact])
+    return Case(
+        Plain(pull, lambda x: 1 + 0.5 * jnp.cos(30 * x)), lambda x: x[0] ** 2, [0.0], [exact]
+    )
 
 
 def _two_noises():
     log_density = lambda x: -(x**2 - 0.09) if x < 0.3 else -(x**2 - 0.09) / 4 - math.log(4)  # noqa: E731
     model = Plain(pull, lambda x: jnp.where(x < 0.3, 1.0, 2.0))
-    return Case(model, lambda x: x[0] ** 2, [0.0], [average(log_density, lambda x: x**2, -9, 0.3, 20)])
+    return Case(
+        model, lambda x: x[0] ** 2, [0.0], [average(log_density, lambda x: x**2, -9, 0.3, 20)]
+    )
 
 
 def _from_a_point():
@@ -137,7 +143,10 @@ HARD = {
         Plain(lambda x: 0.7 / x - x, space=half_line), lambda x: x[0] ** 2, [1.0], [1.2]
     ),
     "fading-noise": Case(
-        Plain(lambda x: 0.1 - x, jnp.sqrt, half_line), lambda x: x[0] < 0.01, [1.0], [gamma.cdf(0.02, 0.2)]
+        Plain(lambda x: 0.1 - x, jnp.sqrt, half_line),
+        lambda x: x[0] < 0.01,
+        [1.0],
+        [gamma.cdf(0.02, 0.2)],
     ),
     "logarithm": Case(
         Plain(lambda x: 1 - x, jnp.sqrt),
@@ -159,7 +168,9 @@ HARD_IN_A_PLANE = {
     "disc": Case(Plain(pull), lambda x: x @ x < 0.8, [1.0, 0.0], [-math.expm1(-0.8)]),
     "half-plane": Case(Plain(pull), lambda x: x[0] + x[1] < 0.3, [1.0, 0.0], [norm.cdf(0.3)]),
     "cone": Case(Plain(pull), jnp.linalg.norm, [1.0, 0.0], [math.pi**0.5 / 2]),
-    "jumping-drift-2": Case(Plain(lambda x: -jnp.sign(x - 0.3)), lambda x: x @ x, [1.0, 0.0], [1.18]),
+    "jumping-drift-2": Case(
+        Plain(lambda x: -jnp.sign(x - 0.3)), lambda x: x @ x, [1.0, 0.0], [1.18]
+    ),
     # E[XY] is 0.6 E[g'(X)], where (1 - L) g = x and g'(0) = 0: the wall pushes along its normal.
     "aslant-at-a-wall": Case(
         Plain(lambda x: [-1, -x[1]], lambda x: _CORRELATED, lambda unit: [half_line(unit), Free()]),
@@ -167,9 +178,14 @@ HARD_IN_A_PLANE = {
         [1.0, 0.0],
         [0.6 * (2 - 3**0.5)],
     ),
-    "student-2": Case(Plain(lambda x: -3.5 * x / (5 + x @ x)), lambda x: x @ x, [1.0, 0.0], [10 / 3]),
+    "student-2": Case(
+        Plain(lambda x: -3.5 * x / (5 + x @ x)), lambda x: x @ x, [1.0, 0.0], [10 / 3]
+    ),
     "torus": Case(
-        Plain(lambda x: -jnp.sin(x - x[::-1]) - jnp.sin(x) * jnp.array([1, 0]), space=lambda unit: Periodic(0, 2 * math.pi * unit)),
+        Plain(
+            lambda x: -jnp.sin(x - x[::-1]) - jnp.sin(x) * jnp.array([1, 0]),
+            space=lambda unit: Periodic(0, 2 * math.pi * unit),
+        ),
         lambda x: jnp.cos(x[1]),
         [1.0, 0.0],
         [(scipy.special.i1(2) / scipy.special.i0(2)) ** 2],
@@ -206,5 +222,7 @@ OTHERS = {
         [0.0, 0.0, -1.0],
         [2 / _LENGTH * (1 / math.tanh(_LENGTH) - 1 / _LENGTH)],
     ),
-    "maier-saupe": Case(models.MaierSaupe(), models.MaierSaupe.nematic_order, [0.6, 0.0, 0.8], [0.675086]),
+    "maier-saupe": Case(
+        models.MaierSaupe(), models.MaierSaupe.nematic_order, [0.6, 0.0, 0.8], [0.675086]
+    ),
 }

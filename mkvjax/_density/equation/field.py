@@ -19,6 +19,7 @@ from .system import System
 Table = Float[np.ndarray, "nodes outputs"]
 
 OF_THE_LAW = ("features", "kernel", "particles", "weights", "time")
+AT_NODES = 1e-3  # from this tolerance on, a kernel's values at the nodes serve
 _READERS = ("kernel", "drift", "diffusion", "f")
 _UNEQUAL = "but a grid's nodes have unequal weights: write an average as law.weights @ ..."
 _PIECES = {1: 32, 2: 2}  # of an element at first, so that a narrow bump is not stepped over
@@ -86,6 +87,8 @@ class Field:
     def has_rough_kernel(self, shared: Shared) -> bool:
         """That only chooses how it is integrated: the lowered levels show a wrong choice."""
         mesh = self.mesh
+        if self.tolerance >= AT_NODES:
+            return False
         if "is rough" not in mesh.kept:
             probed = mesh.nodes[np.random.default_rng(0).integers(0, mesh.size, _TARGETS_PROBED)]
             depth = self._integrated(shared, probed, _ROUGH[0], _MOST_VALUES / 16, False).depth

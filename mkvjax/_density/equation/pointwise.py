@@ -1,7 +1,6 @@
 """The user's functions at many places, in pieces of one size, so that each is compiled once."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,17 +12,17 @@ from jaxtyping import Array, Float
 
 from mkvjax._base.compile import executable, options_for
 from mkvjax._base.node import node, static
+from mkvjax._base.numerics import power_of_two_below
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Law
 from mkvjax._problem.outputs import Outputs
-from mkvjax._trace.jaxprs import sizes_in
 
 from .chart import Chart, Shear, Sides
 
 # The law's `features`, laid flat; the `places` and `weights` of its atoms; and the time `elapsed`.
 Shared = dict[str, Any]
 
-_REALS_AT_ONCE = 2**23
+_MOST_BYTES = 2**26  # of one piece
 
 
 @node
@@ -98,7 +97,7 @@ class Pullback(NamedTuple):
 
 
 class InPieces:
-    """`function(owner, shared, *rows)` for each row of some tables.
+    """`function(owner, shared, *rows)` for each row of some tables, up to `most` at once.
 
     `programs` holds what has been compiled, and may be shared between owners of one shape.
     """
@@ -111,9 +110,8 @@ class InPieces:
         self, function: Callable[..., Array], most: int, shared: Any, *tables: np.ndarray
     ) -> Float[np.ndarray, "rows results"]:
         results = self._run(_mapped, function, most, shared, tables)
-        return (np.concatenate(results) if results[1:] else np.asarray(results[0]))[
-            : len(tables[0])
-        ]
+        joined = np.concatenate(results) if results[1:] else np.asarray(results[0])
+        return joined[: len(tables[0])]
 
     def pulled_back(
         self, function: Callable[..., Array], most: int, shared: Any, slopes: Any, *tables: Any
@@ -125,23 +123,19 @@ class InPieces:
         return Pullback(*sums, np.concatenate([each[2] for each in results])[: len(tables[0])])
 
     def _run(self, how: Any, function: Any, most: int, shared: Any, tables: Any) -> list[Any]:
-        if (how, function) not in self._programs:
+        while (how, function) not in self._programs:
             like = [jax.ShapeDtypeStruct((most, *t.shape[1:]), t.dtype) for t in tables]
             options = options_for(_platform(), has_pairs=False)
             program = executable(how, options, None, function, self._owner, shared, like)
-            self._programs[how, function] = program.compile()
-        program, given = self._programs[how, function], [*self._arrays, *jax.tree.leaves(shared)]
+            if most == 1 or program.bytes_needed <= _MOST_BYTES:
+                self._programs[how, function] = program.compile(), most
+            most = power_of_two_below(most * _MOST_BYTES / max(program.bytes_needed, 1) / 2)
+        program, rows = self._programs[how, function]
+        given = [*self._arrays, *jax.tree.leaves(shared)]
         return [
-            program([*given, *(_filled(table[first : first + most], most) for table in tables)])
-            for first in range(0, len(tables[0]), most)
+            program([*given, *(_filled(table[first : first + rows], rows) for table in tables)])
+            for first in range(0, len(tables[0]), rows)
         ]
-
-
-def rows_at_once(equation: Equation, names: tuple[str, ...], most: int) -> int:
-    """Fewer where the user's function makes large arrays."""
-    jaxprs = (equation.programs[name].code.jaxpr for name in names if name in equation.programs)
-    largest = max((size for jaxpr in jaxprs for size in sizes_in(jaxpr)), default=1)
-    return min(most, math.ceil(_REALS_AT_ONCE / max(largest, 1)))
 
 
 def _platform() -> str:

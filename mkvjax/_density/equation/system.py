@@ -26,7 +26,7 @@ from mkvjax._trace.program import Program
 
 from .chart import Kind, Shear, Side, axes_in, sides_of
 from .periods import period_of
-from .pointwise import InPieces, Pointwise, Pullback, Shared, rows_at_once, without_start
+from .pointwise import InPieces, Pointwise, Pullback, Shared, without_start
 from .start import Start
 
 Substitute = Callable[[Equation, Mapping[str, Any]], Equation]
@@ -107,13 +107,14 @@ class System:
         ]
         self._set(equation)
         self.features, self.kernel = map(self.pointwise.layout, ("features", "kernel"))
-        self.outputs, most = equation.signature.outputs, _AT_ONCE[self.axes]
-        self._at_once = {
-            Pointwise.features: rows_at_once(equation, ("features",), 2**12),
-            Pointwise.kernel: rows_at_once(equation, ("kernel",), _PAIRS_AT_ONCE),
-            Pointwise.coefficients: rows_at_once(equation, _MOVES, most),
-            Pointwise.outputs: rows_at_once(equation, ("f",), 2**12 if self.reads("f", 0) else 1),
-        }
+        self.outputs, self._at_once = (
+            equation.signature.outputs,
+            {
+                Pointwise.kernel: _PAIRS_AT_ONCE,
+                Pointwise.coefficients: _AT_ONCE[self.axes],
+                Pointwise.outputs: _AT_ONCE[2] if self.reads("f", 0, "kernel") else 1,
+            },
+        )
 
     def with_values(self, values: Mapping[str, np.ndarray]) -> "System":
         """Of the parameters. What is proved of the axes is taken to stay."""
@@ -199,8 +200,8 @@ class System:
         self, function: Callable[..., Array], shared: Shared, *tables: np.ndarray
     ) -> np.ndarray:
         """Those of a method of `Pointwise`, for each row of the tables."""
-        self.budget.cost += len(tables[0])
-        return self._in_pieces(function, self._at_once.get(function, 2**12), shared, *tables)
+        self.spend(len(tables[0]))
+        return self._in_pieces(function, self._at_once.get(function, _AT_ONCE[2]), shared, *tables)
 
     def pulled_back(
         self,
@@ -211,7 +212,7 @@ class System:
     ) -> Pullback:
         self.spend(len(slopes))
         return self._in_pieces.pulled_back(
-            function, self._at_once[function], shared, slopes, *tables
+            function, self._at_once.get(function, _AT_ONCE[2]), shared, slopes, *tables
         )
 
     def points_at(self, places: Places) -> Float[np.ndarray, "n d"]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mkvjax._density.equation.chart import Kind, Side
-from mkvjax._density.equation.field import Field, Law, positive
+from mkvjax._density.equation.field import AT_NODES, Field, Law, positive
 from mkvjax._density.equation.system import System
 from mkvjax._density.grid.axis import Axis
 from mkvjax._density.grid.mesh import Mesh, Places
@@ -70,7 +70,7 @@ def about_the_start(system: System, horizon: float) -> tuple[Field, Law, np.ndar
     if system.sides[0].kind is Kind.POLAR:  # The coefficients are singular at a pole.
         centre[0] = np.clip(centre[0], 1 / 4, 3 / 4)
     unit = np.where(centre == 0, 1, np.abs(centre))
-    field = Field(system, _about(system, start, centre, 1e-4 * unit), 1e-3)
+    field = Field(system, _about(system, start, centre, 1e-4 * unit), AT_NODES)
     law = field.law(positive(field.mesh.law_of(start)))
     here, lengths = np.nan_to_num(field.coefficients(law, centre[None])[:, 0]), unit / 8
     for n in (n for n in range(system.axes) if n not in system.quiet):

@@ -24,6 +24,7 @@ _TAILS = {1: 0.2, 2: 0.4}
 _WIDENING = {1: 2.0, 2: 1.3}  # from the last element to a new one
 _MOST_ADDED = {1: 8, 2: 1}
 _RESOLVED = 0.1  # of an element's mass
+_SLOWEST_TAIL = 0.1  # the least share by which a tail is taken to fall from element to element
 _SLOW = 0.2  # of the middle modes: if the last are larger, the law is not smooth there
 
 
@@ -83,6 +84,14 @@ class Survey:
     @property
     def rims(self) -> Float[np.ndarray, "axes 2"]:
         return np.where(self._is_open, [need.rims for need in self.needs], 0)
+
+    @property
+    def beyond(self) -> float:
+        """The weighed mass that the box leaves out, if its tails go on as they end."""
+        ratios = np.array(
+            [need.mass[[0, -1]] / (need.mass[[1, -2]] + 1e-300) for need in self.needs]
+        )
+        return float(np.sum(4 * self.rims / np.maximum(1 - ratios, _SLOWEST_TAIL)))
 
     @property
     def sure_rims(self) -> Float[np.ndarray, "axes 2"]:
@@ -157,13 +166,15 @@ def _need(mesh: Mesh, place: int, sight: Sight, importance: Weights) -> Need:
     modes = (np.abs(axis.element.modes @ table) * counts.max(1, keepdims=True)).sum(2)
     left = np.hypot(modes[:, -1], modes[:, -2] / 2)
     is_slow = left > _SLOW * modes[:, -5:-3].max(1)
-    is_sure = (left < _RESOLVED * modes[:, 0])[[0, -1]] & (table.sum((1, 2))[[0, -1]] > 0)
+    coarseness = np.minimum(left / (_RESOLVED * modes[:, 0] + 1e-300), 1)
+    is_sure = (coarseness < 1)[[0, -1]] & (table.sum((1, 2))[[0, -1]] > 0)
     # Between two wells the mass is small, but its relative error sets how much each well gets.
     mass = np.abs(table).sum((1, 2))
     level = np.minimum(np.maximum.accumulate(mass), np.maximum.accumulate(mass[::-1])[::-1])
     left *= sight.share * np.maximum(level / np.maximum(mass, 1e-300), 1)
     # What a tail's elements leave out spills further, and would make the box grow.
-    left /= np.clip(level / level.max(), 1e-12, 1) ** _TAILS[len(mesh.axes)]
+    spills = coarseness / np.clip(level / level.max(), 1e-12, 1) ** _TAILS[len(mesh.axes)]
+    left *= np.maximum(spills, 1)
     weighed, half = (np.abs(table) * counts).sum(2), axis.order // 2
     rims, bare = (np.array([t[0, :half].sum(), t[-1, -half:].sum()]) for t in (weighed, abs(table)))
     return Need(left, left * is_slow, weighed.sum(1), rims, np.where(is_sure, rims, bare))
@@ -180,9 +191,13 @@ def _defects(field: Field, weights: Weights, law: Law) -> list[np.ndarray]:
     units = np.vstack([1 / lengths, 1 / lengths**2, 1 / lengths.prod(0)])[: len(nodal)]
     sizes = mesh.by_element((np.abs(nodal) * units).sum(0) * shares, np.sum) + 1e-300
     means = [np.abs(mesh.by_element(column * shares, np.sum)) for column in missed]
-    of_drift, of_noise = (np.minimum(part.sum(0) / sizes, 1) for part in np.split(means * units, [axes]))
+    of_drift, of_noise = (
+        np.minimum(part.sum(0) / sizes, 1) for part in np.split(means * units, [axes])
+    )
     # An error in the noise acts where it is, and also as one in the drift.
-    of_drift += of_noise * mesh.by_element((np.abs(nodal) * units)[:axes].sum(0) * shares, np.sum) / sizes
+    of_drift += (
+        of_noise * mesh.by_element((np.abs(nodal) * units)[:axes].sum(0) * shares, np.sum) / sizes
+    )
     found = []
     # How much of it varies along each axis.
     varies = [
@@ -199,6 +214,8 @@ def _defects(field: Field, weights: Weights, law: Law) -> list[np.ndarray]:
             if axis.wraps
             else sides
         )
-        first, second = (mesh.along(n, d * varies[n] / sum(varies))[:, :1] for d in (of_drift, of_noise))
+        first, second = (
+            mesh.along(n, d * varies[n] / sum(varies))[:, :1] for d in (of_drift, of_noise)
+        )
         found.append((first * sides + second * own).sum((1, 2)))
     return found

@@ -21,7 +21,6 @@ Values = Float[np.ndarray, " values"]
 
 ROUGH = {1: 1e-3, 2: 1e-2}  # the first fineness, by the number of axes
 MOST_DRAWS = 2**22
-_BOX_MARGIN = 30  # the tail beyond a box over its rim's, for a power that falls as slowly as 1/10
 
 
 class Level(NamedTuple):
@@ -60,7 +59,7 @@ class Answer:
 
     @property
     def box(self) -> Values:
-        return self.sizes * (box_error(self.survey) if self.survey else 0)
+        return self.sizes * (self.survey.beyond if self.survey else 0)
 
     @property
     def between_nodes(self) -> Values:
@@ -109,11 +108,6 @@ def with_frozen_masses(field: Field, weights: Weights, level: Level) -> Weights:
         pair = mesh.kept[mark] - mesh.marginal(frozen, weights), mesh.marginal(1 - frozen, weights)
         weights = weights + np.outer(*pair[:: 1 - 2 * frozen]).ravel() / weights.sum()
     return weights / weights.sum()
-
-
-def box_error(survey: Survey) -> float:
-    """As a share of the mass."""
-    return _BOX_MARGIN * float(survey.rims.sum())
 
 
 class Reading(NamedTuple):

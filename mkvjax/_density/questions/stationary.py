@@ -88,7 +88,8 @@ class Stationary(AbstractQuestion):
     @functools.cached_property
     def _arrival(self) -> tuple[Mesh, Weights]:
         mesh, time = first_mesh(self.system, math.inf)
-        field, fineness = Field(self.system, mesh, self._rough.integrals), self._rough.fineness
+        fineness = self._rough.fineness
+        field = Field(self.system, mesh, fineness / 10)
         field.check_reads_weights()
         weights = started(field, self._rough)
         if not self.system.has_feedback:
@@ -96,7 +97,7 @@ class Stationary(AbstractQuestion):
         arrival = relaxed(field, weights, time, fineness)
         for closer in _CLOSER if arrival.has_lingered else ():
             level = self._rough._replace(fineness=fineness * closer)
-            field = Field(self.system, mesh, level.integrals)
+            field = Field(self.system, mesh, level.fineness / 10)
             before, arrival = (
                 arrival,
                 relaxed(field, started(field, level), time, level.fineness),

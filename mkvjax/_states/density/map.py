@@ -18,7 +18,7 @@ from mkvjax._density.grid.mesh import Mesh, Weights
 from mkvjax._density.meshing.box import first_mesh
 from mkvjax._density.meshing.ridges import ridge_of
 from mkvjax._density.meshing.survey import Sight, Survey
-from mkvjax._density.questions.base import Level, box_error, read, with_frozen_masses
+from mkvjax._density.questions.base import Level, read, with_frozen_masses
 from mkvjax._density.solvers.rest import ROOMY, Rest, rest_on, settled
 from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.outputs import Outputs
@@ -120,9 +120,7 @@ class DensityMap(AbstractMap):
                 lower = self._lowered(place, rest, level._replace(lowered=lowered))
                 values = lower.weights @ lower.turn.field.observed(lower.weights)
                 differences.append(share * (np.append(values, self._held_by(lower)) - mean))
-            mass = (
-                box_error(seen) + seen.with_coefficients(rest.weights, turn.law).defect + rest.doubt
-            )
+            mass = seen.beyond + seen.with_coefficients(rest.weights, turn.law).defect + rest.doubt
         other = np.append(
             mass * reading.sizes + reading.rounding, np.full(self.features.size, mass)
         )

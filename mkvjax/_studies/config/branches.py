@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 from mkvjax._api.states import MOST_SECONDS
 from mkvjax._base.errors import spelling
@@ -21,6 +21,7 @@ from .user_code import UserCode
 class Branches:
     parameter: str
     span: list[float]
+    solver: Literal["auto", "density", "particles"] | None = None
 
 
 def branch_study_of(table: dict[str, Any], code: UserCode) -> Study:
@@ -33,7 +34,10 @@ def branch_study_of(table: dict[str, Any], code: UserCode) -> Study:
         raise ValueError("A diagram has no sensitivities. Remove that key.")
     name, values = name_in(table.get("method", "adaptive"), "method")
     if spelling(str(name)) != "adaptive":
-        warnings.warn(f"A diagram chooses its own runs, so {name} is not used.", stacklevel=1)
+        if spelling(str(name)) == spelling("fokker-planck"):
+            given.setdefault("solver", "density")
+        else:
+            warnings.warn(f"A diagram chooses its own runs, so {name} is not used.", stacklevel=1)
         own = set(map(spelling, GOALS))
         values = {key: value for key, value in values.items() if spelling(key) in own}
     for goal, default in {"tol": 1e-3, "max_seconds": MOST_SECONDS}.items():

@@ -6,6 +6,7 @@ from typing import Any
 from mkvjax import models
 from mkvjax._adaptive import Adaptive
 from mkvjax._base.errors import one_of
+from mkvjax._density import FokkerPlanck
 from mkvjax._estimators import AEA, CAEA, CSAEA, EA, ESAEA, MCA, Multilevel, Richardson
 from mkvjax._problem.model import AbstractModel
 
@@ -27,6 +28,7 @@ METHODS: dict[str, type] = {
     "multilevel": Multilevel,
     "richardson": Richardson,
     "adaptive": Adaptive,
+    "fokker-planck": FokkerPlanck,
 }
 
 

@@ -74,13 +74,13 @@ class Config(pydantic.BaseModel):
         )
 
     def job(self, code: UserCode) -> Job:
-        x64 = self.precision == "float64"
+        x64 = self.precision == "float64" or self.method["name"] == "fokker-planck"
         with jax.enable_x64(x64):
             model, method = (
                 _instance("model", self.model, code),
                 _instance("method", with_horizon(self.method, self.times), code),
             )
-            x0 = start_of(self.x0, self.precision, code)
+            x0 = start_of(self.x0, "float64" if x64 else "float32", code)
             density = Density.on(model, x0, self.density or {})
             return Job(
                 model,

@@ -6,13 +6,14 @@ from .comparison import compare
 from .files import StoreError
 from .folder import Folder, header_in
 from .loading import load, merge
-from .records import Estimate, Header, Point, Running
+from .records import Estimate, GridDensity, Header, Point, Running
 from .results import SweepResult
 
 __all__ = [
     "Checkpointer",
     "Estimate",
     "Folder",
+    "GridDensity",
     "Header",
     "Point",
     "Running",

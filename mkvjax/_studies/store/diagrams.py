@@ -14,7 +14,7 @@ from mkvjax._states.nodes import Node
 from mkvjax._states.results import BranchPoint, SpecialPoint
 from mkvjax._states.special import Special
 
-from .files import DamagedFile, read_json, replacing, write_json
+from .files import NEWEST_FORMAT, PLAIN_FORMAT, DamagedFile, read_json, replacing, write_json
 from .folder import DIAGRAM, TABLE, Folder, set_aside
 from .records import Header
 from .table import csv_from, is_cut_short
@@ -54,6 +54,7 @@ def read(record: Path) -> Stored:
         tuple(document["warnings"]),
         document["searched"],
         document["cost"],
+        document.get("solver", "particles"),
     )
     return Stored(Header.model_validate(document), diagram, _progress_from(document["progress"]))
 
@@ -81,17 +82,30 @@ def as_json(header: Header, diagram: Diagram) -> dict[str, Any]:
         "branches": [[point._asdict() for point in branch] for branch in diagram.branches],
         "special": [point._asdict() for point in diagram.special],
     }
-    return header.model_dump(exclude_none=True) | _plain(vars(diagram) | points)
+    return header.model_dump(exclude_none=True) | _plain(_held(vars(diagram), diagram) | points)
+
+
+def version_of(diagram: Diagram) -> int:
+    return PLAIN_FORMAT if diagram.solver == "particles" else NEWEST_FORMAT
+
+
+def _held(fields: dict[str, Any], diagram: Diagram) -> dict[str, Any]:
+    """Those that its format has."""
+    later = ("solver", "chart") if version_of(diagram) == PLAIN_FORMAT else ()
+    return {name: value for name, value in fields.items() if name not in later}
 
 
 def write(folder: Path, stored: Stored) -> None:
-    progress = {"progress": _plain(dataclasses.asdict(stored.progress))}
-    write_json(folder / DIAGRAM, "diagram", as_json(stored.header, stored.diagram) | progress)
+    header, diagram, state = stored
+    progress = {"progress": _held(_plain(state), diagram)}
+    write_json(
+        folder / DIAGRAM, "diagram", as_json(header, diagram) | progress, version_of(diagram)
+    )
     write_table(folder, stored.diagram, keeps_edits=False)
 
 
 def write_table(folder: Path, diagram: Diagram, keeps_edits: bool) -> None:
-    table, whole = folder / TABLE, csv_from(_COLUMNS, diagram._rows())
+    table, whole = folder / TABLE, csv_from(_COLUMNS, diagram._rows(), version_of(diagram))
     if not (keeps_edits and table.exists()) or is_cut_short(table.read_bytes(), whole):
         with replacing(table) as file:
             file.write(whole)
@@ -116,9 +130,13 @@ def _progress_from(data: dict[str, Any]) -> ContinuationState:
 
 
 def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return _plain(vars(value))
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [*map(_plain, value)]
     is_numpy = isinstance(value, np.ndarray | np.generic)
-    return np.nan_to_num(value, nan=1e300, posinf=1e300).tolist() if is_numpy else value
+    if is_numpy and not np.isfinite(value).all():
+        value = np.nan_to_num(value, nan=1e300, posinf=1e300)
+    return value.tolist() if is_numpy else value

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-# A file has the oldest format that holds it. A reader of format 2 would pass over a curve's times,
-# and take its values for stationary ones.
-PLAIN_FORMAT, CURVE_FORMAT = 2, 3
-_NEWEST_FORMAT = CURVE_FORMAT
+# A file has the oldest format that holds it. A reader of format 2 would take a curve's values for
+# stationary ones, and lose what the density's solver adds.
+PLAIN_FORMAT, NEWEST_FORMAT = 2, 3
 
 
 class StoreError(ValueError):
@@ -85,10 +84,10 @@ def unsealed(kind: str, data: bytes, path: Path) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != f"mkvjax-{kind}":
         raise DamagedFile(path, f"it is not in the format mkvjax-{kind}")
     version = document.get("format_version")
-    if isinstance(version, int) and version > _NEWEST_FORMAT:
+    if isinstance(version, int) and version > NEWEST_FORMAT:
         raise StoreError(
             f"{path} has format version {version}, and this mkvjax reads up to "
-            f"{_NEWEST_FORMAT}. Upgrade mkvjax."
+            f"{NEWEST_FORMAT}. Upgrade mkvjax."
         )
     if document.pop("checksum", None) != digest(document):
         raise DamagedFile(path, "its checksum does not match")

@@ -6,11 +6,11 @@ from collections.abc import Collection
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, field_serializer
 
 from mkvjax._base.tables import SAMPLING_ONLY, WITH_BIAS, Row, Tabular, in_words, rows_of
 
-from .files import CURVE_FORMAT, PLAIN_FORMAT, digest
+from .files import NEWEST_FORMAT, PLAIN_FORMAT, digest
 
 
 def _numbers(null_means: float) -> BeforeValidator:
@@ -50,6 +50,19 @@ class Estimate(_Record):
     running: Running | None = None
 
 
+class GridDensity(_Record):
+    """A law on a grid. Each axis has its kind, its first coordinate and its number of nodes."""
+
+    nodes: Numbers
+    weights: Numbers
+    volumes: Numbers
+    axes: list[tuple[str, int, int]]
+
+    @field_serializer("axes")
+    def _as_lists(self, axes: list[tuple[str, int, int]]) -> list[list[str | int]]:
+        return [[*axis] for axis in axes]
+
+
 class Point(Tabular, _Record):
     """What came of one point. One that `failed` could not be run, and is tried again."""
 
@@ -64,6 +77,8 @@ class Point(Tabular, _Record):
     reason: str | None = None
     converged: bool | None = None
     plan: dict[str, Any] | None = None
+    rate: float | None = None  # of the slowest return to a state that was solved for
+    density: GridDensity | None = None  # of that state, in a lone run
     made_by: dict[str, str] | None = None  # the versions
     asked: dict[str, float] | None = None  # of the adaptive method: its tolerance and budgets
     attempt: int | None = None  # how many results it has replaced
@@ -121,7 +136,8 @@ class Header(_Record):
     @property
     def format_version(self) -> int:
         """That of the files which hold it, or its points."""
-        return CURVE_FORMAT if self.times else PLAIN_FORMAT
+        methods = self.grid.get("method.name", [self.config.get("method", {}).get("name")])
+        return NEWEST_FORMAT if self.times or "fokker-planck" in methods else PLAIN_FORMAT
 
     @functools.cached_property
     def identity(self) -> str:
@@ -138,4 +154,6 @@ class Header(_Record):
         for key, value in self.config.items():
             is_table = isinstance(value, dict)
             found |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
-        return {k: v for k, v in found.items() if k not in [f"method.{name}" for name in without]}
+        # A diagram goes on with the solver that began it, whichever is asked for.
+        left_out = ["branches.solver", *(f"method.{name}" for name in without)]
+        return {k: v for k, v in found.items() if k not in left_out}

@@ -94,6 +94,7 @@ def _outputs(estimate: Estimate, times: list[float] | None) -> Iterator[dict[str
 def _remarks(point: Point) -> dict[str, Any]:
     adaptive = {"converged": point.converged, "plan": _scalar(point.plan)}
     return {
+        **({} if point.rate is None else {"rate": point.rate}),
         "cost": point.cost,
         "status": point.status,
         "reason": point.reason,

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mkvjax._adaptive import Adaptive
+from mkvjax._api.estimate import Method
 from mkvjax._base.context import insulated
 from mkvjax._base.errors import suggestion
 from mkvjax._base.exhaustion import as_memory_error
 from mkvjax._base.parameters import Names
 from mkvjax._base.tables import name_of
-from mkvjax._estimators import AbstractMethod
+from mkvjax._density import FokkerPlanck
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel
 from mkvjax._problem.problem import Observable
@@ -38,7 +38,7 @@ _LARGEST_RECORDED_ARRAY = 100
 def sweep(
     model: AbstractModel | Callable[..., AbstractModel],
     f: Observable,
-    method: AbstractMethod | Adaptive,
+    method: Method,
     grid: Mapping[str, Collection[Any]],
     *,
     x0: Start,
@@ -75,10 +75,10 @@ def sweep(
         >>> results.table()["value"].round(1).tolist()
         [0.5, 2.0]
     """
-    if not isinstance(method, AbstractMethod | Adaptive):
+    if not isinstance(method, Method):
         raise TypeError(f"method must be a method, such as mkvjax.CAEA(...), got {method!r}.")
     axes, placement = _axes(grid), Placement.of(devices, split)
-    x64 = bool(jax.enable_x64.value)
+    x64 = bool(jax.enable_x64.value) or isinstance(method, FokkerPlanck)
     names = [sensitivities] if isinstance(sensitivities, str) else list(sensitivities)
     moments = None if times is None else checked_times(times)
     if moments:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from typing import Any
 
 import jax
@@ -17,7 +18,8 @@ from mkvjax._base.errors import DivergenceError
 from mkvjax._base.exhaustion import is_exhaustion
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.tables import named_leaves
-from mkvjax._studies.store import Estimate, Point, Running, StoreError
+from mkvjax._density import DensityResult
+from mkvjax._studies.store import Estimate, GridDensity, Point, Running, StoreError
 from mkvjax._studies.store.records import GOALS
 
 from .study import Job
@@ -47,7 +49,8 @@ def _solved(job: Job, known: dict[str, Any], monitor: Monitor) -> Point:
         slopes = differentiate(job.problem, job.sensitivities, *run) if job.sensitivities else None
         result = solve(job.problem, *run) if slopes is None else slopes.average
     # A running estimate is some 100 times the size of the rest, too much for every point.
-    estimates = estimates_of(result, with_running=not (known["parameters"] or job.times))
+    is_alone, is_solved = not (known["parameters"] or job.times), isinstance(result, DensityResult)
+    estimates = estimates_of(result, with_running=is_alone and not is_solved)
     if isinstance(job.f, dict):  # JAX sorts the keys, and the user has chosen an order.
         order = {str(key): place for place, key in enumerate(job.f)}
         names = sorted(estimates, key=lambda n: order.get(n, order.get(n.partition(".")[0], 0)))
@@ -67,6 +70,9 @@ def _solved(job: Job, known: dict[str, Any], monitor: Monitor) -> Point:
         plan = result.plan and settings_of(result.plan)
         known |= {"converged": result.converged, "reason": result.reason, "plan": plan}
         known["asked"] = _goals_of(job.method)
+    if isinstance(result, DensityResult):
+        known["rate"] = result.rate if result.rate and math.isfinite(result.rate) else None
+        known["density"] = density_in(result) if is_alone else None
     return Point(**known, status="ok", estimates=estimates, cost=cost, warnings=warnings)
 
 
@@ -102,6 +108,10 @@ def estimates_of(result: Result, with_running: bool) -> dict[str, Estimate]:
     return {name: Estimate.model_validate(each) for name, each in found.items()}
 
 
+def density_in(result: DensityResult) -> GridDensity | None:
+    return result.density and GridDensity(**result.density._asdict(), axes=[*result._axes])
+
+
 def derivatives_of(slopes: SensitivityResult) -> dict[str, Estimate]:
     fields = slopes._by_name("value", "stderr", "rmse")
     return {
@@ -113,5 +123,9 @@ def derivatives_of(slopes: SensitivityResult) -> dict[str, Estimate]:
 def settings_of(method: Any) -> dict[str, Any]:
     """A method as a config's table."""
     fields = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
-    given = {k: list(v) if isinstance(v, tuple) else v for k, v in fields.items() if v is not None}
-    return {"name": type(method).__name__.lower(), **given}
+    given = {k: _listed(v) for k, v in fields.items() if v is not None}
+    return {"name": re.sub(r"(?<=[a-z])(?=[A-Z])", "-", type(method).__name__).lower(), **given}
+
+
+def _listed(value: Any) -> Any:
+    return [*map(_listed, value)] if isinstance(value, tuple) else value

@@ -16,10 +16,11 @@ import jax
 import numpy as np
 
 from mkvjax._adaptive import Adaptive, pilot_equation
+from mkvjax._api.estimate import Method, problem_for
 from mkvjax._base.errors import spelling
 from mkvjax._base.parameters import choose, parameters_of, real_leaves
 from mkvjax._base.tables import in_words
-from mkvjax._estimators import AbstractMethod
+from mkvjax._density import FokkerPlanck, equation_of
 from mkvjax._estimators.fixed import terms_of
 from mkvjax._estimators.training import cost_of
 from mkvjax._loop.capacity import bytes_needed
@@ -27,7 +28,7 @@ from mkvjax._loop.devices import Placement
 from mkvjax._loop.term import Term
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.model import AbstractModel
-from mkvjax._problem.problem import Observable, Problem, prepare
+from mkvjax._problem.problem import Observable, Problem
 from mkvjax._problem.start import Start
 from mkvjax._problem.times import Times
 from mkvjax._studies.store import Header
@@ -49,7 +50,7 @@ class Job:
 
     model: AbstractModel
     f: Observable
-    method: AbstractMethod | Adaptive
+    method: Method
     x0: Start
     seed: int
     placement: Placement
@@ -61,15 +62,15 @@ class Job:
     @functools.cached_property
     def problem(self) -> Problem:
         with jax.enable_x64(self.x64):
-            problem = prepare(self.model, self.f, self.x0, self.times)
+            problem = problem_for(self.method, self.model, self.f, self.x0, self.times)
         if self.sensitivities:
             choose("sensitivities", self.sensitivities, real_leaves(problem.model))
         return problem
 
     @functools.cached_property
     def terms(self) -> list[Term]:
-        """None for an adaptive method, which finds its own."""
-        if isinstance(self.method, Adaptive):
+        """None for a method that takes a tolerance."""
+        if isinstance(self.method, Adaptive | FokkerPlanck):
             return []
         with jax.enable_x64(self.x64):
             return terms_of(self.problem, self.method, self.placement)
@@ -85,6 +86,8 @@ class Job:
 
     @property
     def device(self) -> str:
+        if isinstance(self.method, FokkerPlanck):
+            return "cpu"
         device, count = self.placement.device, self.placement.count
         return f"{count} x {device.device_kind}" if count > 1 else device.device_kind
 
@@ -92,6 +95,8 @@ class Job:
     def equation(self) -> Equation:
         if self.terms:
             return self.terms[0].stages[0].cloud.equation
+        if isinstance(self.method, FokkerPlanck):
+            return equation_of(self.problem)
         with jax.enable_x64(self.x64):
             return pilot_equation(self.problem)
 

@@ -38,6 +38,7 @@ from .meshing.box import ORDER
 from .refinement import Verdict
 from .solution import budget_of, density_of, fields_of, on_the_host, tables_of, verdict_on
 
+_ROUGH = 0.01  # a slope with a larger relative error is NaN, and not only warned of
 _NOT_CONVERGED = (
     "Not converged: the plan does not reach tol for these parameters. A call outside any "
     "transformation says why."
@@ -217,7 +218,8 @@ class _Host:
         free = dataclasses.replace(self._method, edges=None, fineness=None, shear=None)
         verdict = verdict_on(system, self._times, free, chosen)
         ends = np.cumsum([leaf.size for leaf in chosen.values()])
-        table = tables_of(verdict, self._outputs, self._times, 1 + ends[-1])[0, 1:]
+        table, errors = tables_of(verdict, self._outputs, self._times, 1 + ends[-1])[:2, 1:]
+        table = np.where(errors <= free.tol + _ROUGH * np.abs(table), table, np.nan)
         return np.split(table.T, ends[:-1], 1), verdict.reason
 
     def _filled(self, arrays: list[Any]) -> tuple[Equation, Words]:

@@ -104,7 +104,7 @@ def _refine(question: AbstractQuestion, verdict: Verdict) -> None:
         verdict.history.append(f"On {shape} nodes the error is {worst:.1g}.")
         if worst <= goal or (worst <= question.tol and (is_last or best <= 2 * question.tol)):
             return
-        if is_last or np.any(errors.rounding > np.maximum(question.tol, errors.grid / 1e3)):
+        if is_last or np.any(errors.rounding > np.maximum(question.tol, errors.grid / 100)):
             verdict.reason = _why_not(question, verdict, is_full=full > 0)
             return
         best, waited = (worst, 0) if worst < best / 2 else (best, waited + 1)
@@ -140,7 +140,9 @@ def _errors(answer: Answer, grid: Values) -> Parts:
 def _why_not(question: AbstractQuestion, verdict: Verdict, is_full: bool) -> str:
     assert verdict.errors is not None and verdict.answer is not None
     sizes = {name: float(np.max(part)) for name, part in verdict.errors._asdict().items()}
-    largest = "rounding" if sizes["rounding"] > question.tol else max(sizes, key=sizes.__getitem__)
+    # The grid's error takes in some of each other one, so those are named first.
+    floor = max(question.tol / 2, sizes["grid"] / 100)
+    largest = next((name for name in ("box", "rounding", "iteration") if sizes[name] > floor), None)
     if largest == "rounding":
         return (
             f"float64 rounding alone is about {sizes['rounding']:.1g}. Raise tol, or shift the "
@@ -166,6 +168,6 @@ def _why_not(question: AbstractQuestion, verdict: Verdict, is_full: bool) -> str
             "as a thin ridge or a curved jump does. Raise tol, or use Adaptive."
         )
     return (
-        "finer grids do not lower the error. The law may be singular, or cross a barrier so rarely "
-        "that rounding decides."
+        "finer grids do not lower the error. The law may be singular, or rounding may decide, as "
+        "it does at a critical point and where a barrier is very rarely crossed."
     )

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from .axis import Axis, rows_with
@@ -112,6 +112,15 @@ class Mesh:
             low, high = np.searchsorted(np.cumsum(mass), np.array([0.25, 0.75]) * mass.sum())
             found.append(axis.nodes[high] - axis.nodes[low] + axis.volumes[[low, high]].mean())
         return np.array(found)
+
+    def typical(self, weights: Weights, count: int, tails: float) -> Int[np.ndarray, " count"]:
+        """Nodes that are spread as the law is, but for this share at each end of an axis."""
+        chances = np.maximum(weights, 0).reshape(self.shape)
+        for place, axis in enumerate(self.axes):
+            mass = self.marginal(place, np.maximum(weights, 0))
+            is_outer = (mass.cumsum() < tails) | (mass[::-1].cumsum()[::-1] < tails)
+            np.moveaxis(chances, place, 0)[is_outer & (not axis.wraps)] = 0
+        return np.searchsorted(chances.cumsum(), (np.arange(count) + 0.5) / count * chances.sum())
 
     def distance(self, change: Weights, spreads: Float[np.ndarray, " axes"]) -> float:
         """How far this change moves the mass along an axis, in units of the spread."""

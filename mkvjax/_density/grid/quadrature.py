@@ -91,8 +91,9 @@ def projected(
         splits = np.where(errors > tolerance, _SPLIT[axes], 1)
         if centres is not None and axes == 1:
             owners, own = np.divmod(panels.slots, counts[0])
-            lengths = panels.width[:, 0] * mesh.axes[0].widths[own]
-            splits[lengths < _BLURRED * np.abs(centres[owners, 0])] = 1
+            axis, at = mesh.axes[0], centres[owners, 0]
+            middles = axis.edges[own] + axis.widths[own] * (panels.low + panels.width / 2)[:, 0]
+            splits[np.abs(middles - at) < _BLURRED * np.abs(at)] = 1
         is_open = splits.max(1) > 1
         if splits[is_open].prod(1).sum() * each > most_values:
             is_open[:] = False

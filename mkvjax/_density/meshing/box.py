@@ -11,11 +11,12 @@ from mkvjax._density.equation.chart import Kind, Side
 from mkvjax._density.equation.field import AT_NODES, Field, Law, positive
 from mkvjax._density.equation.system import System
 from mkvjax._density.grid.axis import Axis
-from mkvjax._density.grid.mesh import Mesh, Places
+from mkvjax._density.grid.mesh import Mesh, Places, Weights
 
 ORDER = {1: 8, 2: 6}  # the nodes of an element along each axis, by the number of axes
 FARTHEST = 1e60  # so that a fourth power is still a number
 FIRST_DRAWS = 2**12
+_MOST_SHIFTS = 20
 _RETREATS = 12  # halvings of a new element, whose far edge lies where the model is not finite
 _LENGTHS = 2.0 ** np.arange(-40, 41)
 _FIRST_EDGES = np.array([-3.5, -2, -2 / 3, 2 / 3, 2, 3.5])  # in the law's spreads, about its start
@@ -97,6 +98,34 @@ def jacobian_at(
     ends = [np.clip(centre + sign * np.diag(lengths), low, high) for sign in (-1, 1)]
     below, above = (field.coefficients(law, each)[: len(centre)] for each in ends)
     return np.nan_to_num((above - below) / np.diag(ends[1] - ends[0]), posinf=0, neginf=0)
+
+
+def moved_along(field: Field, weights: Weights, features: np.ndarray) -> Field:
+    """On the same mesh, shifted to where these weights have no mean drift, if that is far.
+
+    A box that had to grow all the way there would take many more solves.
+    """
+    system, mesh = field.system, field.mesh
+    edges = [axis.edges for axis in mesh.axes]
+    if any(side.kind is not Kind.FREE for side in system.sides) or system.frozen is not None:
+        return field
+    if not all(own[0] and own[-1] for own in edges):  # It may end at a 0 that nothing passes.
+        return field
+    places, spreads = mesh.nodes[mesh.typical(weights, 64, 0.01)], mesh.spreads(weights)
+    law, shift = field.law(weights, 0.0, features), np.zeros(system.axes)
+    nudges = np.vstack([0 * spreads, np.diag(spreads / 10)])
+    for _ in range(_MOST_SHIFTS):
+        drifts = field.coefficients(law, np.vstack(places + (shift + nudges)[:, None]))
+        drifts = drifts[: system.axes].reshape(system.axes, len(nudges), -1).mean(2)
+        jacobian = (drifts[:, 1:] - drifts[:, :1]) / (spreads / 10)
+        if not (np.isfinite(jacobian).all() and np.linalg.eigvals(jacobian).real.max() < 0):
+            break
+        shift -= (step := np.linalg.solve(jacobian, drifts[:, 0]))
+        if np.all(np.abs(shift) < spreads / 2):
+            break
+        if np.all(np.abs(step) < spreads / 10):
+            return field.on(mesh.with_edges([a + b for a, b in zip(edges, shift, strict=True)]))
+    return field
 
 
 def is_closed(field: Field, law: Law, axis: int, side: int) -> bool:

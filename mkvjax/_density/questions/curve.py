@@ -21,7 +21,7 @@ from .stationary import Varies
 
 _FIRST_STEP = 1e-3  # of the first time
 _LOOKS = 4  # the times at which the coefficients are looked at between the nodes
-_SLACK = 1e-12  # of a stage whose result is differenced
+_SLACK = 1e-5  # of a step's error, for a stage whose result is differenced
 _A_FAMILY = (
     "The state is one of a family, as where a symmetry moves it or the model is at a critical "
     "point, and the observable varies along that family. The value is that which x0 leads to."
@@ -56,7 +56,10 @@ class Curve(AbstractQuestion):
 
     def varied(self, system: System, level: Level, near: Answer) -> Answer:
         field = Field(system, near.field.mesh, level.integrals)
-        stepper, stops = Stepper(field, _SLACK), self._stops(system, [*self._times, *near.steps])[0]
+        stepper, stops = (
+            Stepper(field, max(_SLACK * level.steps, 1e-12)),
+            self._stops(system, [*self._times, *near.steps])[0],
+        )
         way = [Stop(0.0, started(field, level))]
         for end in stops:
             way.append(Stop(end, _stepped(stepper, *way[-1], end)))

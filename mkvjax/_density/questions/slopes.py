@@ -21,35 +21,50 @@ _MOST_TRIES = 12
 _NARROWEST = 1e-4  # of the first width, below which a difference is lost in the solver's errors
 
 
+class _Width:
+    """It narrows from mesh to mesh while what it leaves out is too much, and falls with it."""
+
+    def __init__(self, first: float):
+        self.used = self._next = self._first = first
+        self._left, self._before = np.inf, first
+
+    def taken(self) -> float:
+        self.used = self._next
+        return self.used
+
+    def adjust(self, left: float) -> None:
+        """`left` is in tolerances."""
+        if self.used < self._before and left > self._left:  # That is the solver's own error.
+            self._next = self._before
+        elif left > 1 / 8:
+            self._next = max(max((16 * left) ** -0.5, 0.1) * self.used, _NARROWEST * self._first)
+        self._left, self._before = left, self.used
+
+
 class Slopes(AbstractQuestion):
     """Its values are those of the `inner` question, and then their slopes in each number."""
 
     def __init__(self, inner: AbstractQuestion, chosen: Parameters):
         self.system, self.tol = inner.system, inner.tol
         self._inner, self._chosen = inner, {name: np.asarray(a) for name, a in chosen.items()}
-        self._first_widths: list[float] = []
-        self._narrowing = np.ones(sum(leaf.size for leaf in chosen.values()))
-        self._wanted = self._narrowing.copy()
+        self._widths: list[_Width] = []
 
     def answer(self, level: Level, mesh: Mesh | None, near: Answer | None, adapts: bool) -> Answer:
         base = self._inner.answer(level, mesh, near, adapts)
         middle = self._inner.varied(self.system, level, base)
-        if not self._first_widths:
-            self._first_widths = [self._width(number, level, middle) for number in self._numbers()]
-        if not level.lowered:
-            self._narrowing = self._wanted.copy()
+        if not self._widths:
+            self._widths = [_Width(self._width(each, level, middle)) for each in self._numbers()]
         parts, seen = [(base.values, base.sizes, base.rounding, base.iteration)], base.survey
         for n, number in enumerate(self._numbers()):
-            width = self._first_widths[n] * self._narrowing[n]
+            width = self._widths[n].used if level.lowered else self._widths[n].taken()
             copies = [self._copy(number, offset * width, level, base) for offset in _OFFSETS]
             table = np.array([copy.values for copy in copies])
             slope = _FOURTH @ table / width
             # What the width leaves out counts as an error of the iteration.
             left = np.abs(slope - _SECOND @ table / width) / 4
             left += np.abs(_KINK @ table - 1.5 * middle.values) / width
-            if not level.lowered and left.max() > self.tol / 8:
-                narrowing = max(np.sqrt(self.tol / 16 / left.max()), 0.1) * self._narrowing[n]
-                self._wanted[n] = max(narrowing, _NARROWEST)
+            if not level.lowered and near is not None:
+                self._widths[n].adjust(float(left.max() / self.tol))
             left += np.abs(_FOURTH @ [copy.iteration for copy in copies]) / width
             parts.append((slope, base.sizes / width, base.rounding / width, left))
             surveys = [copy.survey for copy in copies if copy.survey]
@@ -60,7 +75,7 @@ class Slopes(AbstractQuestion):
         )
 
     def findings(self, answer: Answer, level: Level) -> Findings:
-        own = len(answer.values) // (1 + len(self._narrowing))
+        own = len(answer.values) // (1 + len(self._widths))
         return self._inner.findings(dataclasses.replace(answer, sizes=answer.sizes[:own]), level)
 
     def _numbers(self) -> Iterator[tuple[str, tuple[int, ...]]]:

@@ -12,7 +12,7 @@ from mkvjax._density.grid.mesh import Mesh, Weights
 from mkvjax._density.meshing.box import first_mesh
 from mkvjax._density.meshing.survey import Sight, Survey
 from mkvjax._density.solvers.relaxation import Arrival, judged, relaxed
-from mkvjax._density.solvers.rest import Rest, rest_on, settled
+from mkvjax._density.solvers.rest import NEUTRAL, Rest, rest_on, settled
 
 from .base import (
     ROUGH,
@@ -79,9 +79,12 @@ class Stationary(AbstractQuestion):
             return Findings(-growth.real, _ON_A_BORDER)
         if self._is_torn:
             return Findings(-growth.real, _NEAR_A_BORDER)
-        for change in modes.neutral(level.fineness).T:
+        for change in modes.neutral(max(level.fineness, NEUTRAL)).T:
             slope = slope_along(field, weights, change / np.abs(change).sum())
-            if np.any(np.abs(slope) > np.maximum(self.tol / 4, 10 * level.fineness * answer.sizes)):
+            if np.any(
+                np.abs(slope)
+                > np.maximum(self.tol / 4, 10 * max(level.fineness, NEUTRAL) * answer.sizes)
+            ):
                 raise Varies(2 * self._took - _FADED / growth.real, -growth.real)
         return Findings(-growth.real)
 

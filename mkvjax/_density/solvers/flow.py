@@ -28,6 +28,8 @@ _ERROR = np.array([*_STAGES[-1], _DIAGONAL]) - [59 / 48, -17 / 96, 225 / 32, -85
 _BEFORE = 1 - 1e-8  # of a step: one that ends at a switch does not see what follows it
 _MOST_ITERATIONS, _MEMORY = 12, 10
 _RIDGE = 1e-7 * np.eye(_MEMORY)
+_ROUNDED = 1e-11  # a mass: a smaller move would only teach the rounding
+_STALLED = 1e-9  # a stage that comes no closer than this has met its rounding
 _SLOW = 6  # iterations of a stage, after which the factors are renewed
 _GROWTH = 0.2, 1.6, 5.0  # of a step: the least, the least that is worth new factors, and the most
 
@@ -95,11 +97,13 @@ class Stepper:
             try:
                 change = field.stencil.change(field.driven_by(stage, time)[1], stage)
             except NotFinite:
+                size = math.inf
                 break
             update = move = self._factors.solve(base + _DIAGONAL * length * change - stage)
             if not np.abs(update).sum() < 1e6:
+                size = math.inf
                 break
-            if before is not None:
+            if before is not None and size > _ROUNDED:
                 self._memory.add(stage - before[0], update - before[1])
             move = update - self._memory.foretold(update)
             before, stage = (stage, update), stage + move
@@ -110,7 +114,7 @@ class Stepper:
             if size * min(1, 3 * size / last) < self._slack:
                 return stage
         self._length = math.nan
-        return None
+        return stage if size < _STALLED else None
 
 
 class Flow:
@@ -127,6 +131,7 @@ class Flow:
     ):
         """The `spreads` serve while the law's own are less, as they are at a start from a point."""
         self.weights, self.time, self.length = weights, time, length
+        self.first_widths = np.array([axis.widths.sum() for axis in field.mesh.axes])
         self._tolerance, self._spreads = tolerance, spreads
         self._stepper = Stepper(field, max(tolerance / 10, 1e-13))
 

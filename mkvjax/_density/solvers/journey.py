@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mkvjax._density.equation.field import Field
+from mkvjax._density.failures import Unsolved
 from mkvjax._density.grid.mesh import Mesh, Weights
 from mkvjax._density.meshing.survey import Sight, Survey
 
 from .flow import Flow
 
 _KEPT = 32  # laws at about even times; and as many more as it takes to double the time
+_RUNS_OFF, _FARTHEST = 1e-7, 1e9  # so much mass at the end of a box that has grown so many times
 
 
 class Stop(NamedTuple):
@@ -72,8 +74,11 @@ def _wider(flow: Flow, fineness: float) -> Mesh:
         return mesh
     law = field.driven_by(flow.weights, flow.time)[0]
     wider = Survey.of(field, [Sight(flow.weights)], 0, law).widened(fineness)
-    if wider.size > field.system.most_nodes:
+    widths = np.array([axis.widths.sum() for axis in mesh.axes])
+    if max(rims) > _RUNS_OFF and np.any(widths > _FARTHEST * flow.first_widths):
         raise Escapes
+    if wider.size > field.system.most_nodes:
+        raise Unsolved(f"at time {flow.time:.3g} the law needs more nodes than a grid may have.")
     return wider
 
 

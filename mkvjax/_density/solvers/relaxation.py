@@ -5,11 +5,12 @@ as all before it, on a mesh that follows the law.
 """
 
 import contextlib
-import functools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from mkvjax._adaptive import GiveUp
 from mkvjax._density.equation.feedback import Turn
 from mkvjax._density.equation.field import Field
 from mkvjax._density.failures import NEVER_RESTS, NotServed, Unsolved
@@ -19,14 +20,15 @@ from mkvjax._density.meshing.survey import Sight, Survey
 from .flow import Flow
 from .journey import Escapes, Journey, travelled
 from .modes import Modes, Slowest
-from .rest import ROOMY, Rest, rest_on
+from .rest import NEUTRAL, ROOMY, Rest, rest_on
 
 _NEAR = 0.1  # spreads, within which Newton's method takes over
-_TURNS = 10  # a way that is this many times its own radius long goes in circles
+_TURNS = 0.8  # of a stretch that may go in circles. One to and fro is four times its radius long
 _KEEPS_UP = 0.9  # of the last stretch's radius
-_MOST_STRETCHES, _MOST_REPEATS = 50, 4
+_MOST_STRETCHES, _MOST_REPEATS = 50, 3
 _FEW_STEPS = 3  # after a stretch with no more, the next is longer still
-_FARTHEST = 1e12  # times the first box
+_AGES = 1e9  # first stretches. What is still to come then is a leak, which Newton's steps follow
+_PASSING = 0.1  # how much the details of a law on the way count
 _STEP_SHARE = {1: 10, 2: 2}  # of the fineness, for a step's error, which is far overrated
 _LINGERS = 10  # a law that speeds up by this much has passed close to an unstable state
 _MODES = 40
@@ -39,103 +41,107 @@ class Arrival(NamedTuple):
     has_lingered: bool  # so that a small error may have decided where it went
 
 
+class _Circle(NamedTuple):
+    """A stretch, seen from its mean law."""
+
+    centre: Weights
+    spreads: Float[np.ndarray, " axes"]
+    radius: float  # in those
+    turns: float
+
+
 def relaxed(field: Field, weights: Weights, time: float, fineness: float) -> Arrival:
     """The first stretch takes this `time`. The state is unstable only if the law aims right at it."""
-    first = np.array([axis.widths.sum() for axis in field.mesh.axes])
-    tolerance = _STEP_SHARE[field.system.axes] * fineness
+    tolerance, ages = _STEP_SHARE[field.system.axes] * fineness, _AGES * time
     flow = Flow(field, weights, tolerance, field.mesh.spreads(weights), time / 16)
-    radii, speeds = [], []
+    before, speeds = None, []
     for _ in range(_MOST_STRETCHES):
         try:
             journey = _stretch(flow, time, fineness)
         except Escapes:
             break
+        except GiveUp as stop:
+            raise Unsolved(f"{stop} The law was still moving at time {flow.time:.3g}.") from None
         speeds += [*np.divide(journey.moves, np.diff(journey.steps, prepend=journey.way[0].time))]
-        time *= 2 if len(journey.steps) > _FEW_STEPS else 4
-        field, mesh, spreads = flow.field, flow.field.mesh, flow.spreads
-        if any(
-            np.abs(a.edges[[0, -1]] @ [1, -1]) > _FARTHEST * w
-            for a, w in zip(mesh.axes, first, strict=True)
-        ):
-            break
+        is_calm = len(journey.steps) <= _FEW_STEPS
         with contextlib.suppress(Unsolved):
-            if (found := _arrival(field, flow.weights, spreads, fineness)) is not None:
+            if found := _arrival(flow, fineness, np.inf if is_calm and time > ages else _NEAR):
                 has_lingered = np.any(speeds > _LINGERS * np.minimum.accumulate(speeds))
                 return Arrival(*found, flow.time, bool(has_lingered))
-        centre, radius = _circle(journey, spreads)
-        radii = [*radii, radius] if sum(journey.moves) > _TURNS * radius > _TURNS * fineness else []
-        keeps_up = len(radii) > 1 and radii[-1] > _KEEPS_UP * radii[-2]
-        if keeps_up and not _fades_slowly(journey.field, centre, flow.time, fineness):
-            raise NotServed(NEVER_RESTS.format("oscillates or travels for ever"))
-        flow.go_on_with(
-            *_refitted(journey, [Sight(flow.weights)], flow.weights, fineness), flow.time
-        )
+        circle = _circle(journey, None)
+        if before and circle.turns > 2 * _TURNS and min(circle.radius, before.radius) > fineness:
+            keeps_up = _circle(journey, before.spreads).radius > _KEEPS_UP * before.radius
+            if keeps_up and not _fades_slowly(journey.field, circle.centre, time, fineness):
+                raise NotServed(NEVER_RESTS.format("oscillates or travels for ever"))
+        before, time = circle if circle.turns > _TURNS else None, time * (4 if is_calm else 2)
+        seen = _surveyed(journey.field, [Sight(flow.weights)])
+        if _is_coarse(seen, fineness) or journey.field.mesh.size > _roomy(seen) / 3:
+            flow.go_on_with(*_refitted(seen, flow.weights, fineness), flow.time)
     raise NotServed(NEVER_RESTS.format("spreads or runs off without end"))
 
 
 def judged(rest: Rest, fineness: float, size: int = _MODES) -> tuple[Modes, Slowest]:
     modes = Modes(rest.turn, size)
-    return modes, modes.slowest(modes.neutral(fineness).shape[1])
+    return modes, modes.slowest(modes.neutral(max(fineness, NEUTRAL)).shape[1])
 
 
 def _stretch(flow: Flow, end: float, fineness: float) -> Journey:
     """It is taken again on a finer mesh, while the law on its way is far from resolved."""
     begun, length = flow.time, flow.length
-    for repeat in range(_MOST_REPEATS):
+    for _ in range(_MOST_REPEATS):
         journey = travelled(flow, [end], fineness)
         later = [stop for stop in journey.way if stop.time > begun + (end - begun) / 4]
-        sights = [Sight(stop.weights, 0.1) for stop in later[:: 1 + len(later) // 8]]
-        start = journey.way[0].weights
-        field, weights = _refitted(journey, [Sight(start, 0), *sights], start, fineness)
-        if field is journey.field or repeat == _MOST_REPEATS - 1:
-            break
-        flow.go_on_with(field, weights, begun)
+        sights = [Sight(stop.weights, _PASSING) for stop in later[:: 1 + len(later) // 8]]
+        seen = _surveyed(journey.field, [Sight(journey.way[0].weights, 0), *sights])
+        if not _is_coarse(seen, fineness):
+            return journey
+        flow.go_on_with(*_refitted(seen, journey.way[0].weights, fineness), begun)
         flow.length = length
-    return journey  # pyright: ignore[reportPossiblyUnbound]
+    return travelled(flow, [end], fineness)
 
 
-def _refitted(
-    journey: Journey, sights: list[Sight], weights: Weights, fineness: float
-) -> tuple[Field, Weights]:
-    field, roomy = (
-        journey.field,
-        min(ROOMY[journey.field.system.axes], journey.field.system.most_nodes),
-    )
+def _surveyed(field: Field, sights: list[Sight]) -> Survey:
     seen = Survey.of(field, sights, 0)
-    seen = seen.with_coefficients(sights[-1].weights, seen.law)
-    is_last = len(sights) == 1
-    is_coarse = seen.worst > 10 * fineness and field.mesh.size < 0.7 * roomy
-    if not (is_coarse or (is_last and field.mesh.size > 0.3 * roomy)):
-        return field, weights
-    mesh = seen.next_mesh(fineness, int(0.9 * roomy))
-    carried = field.mesh.carried_to(mesh, weights)
-    return field.on(mesh), carried / carried.sum()
+    return seen.with_coefficients(sights[-1].weights, seen.law)
 
 
-def _arrival(
-    field: Field, weights: Weights, spreads: np.ndarray, fineness: float
-) -> tuple[Rest, Slowest] | None:
+def _roomy(seen: Survey) -> int:
+    return min(ROOMY[seen.field.system.axes], seen.field.system.most_nodes)
+
+
+def _is_coarse(seen: Survey, fineness: float) -> bool:
+    return seen.worst > 10 * fineness and seen.field.mesh.size < 0.7 * _roomy(seen)
+
+
+def _refitted(seen: Survey, weights: Weights, fineness: float) -> tuple[Field, Weights]:
+    mesh = seen.next_mesh(fineness, int(0.9 * _roomy(seen)))
+    carried = seen.field.mesh.carried_to(mesh, weights)
+    return seen.field.on(mesh), carried / carried.sum()
+
+
+def _arrival(flow: Flow, fineness: float, near: float) -> tuple[Rest, Slowest] | None:
+    field, weights, spreads = flow.field, flow.weights, flow.spreads
+
     def is_near(other: Weights, within: float) -> bool:
         return field.mesh.distance(other - weights, spreads) < within
 
-    if not is_near(Turn(field, weights).weights, _NEAR):
+    if not is_near(Turn(field, weights).weights, near):
         return None
     rest = rest_on(field, weights, fineness, flows=True)
-    if not (is_near(rest.weights, 2 * _NEAR) and rest.doubt < fineness):
+    if not (is_near(rest.weights, 2 * near) and rest.doubt < fineness):
         return None
     slowest = judged(rest, fineness)[1]
-    is_passing = (
-        slowest.growth.real > 0 and slowest.growth.imag and not is_near(rest.weights, fineness)
-    )
-    return None if is_passing else (rest, slowest)
+    is_spiral = slowest.growth.real > 0 and slowest.growth.imag
+    return None if is_spiral and not is_near(rest.weights, fineness) else (rest, slowest)
 
 
-def _circle(journey: Journey, spreads: np.ndarray) -> tuple[Weights, float]:
-    """The law's mean over a stretch, and how far it strays from that."""
-    times, laws = map(np.array, zip(*journey.way, strict=True))
+def _circle(journey: Journey, spreads: Float[np.ndarray, " axes"] | None) -> _Circle:
+    mesh, (times, laws) = journey.field.mesh, map(np.array, zip(*journey.way, strict=True))
     centre = np.diff(times) @ laws[1:] / np.ptp(times)
-    distance = functools.partial(journey.field.mesh.distance, spreads=spreads)
-    return centre, max(distance(law - centre) for law in laws)
+    spreads = mesh.spreads(centre) if spreads is None else spreads
+    radius = max(mesh.distance(law - centre, spreads) for law in laws)
+    length = sum(mesh.distance(move, spreads) for move in np.diff(laws, axis=0))
+    return _Circle(centre, spreads, radius, length / (4 * radius + 1e-300))
 
 
 def _fades_slowly(field: Field, centre: Weights, time: float, fineness: float) -> bool:

@@ -15,6 +15,7 @@ from mkvjax._density.grid.mesh import Weights
 from mkvjax._density.meshing.survey import Sight, Survey
 
 ROOMY = {1: 1200, 2: 3000}  # nodes, up to which a mesh is refined without asking what that gains
+NEUTRAL = 1e-6  # the least distance from 1 at which a gain's own errors show that it is not 1
 
 _MOST_STEPS, _MOST_DIRECTIONS, _MOST_MESHES, _MOST_REFINEMENTS = 60, 30, 200, 16
 _UNRESOLVED = 0.1  # of the mass, which the polynomials leave out of a law that they hardly see
@@ -60,10 +61,8 @@ def amplified(
     """The v with `v = residual + gain(v)`."""
     if not (norm := np.linalg.norm(residual)):
         return residual
-    basis, gains = (
-        np.empty((_MOST_DIRECTIONS + 1, len(residual))),
-        np.zeros((_MOST_DIRECTIONS + 1,) * 2),
-    )
+    neutral, most = max(neutral, NEUTRAL), _MOST_DIRECTIONS + 1
+    basis, gains = np.empty((most, len(residual))), np.zeros((most, most))
     basis[0], shares, count = residual / norm, np.ones(1), 1
     for count in range(1, _MOST_DIRECTIONS + 1):
         image, known = gain(basis[count - 1]), basis[:count]

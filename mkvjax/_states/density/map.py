@@ -15,7 +15,7 @@ from mkvjax._density.equation.field import Field, positive
 from mkvjax._density.equation.system import System, equation_of
 from mkvjax._density.failures import NotServed, Unsolved
 from mkvjax._density.grid.mesh import Mesh, Weights
-from mkvjax._density.meshing.box import first_mesh
+from mkvjax._density.meshing.box import first_mesh, moved_along
 from mkvjax._density.meshing.ridges import ridge_of
 from mkvjax._density.meshing.survey import Sight, Survey
 from mkvjax._density.questions.base import Level, read, with_frozen_masses
@@ -103,7 +103,7 @@ class DensityMap(AbstractMap):
                 self._chart = Chart.from_stored(system, self.chart)
         self._latest = {0: (mesh, weights)}
         self.features = Outputs.like(np.zeros(self._count + self._chart.size))
-        samples = _readers(hot.turn.field, self._chart)[_typical(mesh, weights)]
+        samples = _readers(hot.turn.field, self._chart)[mesh.typical(weights, _SAMPLES, _TAILS)]
         if self.scale is None:
             size, spread = np.abs(samples).max(0), samples.std(0)
             self.scale = np.where(spread > 1e-9 * size, spread, np.where(size > 0, size, 1))
@@ -193,6 +193,10 @@ class DensityMap(AbstractMap):
         place, level = np.frombuffer(at), self._level(halvings)
         mesh, weights = self._latest[max(n for n in self._latest if n <= halvings)]
         field = Field(self._system_at(float(place[-1])), mesh, level.integrals)
+        if not self._chart.size:
+            field = moved_along(
+                field, weights, place[: self._count] * np.asarray(self.scale)[: self._count]
+            )
 
         def surveyed(rest: Rest) -> Survey:
             own, law = rest.turn.field, rest.turn.law
@@ -293,14 +297,3 @@ def _as_lost() -> Iterator[None]:
 
 def _readers(field: Field, chart: Chart) -> Float[np.ndarray, "nodes held"]:
     return np.hstack([field.features, chart.on(field.mesh)[0]])
-
-
-def _typical(mesh: Mesh, weights: Weights) -> np.ndarray:
-    """Nodes that are spread as the law is, but for its tails."""
-    chances = weights.reshape(mesh.shape).copy()
-    for place, axis in enumerate(mesh.axes):
-        mass = mesh.marginal(place, weights)
-        is_inner = (mass.cumsum() > _TAILS) & (mass.cumsum() - mass < 1 - _TAILS)
-        np.moveaxis(chances, place, 0)[~is_inner & (not axis.wraps)] = 0
-    shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    return np.searchsorted(chances.cumsum(), shares * chances.sum())

@@ -2,9 +2,10 @@
 
 from .equation.system import equation_of
 from .failures import NotServed
+from .host import on_the_host
 from .interface import DensityResult, FokkerPlanck
 from .plans import is_transformed, planned
-from .solution import budget_of, exact_problem, on_the_host, solved
+from .solution import budget_of, exact_problem, solved
 
 __all__ = [
     "DensityResult",

@@ -33,10 +33,11 @@ from .adjoint import adjoint_slopes, has_smooth_slopes
 from .equation.chart import Kind
 from .equation.system import System, equation_of
 from .failures import NotServed
+from .host import on_the_host
 from .interface import Density, FokkerPlanck
 from .meshing.box import ORDER
 from .refinement import Verdict
-from .solution import budget_of, density_of, fields_of, on_the_host, tables_of, verdict_on
+from .solution import budget_of, density_of, fields_of, tables_of, verdict_on
 
 _ROUGH = 0.01  # a slope with a larger relative error is NaN, and not only warned of
 _NOT_CONVERGED = (

@@ -14,6 +14,7 @@ from mkvjax._adaptive import GiveUp
 from mkvjax._density.failures import Unsolved
 from mkvjax._density.grid.mesh import Mesh
 from mkvjax._density.questions.base import (
+    LOWERED,
     MOST_DRAWS,
     ROUGH,
     AbstractQuestion,
@@ -26,7 +27,7 @@ from mkvjax._density.questions.base import (
 _AIM = 0.5  # of the tolerance
 _FINEST = 1e-12
 _PATIENCE = 7  # meshes that do not halve the error
-_LOWERINGS = {1: (10, 100), 2: (4, 10)}  # of the fineness from mesh to mesh: the first, the most
+_LOWERINGS = {1: (30, 100), 2: (4, 10)}  # of the fineness from mesh to mesh: the first, the most
 _SLOWEST = 0.8  # the ratio of two changes, up to which the rest of their series is counted
 
 
@@ -96,8 +97,9 @@ def _refine(question: AbstractQuestion, verdict: Verdict) -> None:
         ratio = np.nan_to_num(np.minimum(change / last_change, _SLOWEST)) if before else 0.5
         errors = _errors(answer, change * np.maximum(ratio / (1 - ratio), 1 / 4))
         is_last = full > 1 or waited >= _PATIENCE or level.fineness <= _FINEST
-        if is_last or errors.total.max() <= question.tol or (before and system.axes == 1):
-            errors = errors._replace(grid=errors.grid + _against_lower(question, answer, level))
+        is_close = is_last or errors.total.max() <= question.tol
+        lower = _against_lower(question, answer, level) if is_close else change
+        errors = errors._replace(grid=errors.grid + lower)
         verdict.answer, verdict.level, verdict.errors = answer, level, errors
         system.budget.has_value, worst = True, float(errors.total.max())
         shape = " x ".join(map(str, answer.field.mesh.shape))
@@ -121,16 +123,15 @@ def _refine(question: AbstractQuestion, verdict: Verdict) -> None:
 
 
 def _against_lower(question: AbstractQuestion, answer: Answer, level: Level) -> Values:
-    """Where errors are erratic, as at a jump, one of two differences may be small by chance."""
     mesh, differences = answer.field.mesh, []
-    for lowered in (1, 2):
+    for lowered, share in LOWERED.items():
         try:
             values = question.answer(level._replace(lowered=lowered), mesh, answer, False).values
         except Unsolved:
             values = np.inf
-        differences.append(np.abs(answer.values - values))
+        differences.append(share * np.abs(answer.values - values))
         mesh.kept.pop(("lowered", lowered), None)
-    return np.maximum(2 * differences[0], differences[1] / 2)
+    return np.max(differences, 0)
 
 
 def _errors(answer: Answer, grid: Values) -> Parts:

@@ -1,8 +1,6 @@
 """From a problem to the solver's verdict, and from that to a result."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -24,6 +22,7 @@ from mkvjax._problem.times import Times
 from .equation.chart import Shear
 from .equation.field import positive
 from .equation.system import System, equation_of
+from .host import in_float64, on_the_host
 from .interface import Density, DensityResult, FokkerPlanck, GridErrors
 from .meshing.box import planned_mesh
 from .meshing.ridges import ridge_of
@@ -34,18 +33,6 @@ from .questions.stationary import Stationary, Varies
 from .refinement import Verdict, on_plan, refined
 
 
-@contextlib.contextmanager
-def on_the_host() -> Iterator[None]:
-    """In float64, which not every accelerator has."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(True))
-        stack.enter_context(jax.numpy_dtype_promotion("standard"))
-        stack.enter_context(np.errstate(all="ignore"))
-        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
-        yield
-
-
 def budget_of(goals: Adaptive | FokkerPlanck, monitor: Monitor) -> Budget:
     own = Adaptive(tol=goals.tol, max_seconds=goals.max_seconds, max_cost=goals.max_cost)
     return Budget(own, Placement.of(None), monitor)
@@ -54,7 +41,7 @@ def budget_of(goals: Adaptive | FokkerPlanck, monitor: Monitor) -> Budget:
 def exact_problem(model: AbstractModel, f: Observable, x0: Start, times: Any = None) -> Problem:
     """In float64, and for infinitely many particles."""
     check_is_model(model)
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with in_float64():
         return prepare(model._in_the_limit(), f, x0, times, np.dtype(np.float64))
 
 

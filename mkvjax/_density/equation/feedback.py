@@ -32,7 +32,7 @@ class Hold(NamedTuple):
 
 class Turn:
     def __init__(self, field: Field, weights: Weights, hold: Hold | None = None):
-        self.field, self._hold, self.given = field, hold, weights
+        self.field, self.hold, self.given = field, hold, weights
         self._seen = weights if hold is None else hold.seen(weights)
         self.law, self.coefficients = field.driven_by(self._seen, 0.0, hold and hold.features)
         if hold is not None and hold.heat != 1:
@@ -46,11 +46,11 @@ class Turn:
 
     def coefficients_in(self, other: Field) -> Coefficients:
         """With other parameters."""
-        return other.driven_by(self._seen, 0.0, self._hold and self._hold.features)[1]
+        return other.driven_by(self._seen, 0.0, self.hold and self.hold.features)[1]
 
     def gain(self, changes: Changes) -> Changes:
         """What small changes in the given weights make of the stationary ones."""
-        if (hold := self._hold) is not None:
+        if (hold := self.hold) is not None:
             changes = changes - hold.pushes @ (hold.probes.T @ changes)
         found = self.by_atoms(changes)
         if hold is None and self.field.system.moves_with("features"):

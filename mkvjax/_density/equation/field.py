@@ -133,6 +133,10 @@ class Field:
 
         return table() if system.reads("f", *OF_THE_LAW) else self._kept("f", table)
 
+    def roughly_observed(self, law: Law) -> Table:
+        """For a look at where f is large."""
+        return np.nan_to_num(self.outputs(law, True), posinf=0, neginf=0)
+
     def outputs_at(self, law: Law, places: Places) -> Float[np.ndarray, "n outputs"]:
         return self._at(Pointwise.outputs, law, places)
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,6 +15,7 @@ from mkvjax._base.threefry import Words
 from mkvjax._density.failures import NotServed
 from mkvjax._density.grid.mesh import Mesh, Places
 from mkvjax._density.grid.stencil import End
+from mkvjax._density.host import in_float64
 from mkvjax._problem.discontinuities import may_jump
 from mkvjax._problem.equation import Equation, with_model_parameters
 from mkvjax._problem.problem import Problem
@@ -43,7 +43,7 @@ _MOVES = ("drift", "diffusion")
 
 def equation_of(problem: Problem) -> Equation:
     """Raises `NotServed` if its trace shows that no grid serves it."""
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with in_float64():
         equation = problem.equation(_ATOMS[min(problem.dim, 2)])
     signature, axes = equation.signature, axes_in(equation.layout)
     causes = {

@@ -64,7 +64,9 @@ class Curve(AbstractQuestion):
         for end in stops:
             way.append(Stop(end, _stepped(stepper, *way[-1], end)))
         ends = [stop.weights for stop in way[1:]]
-        return self._answer(Journey(field, ends, way[:: 1 + len(way) // 32], [], []), stops, level)
+        return self._answer(
+            Journey(field, ends, way[:: 1 + len(way) // 32], [*near.steps], []), stops, level
+        )
 
     def _stops(self, system: System, times: Sequence[float]) -> tuple[list[float], float]:
         """With the moments at which the model switches; and the longest step that sees its pulses."""

@@ -136,9 +136,7 @@ class Stationary(AbstractQuestion):
 
     def _surveyed(self, rest: Rest) -> Survey:
         field, law = rest.turn.field, rest.turn.law
-        sight = Sight(
-            rest.weights, table=np.nan_to_num(field.outputs(law, True), posinf=0, neginf=0)
-        )
+        sight = Sight(rest.weights, table=field.roughly_observed(law))
         return Survey.of(field, [sight], self._least, law)
 
     def _answer(self, rest: Rest, level: Level, seen: Survey | None) -> Answer:

@@ -11,7 +11,8 @@ import numpy as np
 from mkvjax._density.equation.feedback import Hold, Turn
 from mkvjax._density.equation.field import Field
 from mkvjax._density.failures import NEVER_RESTS, NotServed, Unsolved
-from mkvjax._density.grid.mesh import Weights
+from mkvjax._density.grid.mesh import Mesh, Weights
+from mkvjax._density.meshing.box import FARTHEST
 from mkvjax._density.meshing.survey import Sight, Survey
 
 ROOMY = {1: 1200, 2: 3000}  # nodes, up to which a mesh is refined without asking what that gains
@@ -19,6 +20,7 @@ NEUTRAL = 1e-6  # the least distance from 1 at which a gain's own errors show th
 
 _MOST_STEPS, _MOST_DIRECTIONS, _MOST_MESHES, _MOST_REFINEMENTS = 60, 30, 200, 16
 _UNRESOLVED = 0.1  # of the mass, which the polynomials leave out of a law that they hardly see
+_PILED_UP = 0.1  # of the mass, at the end of a box that the law wants to leave
 _LONGEST = 0.3  # of a step, as a mass
 _ARRIVED = 1e-7  # a last step of this length leaves an error of about its square
 _SOLVED = 1e-6  # the share of a residual that a step may ignore
@@ -91,36 +93,38 @@ def _solved(gap: np.ndarray, neutral: float) -> np.ndarray:
     return (vectors[:, moves] @ (parts[moves] / values[moves])).real
 
 
+class Care(NamedTuple):
+    """When a mesh is refined at once, without asking what that gains."""
+
+    coarse: float  # if it leaves out more than this
+    most_nodes: int  # and has fewer nodes than this
+    coarsens: bool = True
+
+
 def settled(
     field: Field,
     weights: Weights,
     fineness: float,
     solve: Callable[[Field, Weights], Rest],
     survey: Callable[[Rest], Survey] | None = None,
-    coarse: float = _UNRESOLVED,
-    coarsens: bool = True,
+    care: Care | None = None,
 ) -> tuple[Rest, Survey]:
-    """On a mesh whose box is large enough, and which leaves out less than `coarse` if that is cheap."""
+    """On a mesh whose box is large enough."""
     system, refinements = field.system, 0
+    care = care or Care(_UNRESOLVED, ROOMY[system.axes])
+    roomy = min(care.most_nodes, system.most_nodes)
     for _ in range(_MOST_MESHES):
         rest = solve(field, weights)
         seen = (survey or surveyed)(rest).with_wells(rest.weights, fineness)
-        mesh = seen.widened(fineness)
-        is_coarse = seen.worst > coarse and field.mesh.size < ROOMY[system.axes]
-        is_out = seen.sure_rims.max() > 0.1
-        if mesh is field.mesh and not (is_coarse and refinements < _MOST_REFINEMENTS):
-            if is_out and _has_escaped(seen):
+        mesh, is_out = seen.widened(fineness), seen.sure_rims.max() > _PILED_UP
+        is_coarse = seen.worst > care.coarse and field.mesh.size < 0.8 * roomy
+        if is_coarse and not is_out and refinements < _MOST_REFINEMENTS:
+            mesh, refinements = seen.next_mesh(fineness, roomy, care.coarsens), refinements + 1
+        if mesh is field.mesh or mesh.size > system.most_nodes:
+            has_no_room = mesh is not field.mesh or _reach(mesh) == FARTHEST
+            if is_out and has_no_room:
                 break
             return rest, seen
-        if not is_out and (is_coarse or mesh.size > system.most_nodes):
-            most = min(system.most_nodes, max(1.2 * ROOMY[system.axes], field.mesh.size))
-            mesh, refinements = seen.next_mesh(fineness, int(0.9 * most), coarsens), refinements + 1
-        elif mesh is field.mesh:
-            refinements = _MOST_REFINEMENTS
-        if mesh.size > system.most_nodes:
-            if not is_out:
-                return rest, seen
-            break
         field, weights = field.on(mesh), field.mesh.carried_to(mesh, rest.weights)
     raise NotServed(NEVER_RESTS.format("spreads or runs off without end"))
 
@@ -129,6 +133,5 @@ def surveyed(rest: Rest) -> Survey:
     return Survey.of(rest.turn.field, [Sight(rest.weights)], 0, law=rest.turn.law)
 
 
-def _has_escaped(seen: Survey) -> bool:
-    mesh = seen.field.mesh
-    return max(np.abs(axis.edges).max() for axis in mesh.axes) > 1e50
+def _reach(mesh: Mesh) -> float:
+    return max(np.abs(axis.edges).max() for axis in mesh.axes)

@@ -72,27 +72,13 @@ class Chart:
         if not self.size:
             return np.zeros((mesh.size, 0)), np.zeros((mesh.size, 0))
         if "chart" not in mesh.kept:
-            table = self.weights[:, None] * np.c_[self.functions, np.ones(self.mesh.size)]
-            carried = self.mesh.carried_to(mesh, table)
-            pushes = carried[:, :-1] - np.outer(carried[:, -1], carried[:, :-1].sum(0))
-            # Projected, and not interpolated, so that meshes differ by their own errors alone.
-            probes = self.mesh.basis(mesh.nodes) @ self.functions
-            volumes = self.mesh.carried_to(
-                mesh, self.mesh.volumes[:, None] * np.c_[self.functions, np.ones(self.mesh.size)]
-            )
-            is_inside = np.abs(volumes[:, -1:] / mesh.volumes[:, None] - 1) < 1e-9
-            mesh.kept["chart"] = (
-                np.where(is_inside, volumes[:, :-1] / mesh.volumes[:, None], probes),
-                pushes,
-            )
+            table = np.c_[self.functions, np.ones(self.mesh.size)]
+            pushes = self.mesh.carried_to(mesh, self.weights[:, None] * table)
+            pushes = pushes[:, :-1] - np.outer(pushes[:, -1], pushes[:, :-1].sum(0))
+            # Projected where they are known, so that meshes differ by their own errors alone.
+            probes = self.mesh.carried_to(mesh, self.mesh.volumes[:, None] * table)
+            probes = probes / mesh.volumes[:, None]
+            is_inside = np.abs(probes[:, -1:] - 1) < 1e-9
+            beyond = self.mesh.basis(mesh.nodes) @ self.functions
+            mesh.kept["chart"] = np.where(is_inside, probes[:, :-1], beyond), pushes
         return mesh.kept["chart"]
-
-
-def evened(system: System, mesh: Mesh, weights: Weights) -> Weights:
-    """Uniform along each axis that a symmetry may turn, so that the chart has that symmetry too."""
-    table, volumes = weights.reshape(mesh.shape), system.volumes_of(mesh).reshape(mesh.shape)
-    is_globe = system.equation.layout.curved.all() and system.equation.dim == 3
-    turning = tuple(n for n, axis in enumerate(mesh.axes) if axis.wraps or is_globe)
-    return (
-        table.sum(turning, keepdims=True) * volumes / volumes.sum(turning, keepdims=True)
-    ).ravel()

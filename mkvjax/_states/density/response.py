@@ -57,13 +57,11 @@ def closed(turn: Turn, sources: Changes) -> Changes:
 class GridResponse:
     bias = _ROUNDING
 
-    def __init__(
-        self, linear: Linear, slopes: Slopes, kinks: Slopes, lowered: Callable[[], Linear]
-    ):
+    def __init__(self, linear: Linear, lowered: Linear, slopes: Slopes, kinks: Slopes):
         """`slopes` and `kinks` are those of the outputs, over a move that is not small."""
         self._linear, self.slopes = linear, np.vstack([slopes, linear.slopes])
         self.kinks = np.vstack([kinks, 0 * linear.slopes])
-        self._missed = 2 * (linear.slopes - lowered().slopes)
+        self._missed = 2 * (linear.slopes - lowered.slopes)
         loose = 1e-3 * np.abs(slopes).max(1, keepdims=True) + 0 * slopes
         self.slope_errors = np.vstack([loose, np.abs(self._missed) + _ROUNDING])
 

@@ -130,7 +130,7 @@ def rounded(number: float, stderr: float) -> str:
     if not (math.isfinite(stderr) and stderr > 0 and math.isfinite(number)):
         return f"{number:.6g}"
     decimals = 1 - math.floor(math.log10(stderr))
-    if 0 <= decimals <= 9 and abs(number) < 1e9:
+    if 0 <= decimals <= (9 if abs(number) < 1e-3 else 14) and abs(number) < 1e9:
         return f"{number:.{decimals}f}"
     digits = math.floor(math.log10(abs(number) or stderr)) + decimals
     return f"{number:.{min(max(digits, 1), 15)}e}"

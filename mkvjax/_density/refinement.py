@@ -53,9 +53,15 @@ class Verdict:
 
 
 def refined(question: AbstractQuestion) -> Verdict:
-    verdict = Verdict(Level(ROUGH[question.system.axes], question.tol))
+    axes = question.system.axes
+    verdict = Verdict(Level(ROUGH[axes], question.tol, axes))
     try:
-        _refine(question, verdict)
+        try:
+            _refine(question, verdict)
+        except GiveUp:
+            if verdict.errors is None or not verdict.errors.total.max() <= question.tol:
+                raise
+            question.system.budget.has_value = False  # It may take the time to conclude.
         _conclude(question, verdict)
     except (GiveUp, Unsolved) as stop:
         verdict.reason = str(stop)
@@ -92,7 +98,7 @@ def _refine(question: AbstractQuestion, verdict: Verdict) -> None:
         system.budget.begin(f"Solving on mesh {len(verdict.history) + 1}", None)
         answer = question.answer(level, mesh, before, adapts=True)
         assert answer.survey is not None
-        change = np.abs(answer.values - before.values) if before else np.inf + answer.values
+        change = np.abs(answer.values - before.values) if before else np.inf + 0 * answer.sizes
         # What is left of a series that falls as these two changes do.
         ratio = np.nan_to_num(np.minimum(change / last_change, _SLOWEST)) if before else 0.5
         errors = _errors(answer, change * np.maximum(ratio / (1 - ratio), 1 / 4))

@@ -60,7 +60,9 @@ def verdict_on(
         if method.edges is None or method.fineness is None:
             return refined(question)
         return on_plan(
-            question, planned_mesh(system, method.edges), Level(method.fineness, method.tol)
+            question,
+            planned_mesh(system, method.edges),
+            Level(method.fineness, method.tol, system.axes),
         )
 
     try:

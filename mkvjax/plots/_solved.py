@@ -27,6 +27,8 @@ def draw_solved(
         raise ValueError(f"coordinate must be from 0 to {nodes.shape[1] - 1}, got {coordinate}.")
     labels, places = zip(*(_along(nodes, *axis[:2]) for axis in density.axes), strict=True)
     figure, ax = canvas(ax)
+    if density.axes[0][0] == "polar" and coordinate is None and times is None:
+        labels, places = labels[::-1], places[::-1]
     if len(places) == 2 and coordinate is None and times is None:
         x, y, values = (
             a.reshape([size for *_, size in density.axes])

@@ -226,3 +226,33 @@ OTHERS = {
         models.MaierSaupe(), models.MaierSaupe.nematic_order, [0.6, 0.0, 0.8], [0.675086]
     ),
 }
+
+
+class Waves(mk.AbstractModel):
+    """On a ring, in the potential `sum of heights[k] cos((k + 1) x)`, pulled towards the mean."""
+
+    heights: np.ndarray
+
+    def domain(self):
+        return Periodic(0, 2 * math.pi)
+
+    def features(self, y):
+        return jnp.cos(y[0])
+
+    def drift(self, x, law):
+        waves = jnp.arange(1.0, len(self.heights) + 1)
+        return jnp.sum(self.heights * waves * jnp.sin(waves * x[0])) - law.features * jnp.sin(x) / 2
+
+    def diffusion(self, x, law):
+        return 1.0
+
+
+def waves_gradient(heights):
+    """That of m = E cos X, whose density is proportional to `exp(m cos x - 2 potential)`."""
+    waves = np.cos(np.outer(np.arange(1, len(heights) + 1), np.arange(4096) * 2 * np.pi / 4096))
+    mean = 0.0
+    for _ in range(200):
+        weights = scipy.special.softmax(mean * waves[0] - 2 * heights @ waves)
+        mean = weights @ waves[0]
+    covariances = waves @ (weights * (waves[0] - mean))
+    return -2 * covariances / (1 - covariances[0])

@@ -33,7 +33,7 @@ x0 = [1.0]
 observables = ["mean"]
 model = { name = "normal.py:Normal" }
 method = { name = "adaptive", tol = 0.01 }
-branches = { parameter = "a", span = [-0.8, 0.14] }
+branches = { parameter = "a", span = [-0.8, 0.14], solver = "particles" }
 """
 
 
@@ -126,5 +126,5 @@ def test_what_is_refused(tmp_path):
     assert "[branches]" in refusal("branches", written(tmp_path))
     file = written(tmp_path, TINY + '[sweep]\n"model.sigam" = [1, 2]')
     assert "'sigma'" in refusal("branches", file)
-    span = "branches={parameter='sigma',span=[1,2]}"
+    span = "branches={parameter='sigma',span=[1,2],solver='particles'}"
     assert "law.kernel" in refusal("branches", "gaussian-aggregation", "--set", span)

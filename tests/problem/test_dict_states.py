@@ -116,7 +116,7 @@ def test_every_entry_point_takes_a_dict(tmp_path):
     run = {"x0": NESTED, "key": KEY}
     result = mk.estimate(Pair(), square, mk.Adaptive(tol=1e-2), **run)
     assert result.converged and abs(result.value - 0.5) < 0.03
-    (state,) = mk.stationary_states(Pair(), square, tol=1e-2, **run)
+    (state,) = mk.stationary_states(Pair(), square, tol=1e-2, solver="particles", **run)
     assert state.stable and abs(state.value - 0.5) < 0.03 and abs(state.features["u"]) < 0.03
     method = mk.CAEA(horizon=40, dt=0.02, particles=64, burn_in=10)
     (point,) = mk.sweep(Pair(), square, method, {"model.sigma": [2.0]}, x0=NESTED, out=tmp_path)

@@ -23,7 +23,7 @@ AT_NODES = 1e-3  # from this tolerance on, a kernel's values at the nodes serve
 _READERS = ("kernel", "drift", "diffusion", "f")
 _UNEQUAL = "but a grid's nodes have unequal weights: write an average as law.weights @ ..."
 _PIECES = {1: 32, 2: 2}  # of an element at first, so that a narrow bump is not stepped over
-_MOST_VALUES, _MOST_PAIRS = 2**24, 2**27  # for one projection, which then takes seconds
+_MOST_VALUES, _MOST_PAIRS = 2**24, 2**26  # for one projection, which then takes seconds
 _TARGETS_PROBED, _PAIRS_AT_ONCE = 8, 2**20
 _ROUGH = 1e-8, 4  # a kernel is rough if, for this tolerance, it needs more halvings than this
 

@@ -4,6 +4,7 @@ They are those of its projection on each element's polynomials. The integrals fo
 panels, which are split until a panel's own nodes foretell the function at its edges.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,6 +21,7 @@ _INSET = 1e-10  # of a panel, so that a jump on its very edge is none
 _VALUES_AT_ONCE = 2**17
 _SMOOTH = 1e-3  # a smaller miss is taken for that of a smooth function
 _BLURRED = 1e-7  # of a centre's size: nearer to it, rounding blurs the distance
+_A_ROUND = 0.3
 _SPLIT = {1: 4, 2: 2}  # by the number of axes
 
 
@@ -61,19 +63,19 @@ def projected(
     """To a tolerance relative to each output's size on each element, if the work allows.
 
     It begins with so many `pieces` of an element along each axis. There is one function, or one
-    for each of the `centres`, at which it may be singular. On one axis it `parts` the panels there.
+    for each of the `centres`, at which it may be singular. If it `parts`, panels end there.
     """
     axes, order = len(mesh.axes), mesh.axes[0].order
     counts = [axis.count for axis in mesh.axes]
     slots = math.prod(counts) * (1 if centres is None else len(centres))
     panels = _Panels(np.arange(slots), np.zeros((slots, axes)), np.ones((slots, axes)))
     panels = panels.split(np.full((slots, axes), pieces))
-    if centres is not None and parts and axes == 1:
-        panels = _parted_at(centres[:, 0], panels, mesh)
+    if centres is not None and parts:
+        panels = _parted_at(centres, panels, mesh)
     found, sizes = np.zeros((slots, order**axes, outputs)), np.zeros((slots, outputs))
     each, rounds = (order + 2) ** axes * outputs, 0
     while len(panels.slots):
-        most_values -= len(panels.slots) * each
+        most_values -= len(panels.slots) * each * (rounds > 0)
         step, rounds = max(1, _VALUES_AT_ONCE // each), rounds + 1
         parts = [panels.at(slice(n, n + step)) for n in range(0, len(panels.slots), step)]
         moments, misses, largest = map(
@@ -95,8 +97,10 @@ def projected(
             middles = axis.edges[own] + axis.widths[own] * (panels.low + panels.width / 2)[:, 0]
             splits[np.abs(middles - at) < _BLURRED * np.abs(at)] = 1
         is_open = splits.max(1) > 1
-        if splits[is_open].prod(1).sum() * each > most_values:
-            is_open[:] = False
+        # A share of the work that is left goes to the worst panels.
+        order_of_need = np.argsort(-errors.max(1) * is_open)
+        spent = np.cumsum(splits[order_of_need].prod(1)) * each
+        is_open[order_of_need[spent > _A_ROUND * most_values]] = False
         if len(done := panels.slots[~is_open]):
             firsts = _firsts(done)
             found[done[firsts]] += np.add.reduceat(moments[~is_open], firsts)
@@ -118,15 +122,21 @@ def _no_less_than_near(centres: Places, sizes: np.ndarray, mesh: Mesh) -> np.nda
     return np.maximum(table, near / 100).reshape(sizes.shape)
 
 
-def _parted_at(centres: Float[np.ndarray, " functions"], panels: _Panels, mesh: Mesh) -> _Panels:
-    """With equal panels on both sides of each centre, so that the two sides of a pole cancel."""
-    (axis,) = mesh.axes
-    owners = axis.owners(centres)
-    at = (centres - axis.edges[owners]) / axis.widths[owners]
-    reach, own = np.minimum(at, 1 - at), np.arange(len(centres)) * axis.count + owners
-    low = np.concatenate([at - reach, at, np.where(at < 0.5, 2 * at, 0)])
-    width = np.concatenate([reach, reach, 1 - 2 * reach])
-    added = _Panels(np.tile(own, 3), low[:, None], width[:, None]).at(width > 0)
+def _parted_at(centres: Places, panels: _Panels, mesh: Mesh) -> _Panels:
+    """With equal panels on all sides of each centre, so that the sides of a pole cancel."""
+    own, lows, widths = np.arange(len(centres)), [], []
+    for axis, along in zip(mesh.axes, centres.T, strict=True):
+        owners = axis.owners(along)
+        at = (along - axis.edges[owners]) / axis.widths[owners]
+        own, reach = own * axis.count + owners, np.minimum(at, 1 - at)
+        lows.append(np.stack([at - reach, at, np.where(at < 0.5, 2 * at, 0)]))
+        widths.append(np.stack([reach, reach, 1 - 2 * reach]))
+    choices = [*itertools.product(range(3), repeat=len(mesh.axes))]
+    low, width = (
+        np.vstack([np.stack([table[n][c] for n, c in enumerate(each)], 1) for each in choices])
+        for table in (lows, widths)
+    )
+    added = _Panels(np.tile(own, len(choices)), low, width).at(width.min(1) > 0)
     kept = panels.at(~np.isin(panels.slots, own))
     joined = _Panels(*map(np.concatenate, zip(kept, added, strict=True)))
     return joined.at(np.argsort(joined.slots, kind="stable"))

@@ -103,6 +103,10 @@ class Stencil:
         return matrix
 
     @functools.cached_property
+    def identity(self) -> sparse.csc_array:
+        return sparse.csc_array(sparse.eye_array(self.mesh.size))
+
+    @functools.cached_property
     def fluxes(self) -> sparse.csc_array:
         """On one axis, `outer` summed up to each node: the flux that passes there.
 

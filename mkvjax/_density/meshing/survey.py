@@ -19,12 +19,13 @@ from .wells import need_of_wells
 # By the number of axes. The box ends where the mass is this share of the fineness, or of what the
 # polynomials leave out: an unresolved law spills into its neighbours, however far the box reaches.
 _BOX = {1: 1e-5, 2: 1e-3}
-_SPILLS = {1: 1e-5, 2: 1e-2}
+_SPILLS = {1: 1e-7, 2: 1e-2}
 _TAILS = {1: 0.2, 2: 0.4}
 _WIDENING = {1: 2.0, 2: 1.3}  # from the last element to a new one
 _MOST_ADDED = {1: 8, 2: 1}
 _RESOLVED = 0.1  # of an element's mass
 _SLOWEST_TAIL = 0.1  # the least share by which a tail is taken to fall from element to element
+_MOMENTS = 32  # in a curve
 _SLOW = 0.2  # of the middle modes: if the last are larger, the law is not smooth there
 
 
@@ -177,6 +178,8 @@ def _need(mesh: Mesh, place: int, sight: Sight, importance: Weights) -> Need:
     left *= np.maximum(spills, 1)
     weighed, half = (np.abs(table) * counts).sum(2), axis.order // 2
     rims, bare = (np.array([t[0, :half].sum(), t[-1, -half:].sum()]) for t in (weighed, abs(table)))
+    # What lies at the end of the box for a mere moment, as a point's ripples do, does no harm.
+    rims, bare = (min(1, _MOMENTS * sight.share) * each for each in (rims, bare))
     return Need(left, left * is_slow, weighed.sum(1), rims, np.where(is_sure, rims, bare))
 
 

@@ -20,6 +20,7 @@ from mkvjax._density.meshing.survey import Survey, spreads_of
 Values = Float[np.ndarray, " values"]
 
 ROUGH = {1: 1e-3, 2: 1e-2}  # the first fineness, by the number of axes
+_USUAL = {1: 3e-5, 2: 1e-3}  # one at which most laws are held closely enough
 MOST_DRAWS = 2**22
 # The nodes that each lowered level takes from an element, and the share of its difference that counts.
 # Where errors are erratic, as at a jump, one difference alone may be small by chance.
@@ -31,6 +32,7 @@ class Level(NamedTuple):
 
     fineness: float  # the share of the mass that an element's polynomials may leave out
     tol: float
+    axes: int
     lowered: int = 0
 
     @property
@@ -39,7 +41,9 @@ class Level(NamedTuple):
 
     @property
     def steps(self) -> float:
-        return max(self.fineness, 1e-12) * 3**self.lowered
+        """A step's error adds to an average's in full, and an element's far less."""
+        share = np.clip(self.tol / 4 / _USUAL[self.axes], 1e-3, 0.1)
+        return max(share * self.fineness, 1e-12) * 3**self.lowered
 
     @property
     def draws(self) -> int:
@@ -59,10 +63,11 @@ class Answer:
     iteration: Values
     survey: Survey | None = None  # a lowered level has none
     steps: Sequence[float] = ()
+    of_the_tails: Values | float = 1.0  # the share of `sizes` that the tails' mass can change
 
     @property
     def box(self) -> Values:
-        return self.sizes * (self.survey.beyond if self.survey else 0)
+        return self.of_the_tails * self.sizes * (self.survey.beyond if self.survey else 0)
 
     @property
     def between_nodes(self) -> Values:

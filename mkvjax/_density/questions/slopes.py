@@ -17,6 +17,7 @@ _OFFSETS = (-2, -1, 1, 2)  # in widths
 _FOURTH, _SECOND = np.array([1, -8, 8, -1]) / 12, np.array([0, -1, 1, 0]) / 2
 _KINK = np.array([-1, 4, 4, -1]) / 4  # less 3/2 of the middle: half of a leap in the slope
 _MOVE = 2e-3  # of the law's spread, which the first width moves it by
+_TAILS_MOVE = 50 * _MOVE  # of their mass, since they are up to 50 times as steep as the bulk
 _MOST_TRIES = 12
 _NARROWEST = 1e-4  # of the first width, below which a difference is lost in the solver's errors
 
@@ -70,9 +71,9 @@ class Slopes(AbstractQuestion):
             surveys = [copy.survey for copy in copies if copy.survey]
             seen = seen and functools.reduce(Survey.joined, surveys, seen)
         values, sizes, rounding, iteration = map(np.concatenate, zip(*parts, strict=True))
-        return dataclasses.replace(
-            base, values=values, sizes=sizes, rounding=rounding, iteration=iteration, survey=seen
-        )
+        shares = np.where(np.arange(len(values)) < len(base.values), 1, _TAILS_MOVE)
+        errors = {"rounding": rounding, "iteration": iteration, "of_the_tails": shares}
+        return dataclasses.replace(base, values=values, sizes=sizes, survey=seen, **errors)
 
     def findings(self, answer: Answer, level: Level) -> Findings:
         own = len(answer.values) // (1 + len(self._widths))

@@ -52,7 +52,7 @@ class Stationary(AbstractQuestion):
     def __init__(self, system: System, tol: float):
         self.system, self.tol = system, tol
         self._is_torn = False
-        self._took, self._rough = 0.0, Level(ROUGH[system.axes], 1.0)
+        self._took, self._rough = 0.0, Level(ROUGH[system.axes], 1.0, system.axes)
 
     def answer(self, level: Level, mesh: Mesh | None, near: Answer | None, adapts: bool) -> Answer:
         before, weights = self._arrival if near is None else (near.field.mesh, near.laws[0])

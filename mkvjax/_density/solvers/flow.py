@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, sparse
+from scipy import linalg
 
 from mkvjax._density.equation.field import Field, NotFinite
 from mkvjax._density.failures import Unsolved
@@ -30,6 +30,7 @@ _MOST_ITERATIONS, _MEMORY = 12, 10
 _RIDGE = 1e-7 * np.eye(_MEMORY)
 _ROUNDED = 1e-11  # a mass: a smaller move would only teach the rounding
 _STALLED = 1e-9  # a stage that comes no closer than this has met its rounding
+_SLACK = 0.005  # of a step's error, for a stage, whose own the method multiplies by 30
 _SLOW = 6  # iterations of a stage, after which the factors are renewed
 _GROWTH = 0.2, 1.6, 5.0  # of a step: the least, the least that is worth new factors, and the most
 
@@ -59,7 +60,7 @@ class Stepper:
         system = field.system
         self._is_linear = not (system.has_feedback or system.moves_with("time"))
         self._factors: Any = None
-        self._memory = _Memory(0)
+        self._memory, self._shrinking = _Memory(0), 1.0
 
     def step(self, weights: Weights, time: float, length: float) -> tuple[Weights, Weights] | None:
         """The weights after it, and their error. None if it is too long to be solved for."""
@@ -84,10 +85,11 @@ class Stepper:
     def _renew(self, weights: Weights, time: float, length: float) -> None:
         field, stencil = self.field, self.field.stencil
         coefficients = field.driven_by(weights, time)[1]
-        generator = stencil.outer @ stencil.scaled(coefficients)
-        matrix = sparse.eye_array(field.mesh.size, format="csc") - _DIAGONAL * length * generator
+        matrix = stencil.identity - stencil.outer @ stencil.scaled(
+            _DIAGONAL * length * coefficients
+        )
         self._factors, self._length = factored(matrix, field.system.axes), length
-        self._memory = _Memory(field.mesh.size)
+        self._memory, self._shrinking = _Memory(field.mesh.size), 1.0
 
     def _stage(self, base: Weights, stage: Weights, time: float, length: float) -> Weights | None:
         field, before, size = self.field, None, 1e-300
@@ -109,9 +111,10 @@ class Stepper:
             before, stage = (stage, update), stage + move
             if iteration == _SLOW:
                 self._length = math.nan
-            # What is left is the next move, which is smaller as this one was.
+            # What is left is the next move, which is smaller as the latest ones were.
             size, last = max(np.abs(move).sum(), np.abs(update).sum()), size
-            if size * min(1, 3 * size / last) < self._slack:
+            self._shrinking = min(1, 3 * size / last if iteration else 1.5 * self._shrinking + 1e-3)
+            if size * self._shrinking < self._slack:
                 return stage
         self._length = math.nan
         return stage if size < _STALLED else None
@@ -133,7 +136,9 @@ class Flow:
         self.weights, self.time, self.length = weights, time, length
         self.first_widths = np.array([axis.widths.sum() for axis in field.mesh.axes])
         self._tolerance, self._spreads = tolerance, spreads
-        self._stepper = Stepper(field, max(tolerance / 10, 1e-13))
+        self._stepper = Stepper(
+            field, max(tolerance * min(0.1, max(30 * tolerance, _SLACK)), 1e-13)
+        )
 
     @property
     def field(self) -> Field:

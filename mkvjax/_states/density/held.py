@@ -32,7 +32,7 @@ class Solved(NamedTuple):
 
 
 def level_of(system: System, grade: int, tol: float) -> Level:
-    return Level(_FINENESS[system.axes] / _A_GRADE[system.axes] ** grade, tol)
+    return Level(_FINENESS[system.axes] / _A_GRADE[system.axes] ** grade, tol, system.axes)
 
 
 class HeldLaws:

@@ -160,9 +160,9 @@ def sensitivity(
     """The derivative of `estimate(...).value` with respect to some of the model's parameters.
 
     With `Adaptive` or `FokkerPlanck`, the average and each derivative are within `tol`, bias
-    included, also where the observable or the model jumps. With a fixed method, each cloud carries its own derivative
-    along in forward mode, which gives a standard error. The work grows with the number of scalar
-    parameters: for the gradient of one number with respect to many, use `jax.grad`.
+    included, also where the observable or the model jumps. With a fixed method, each cloud carries
+    its own derivative along in forward mode, which gives a standard error. The work grows with the
+    number of scalar parameters: for the gradient of one number in many, use `jax.grad`.
 
     Args:
         parameters: The names of fields, as `"sigma"` or `["theta", "confining.scale"]`.

@@ -130,7 +130,11 @@ def map_for(
     """The context is that in which the map computes."""
     solver, words, given = one_of("solver", solver, SOLVERS), words_of(key), question[:3]
     problem, refusal = prepare(*given), None
-    sweep = None if question.parameter is None else checked_sweep(problem, *question[3:])
+    sweep = (
+        None
+        if question.parameter is None
+        else checked_sweep(problem, question.parameter, question.span)
+    )
     check_is_plain(problem, words, placement, "A search for states", "Call it outside.")
     if solver != "particles":
         with on_the_host():

@@ -158,8 +158,8 @@ class _Host:
         @call.defjvp
         def _(*_: Any) -> Any:
             raise TypeError(
-                "A plan of FokkerPlanck has first derivatives only. For a second, take a difference "
-                "of two gradients."
+                "A plan of FokkerPlanck has first derivatives only. For a second, take a "
+                "difference of two gradients."
             )
 
         return call(*arrays)

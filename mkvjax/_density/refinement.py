@@ -1,7 +1,7 @@
 """Answers a question ever more closely, until its errors are within the tolerance.
 
-No order of convergence is assumed, and nothing is extrapolated. The grid's error is measured against
-two lowered levels on the same mesh, and against the answer on the mesh before.
+No order of convergence is assumed, and nothing is extrapolated. The grid's error is measured
+against two lowered levels on the same mesh, and against the answer on the mesh before.
 """
 
 import dataclasses
@@ -145,7 +145,7 @@ def _errors(answer: Answer, grid: Values) -> Parts:
 
 
 def _why_not(question: AbstractQuestion, verdict: Verdict, is_full: bool) -> str:
-    assert verdict.errors is not None and verdict.answer is not None
+    assert verdict.errors is not None
     sizes = {name: float(np.max(part)) for name, part in verdict.errors._asdict().items()}
     # The grid's error takes in some of each other one, so those are named first.
     floor = max(question.tol / 2, sizes["grid"] / 100)
@@ -171,7 +171,7 @@ def _why_not(question: AbstractQuestion, verdict: Verdict, is_full: bool) -> str
         )
     if is_full:
         return (
-            f"it takes more than the {verdict.answer.field.mesh.size:,} nodes that a grid may have, "
+            f"it takes more than the {question.system.most_nodes:,} nodes that a grid may have, "
             "as a thin ridge or a curved jump does. Raise tol, or use Adaptive."
         )
     return (

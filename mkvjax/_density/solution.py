@@ -49,11 +49,9 @@ def verdict_on(
     system: System, times: Times | None, method: FokkerPlanck, chosen: Parameters | None = None
 ) -> Verdict:
     """With `chosen` parameters, its values are followed by their slopes in each number."""
-    shear = method.shear and Shear(int(method.shear[0]), *method.shear[1:])
-    given = (
-        (system := system.sheared(shear or None if method.edges else ridge_of(system))),
-        method.tol,
-    )
+    shear = Shear(int(method.shear[0]), *method.shear[1:]) if method.shear else None
+    system = system.sheared(shear if method.edges else ridge_of(system))
+    given = system, method.tol
 
     def ask(question: AbstractQuestion) -> Verdict:
         question = Slopes(question, chosen) if chosen else question

@@ -214,7 +214,7 @@ def shapes_of_views(programs: Mapping[str, Program], atoms: int, x: jax.ShapeDty
     return first | made | {"time": time}
 
 
-def with_model_parameters(tree: Any, values: Mapping[str, Array]) -> Any:
+def with_model_parameters(tree: Any, values: Mapping[str, Any]) -> Any:
     """`tree`, with these parameters of the model in each of its equations.
 
     It traces nothing, so it serves within a compiled run. `f` and `x0` may have parameters of the

@@ -58,7 +58,11 @@ class Response(Protocol):
     slope_errors: Slopes
     kinks: Slopes  # half of the gap between the slopes a small move to either side
     bias: float  # of an eigenvalue, which no effort removes
-    frequencies: Float[np.ndarray, " z"]  # from 0 to where the features no longer follow
+
+    @property
+    def frequencies(self) -> Float[np.ndarray, " z"]:
+        """From 0 to where the features no longer follow."""
+        ...
 
     def transfer(self, z: Complex[np.ndarray, " z"]) -> Complex[np.ndarray, "z features features"]:
         """The features' answer to held ones that go as `exp(z t)`. At 0 it is F's Jacobian."""

@@ -128,7 +128,8 @@ def _searched(map: AbstractMap, starts: int, where: str) -> str:
     if map.samples is not None and map.chart is None:
         ends = map.samples * map.scale
         where = f", among features from {ends.min():.2g} to {ends.max():.2g}{where}"
-    return f"It searched with {_SOLVERS[map.solver]} from {starts} starts{where}. There may be other states."
+    how = _SOLVERS[map.solver]
+    return f"It searched with {how} from {starts} starts{where}. There may be other states."
 
 
 def _shortfalls(nodes: Sequence[Node], tol: float) -> list[str]:

@@ -81,6 +81,7 @@ def _ranked(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _marginal(along: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     shares, places = _ranked(along, weights)
-    edges = np.linspace(*np.interp([1e-4, 1 - 1e-4], shares, places), _BINS + 1)
+    low, high = np.interp([1e-4, 1 - 1e-4], shares, places)
+    edges = np.linspace(low, high, _BINS + 1)
     below = scipy.interpolate.PchipInterpolator(places, shares)(edges)
     return (edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges)

@@ -1,4 +1,4 @@
-"""Measures `stationary_states` and `branches` on the cases of tests/cases/diagrams.py.
+"""Measures `stationary_states` and `branches` with particles, on the cases of tests/cases/diagrams.py.
 
     python scripts/studies/branches.py [states] [diagrams] [critical] [--seeds 10] [--cases ...]
 
@@ -37,9 +37,13 @@ def ratio(pairs):
     return f"{np.sqrt(np.sum(errors**2) / np.sum(stated**2)):.2f}, {np.max(errors / stated):.1f}"
 
 
+def search(options):
+    return {"solver": "particles", **options.budget}
+
+
 def states(options):
     def run(key):
-        return mk.stationary_states(Tilted(), mean, tol=1e-3, x0=[0.0], key=key, **options.budget)
+        return mk.stationary_states(Tilted(), mean, tol=1e-3, x0=[0.0], key=key, **search(options))
 
     results, spent = timed(run, options.seeds)
     right = [r for r in results if [state.stable for state in r] == [True, False, True]]
@@ -61,7 +65,7 @@ def diagrams(options):
         def run(key, case=case):
             swept = {"parameter": case.parameter, "span": case.span}
             return mk.branches(
-                case.model, case.f, **swept, tol=case.tol, x0=case.x0, key=key, **options.budget
+                case.model, case.f, **swept, tol=case.tol, x0=case.x0, key=key, **search(options)
             )
 
         results, spent = timed(run, options.seeds)

@@ -47,7 +47,7 @@ def test_a_jump_is_integrated_wherever_it_lies(seed):
     random = np.random.default_rng(seed)
     mesh = Mesh((uneven(random, 8),))
     at = random.choice([random.random(), mesh.axes[0].edges[2] + 1e-5])
-    table = projected(lambda _, x: 7 + (x < at), mesh, 1, 1e-11, 1e6).values[0, :, 0]
+    table = projected(lambda _, x: 7.0 + (x < at), mesh, 1, 1e-11, 1e6).values[0, :, 0]
     assert table @ (mesh.volumes * mesh.nodes[:, 0] ** 5) == pytest.approx(
         (7 + at**6) / 6, abs=1e-9
     )
@@ -65,10 +65,10 @@ def test_the_two_sides_of_a_pole_cancel():
     np.testing.assert_allclose(table @ mesh.volumes, np.log(x / (1 - x))[:, 0], atol=1e-5)
 
 
-@pytest.mark.parametrize("order", [3, 4])
+@pytest.mark.parametrize("order", [2, 3])
 def test_an_average_converges_at_twice_the_order_of_the_elements_less_two(order):
     errors = []
-    for count in (16, 32):
+    for count in (64, 128):
         mesh = Mesh((Axis(np.linspace(-6, 6, count + 1), order, False),))
         x, stencil = mesh.nodes[:, 0], Stencil(mesh, [(End.STOP, End.STOP)], 2)
         weights = Equilibrium(stencil, np.stack([-x, 0.5 + 0 * x]), mesh.volumes, None).weights

@@ -103,7 +103,7 @@ def test_in_single_precision_and_forward_mode():
 
 def test_a_plan_that_no_longer_serves_warns():
     with pytest.warns(UserWarning, match="Make a new plan"):
-        result = jax.block_until_ready(jax.jit(dawson())(0.03))
+        result = jax.block_until_ready(jax.jit(dawson())(300.0))
     assert not result.converged and "Not converged" in result.warnings[0]
 
 

@@ -18,13 +18,17 @@ NUDGE = 1e-5  # of a spread, for a central difference that is good to about 1e-1
 
 
 class Hold(NamedTuple):
-    """Opens the loop. Particles see these features, and a law whose leading modes have these sizes."""
+    """Opens the loop. Particles see these features, and these sizes of the law's leading modes."""
 
     features: Float[np.ndarray, " features"]
     sizes: Float[np.ndarray, " modes"]
     probes: Float[np.ndarray, "nodes modes"]  # the functions whose averages are the sizes
     pushes: Float[np.ndarray, "nodes modes"]  # the changes of the weights that add 1 to each
     heat: float = 1.0  # a factor on the noise
+
+    @classmethod
+    def of_features(cls, features: np.ndarray, nodes: int, heat: float) -> "Hold":
+        return cls(features, np.zeros(0), np.zeros((nodes, 0)), np.zeros((nodes, 0)), heat)
 
     def seen(self, weights: Weights) -> Weights:
         return weights + self.pushes @ (self.sizes - weights @ self.probes)
@@ -74,7 +78,7 @@ class Turn:
             ]
             for sign in (1, -1)
         ]
-        return self.equilibrium.moved(np.stack(np.subtract(*sides), -1) / (2 * widths))
+        return self.equilibrium.moved(_central(sides, widths))
 
     def by_atoms(self, changes: Changes) -> Changes:
         """With the features held."""
@@ -89,7 +93,7 @@ class Turn:
             [field.driven_by(self._seen + c, 0.0, shared["features"])[1] for c in nudges.T]
             for nudges in (changes * widths, -changes * widths)
         ]
-        return self.equilibrium.moved(np.stack(np.subtract(*sides), -1) / (2 * widths))
+        return self.equilibrium.moved(_central(sides, widths))
 
     @functools.cached_property
     def _kernel(self) -> Float[np.ndarray, "nodes*kernel nodes"]:
@@ -109,8 +113,12 @@ class Turn:
             ]
             for sign in (1, -1)
         ]
-        return np.nan_to_num(np.stack(np.subtract(*sides), -1) / (2 * widths))
+        return np.nan_to_num(_central(sides, widths))
 
 
 def _widths(spreads: np.ndarray) -> np.ndarray:
     return NUDGE * np.where(spreads > 0, spreads, 1)
+
+
+def _central(sides: list[list[Coefficients]], widths: np.ndarray) -> Slopes:
+    return (np.stack(sides[0], -1) - np.stack(sides[1], -1)) / (2 * widths)

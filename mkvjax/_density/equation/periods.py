@@ -1,4 +1,4 @@
-"""The period of a free coordinate, as of an unwrapped phase. Its law has no rest, but its angle's has."""
+"""The period of a free coordinate. An unwrapped phase never comes to rest, but its angle does."""
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def _turns(programs: dict, atoms: int, unit: Float[Array, " d"]) -> tuple[Array,
             shifts, own = shifts_of(program, *at, **law)
             turns.append(own)
             marks.append([jnp.where(shift == 0, shift, jnp.nan) for shift in shifts])
-        return [sum(each[1:], each[0]) for each in zip(*marks, strict=True)]
+        return [jnp.stack(each).sum(0) for each in zip(*marks, strict=True)]
 
     for name, points in {"features": [unit], "kernel": [unit, unit]}.items():
         if name in programs:

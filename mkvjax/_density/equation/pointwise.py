@@ -119,8 +119,10 @@ class InPieces:
         """From slopes in its results to slopes in all that it is given."""
         slopes = np.pad(slopes, [(0, -len(slopes) % most), (0, 0)])
         results = self._run(_pulled_back, function, most, shared, (*tables, slopes))
-        sums = jax.tree.map(lambda *each: np.sum(each, 0), *(each[:2] for each in results))
-        return Pullback(*sums, np.concatenate([each[2] for each in results])[: len(tables[0])])
+        owner, views = jax.tree.map(lambda *each: np.sum(each, 0), *(each[:2] for each in results))
+        return Pullback(
+            owner, views, np.concatenate([each[2] for each in results])[: len(tables[0])]
+        )
 
     def _run(self, how: Any, function: Any, most: int, shared: Any, tables: Any) -> list[Any]:
         while (how, function) not in self._programs:

@@ -138,7 +138,7 @@ class System:
             [period_of(equation, n) if kind is Kind.REPEATING else 1.0 for kind, n in self.sides]
         )
         self.equation = equation
-        shear = self.shear and Shear(self.shear.axis, *map(np.asarray, self.shear[1:]))
+        shear: Any = self.shear and Shear._make([self.shear.axis, *map(np.asarray, self.shear[1:])])
         self.pointwise = Pointwise(
             without_start(equation), periods, shear, self.sides, self.columns
         )

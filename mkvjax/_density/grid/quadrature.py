@@ -77,9 +77,9 @@ def projected(
     while len(panels.slots):
         most_values -= len(panels.slots) * each * (rounds > 0)
         step, rounds = max(1, _VALUES_AT_ONCE // each), rounds + 1
-        parts = [panels.at(slice(n, n + step)) for n in range(0, len(panels.slots), step)]
+        batches = [panels.at(slice(n, n + step)) for n in range(0, len(panels.slots), step)]
         moments, misses, largest = map(
-            np.concatenate, zip(*(_measured(functions, mesh, p) for p in parts), strict=True)
+            np.concatenate, zip(*(_measured(functions, mesh, p) for p in batches), strict=True)
         )
         # The first size that is seen stays, as those beside a pole would grow without end.
         own = panels.slots[firsts := _firsts(panels.slots)]
@@ -157,9 +157,9 @@ def _measured(functions: Functions, mesh: Mesh, panels: _Panels) -> tuple[np.nda
     # With the panels last, each step below is one product of matrices.
     values = np.moveaxis(values.reshape(*places.shape[:-1], -1), 0, -1).copy()
     foretell, misses = np.hstack([unit.basis(marks[order:]), -np.eye(2)]), []
+    finite = values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, 0)
     for n in range(axes):
-        miss = np.abs(np.tensordot(foretell, values, (1, n)))
-        misses.append(np.where(np.isfinite(miss), miss, 0).max(tuple(range(axes))).T)
+        misses.append(np.abs(np.tensordot(foretell, finite, (1, n))).max(tuple(range(axes))).T)
     moments = values[(slice(order),) * axes]
     low, high = (extreme(moments, tuple(range(axes))).T for extreme in (np.min, np.max))
     largest = high - low + _SMOOTH * np.abs(high)

@@ -56,14 +56,15 @@ class Stencil:
                 return matrix
             size = mesh.shape[1 - place]
             pair = matrix, sparse.eye_array(size) if other is None else other
-            return Matrix(sparse.kron(*pair[:: 1 - 2 * place], "csr"))
+            return Matrix(sparse.kron(pair[place], pair[1 - place], "csr"))
 
         def of_each(name: str) -> list[Matrix]:
             return [whole(place, getattr(line, name)) for place, line in enumerate(lines)]
 
         terms, jumps = [*of_each("slope"), *of_each("second")], of_each("jump")
         if columns > len(terms):
-            terms.append(sum(whole(n, lines[n].mixed, lines[1 - n].across) for n in (0, 1)))
+            first, second = (whole(n, lines[n].mixed, lines[1 - n].across) for n in (0, 1))
+            terms.append(first + second)
         for place in (n for n, end in enumerate(ends) if End.BOUNCE in end):
             flip = Matrix(sparse.eye_array(mesh.shape[1 - place], format="csr"))[::-1]
             jumps[place] = jumps[place] + whole(place, lines[place].mirrored, flip)
@@ -71,15 +72,12 @@ class Stencil:
         self.outer = sparse.csc_array(_stacked([*terms, *jumps, *jumps, *of_each("push")]).T)
         self.inner = _stacked([same, *of_each("below"), *of_each("above"), *of_each("at_walls")])
         self._entries = np.diff(self.inner.indptr)
-        # At each face: the drift if it is upwards, the drift if it is downwards, the noise at a wall.
+        # At each face: the drift if it goes up, the drift if it goes down, the noise at a wall.
         drift, noise = (Matrix(sparse.block_diag(of_each(n), "csr")) for n in ("mean", "on_walls"))
-        noise.indices += drift.shape[1]
-        parts = (
-            Matrix((m.data, m.indices, m.indptr), (m.shape[0], columns * mesh.size))
-            for m in (drift, drift, noise)
-        )
-        self._at_faces = _stacked([*parts])
-        self._signs = np.repeat([1.0, -1.0, 1.0], drift.shape[0])
+        noise.indices += self._axes * mesh.size
+        shape = len(drift.indptr) - 1, columns * mesh.size
+        parts = [Matrix((m.data, m.indices, m.indptr), shape) for m in (drift, drift, noise)]
+        self._at_faces, self._signs = _stacked(parts), np.repeat([1.0, -1.0, 1.0], shape[0])
 
     def rates(self, coefficients: Coefficients) -> Float[np.ndarray, " terms"]:
         flat = coefficients.ravel()
@@ -113,7 +111,7 @@ class Stencil:
         In this form rounding makes no mass, however rarely a barrier is crossed.
         """
         outer, size = self.outer, self.mesh.size
-        columns = np.repeat(np.arange(outer.shape[1]), np.diff(outer.indptr))
+        columns = np.repeat(np.arange(len(outer.indptr) - 1), np.diff(outer.indptr))
         anchors = np.append(outer.indices, 0)[outer.indptr[:-1]]
         offsets = outer.indices - anchors[columns]
         offsets = (offsets + size // 2) % size - size // 2 if self.mesh.axes[0].wraps else offsets

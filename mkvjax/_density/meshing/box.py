@@ -34,7 +34,7 @@ def planned_mesh(system: System, edges: Sequence[Sequence[float]]) -> Mesh:
         )
     if (mesh := _mesh_with(system, edges)).size > system.most_nodes:
         raise ValueError(
-            f"edges make {mesh.size:,} nodes, and a grid for this model may have {system.most_nodes:,}."
+            f"edges make {mesh.size:,} nodes, and this model's grid may have {system.most_nodes:,}."
         )
     return mesh
 
@@ -115,7 +115,7 @@ def moved_along(field: Field, weights: Weights, features: np.ndarray) -> Field:
     law, shift = field.law(weights, 0.0, features), np.zeros(system.axes)
     nudges = np.vstack([0 * spreads, np.diag(spreads / 10)])
     for _ in range(_MOST_SHIFTS):
-        drifts = field.coefficients(law, np.vstack(places + (shift + nudges)[:, None]))
+        drifts = field.coefficients(law, np.vstack([places + shift + nudge for nudge in nudges]))
         drifts = drifts[: system.axes].reshape(system.axes, len(nudges), -1).mean(2)
         jacobian = (drifts[:, 1:] - drifts[:, :1]) / (spreads / 10)
         if not (np.isfinite(jacobian).all() and np.linalg.eigvals(jacobian).real.max() < 0):
@@ -138,7 +138,7 @@ def is_closed(field: Field, law: Law, axis: int, side: int) -> bool:
 def further(
     field: Field, law: Law, axis: int, side: int, edges: np.ndarray, widenings: Sequence[float]
 ) -> Float[np.ndarray, " _"]:
-    """With more elements at one end, each so much wider than the last, as far as the model is finite."""
+    """With more elements at one end, each so much wider, as far as the model is finite."""
     sign, bound = 2 * side - 1, field.system.sides[axis].kind.bounds[side]
     outwards = list(edges[::sign] * sign)
     for widening in widenings:
@@ -167,7 +167,7 @@ def _across(field: Field, law: Law, axis: int, at: np.ndarray) -> Float[np.ndarr
 
 
 def _is_finite_at(field: Field, law: Law, axis: int, at: np.ndarray) -> np.ndarray:
-    return (np.abs(_across(field, law, axis, at)) < FARTHEST**4).all((0, 2))
+    return np.abs(_across(field, law, axis, at)).max((0, 2)) < FARTHEST**4
 
 
 def _stops_at_zero(field: Field, law: Law, axis: int, side: int) -> bool:
@@ -199,7 +199,7 @@ def _about(system: System, start: Places, centre: np.ndarray, lengths: np.ndarra
 def _within_limits(
     field: Field, law: Law, axis: int, edges: np.ndarray, start: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " _"]:
-    """It is drawn in towards the start, from a 0 that nothing passes and from what is not finite."""
+    """Drawn in towards the start, from a 0 that nothing passes and from what is not finite."""
     ends, inner = [edges[0], edges[-1]], [start.min(), start.max()]
     for side, sign in enumerate((-1, 1)):
         if ends[side] == field.system.sides[axis].kind.bounds[side]:
@@ -211,4 +211,4 @@ def _within_limits(
         tried = inner[side] + (ends[side] - inner[side]) / 2.0 ** np.arange(3 * _RETREATS)
         usable = tried[_is_finite_at(field, law, axis, tried)]
         ends[side] = usable[0] if len(usable) and usable[0] != tried[0] else ends[side]
-    return edges if ends == [edges[0], edges[-1]] else np.linspace(*ends, len(edges))
+    return edges if ends == [edges[0], edges[-1]] else np.linspace(ends[0], ends[1], len(edges))

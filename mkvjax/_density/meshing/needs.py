@@ -66,7 +66,7 @@ def spread_evenly(edges: np.ndarray, pieces: ByElement, axes: int) -> Float[np.n
 
 
 def added_for(need: Need, side: int, floor: float) -> int:
-    """The elements that the tail seems to need at this end, if each is twice as wide as the last."""
+    """The elements that the tail seems to need at this end, each twice as wide as the last."""
     outer, inner = need.mass[[-side, 1 - 3 * side]]
     if not outer < inner:
         return 2

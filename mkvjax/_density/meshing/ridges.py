@@ -1,7 +1,7 @@
 """A stiff model's law lies on a thin ridge, which rows of elements could only follow as a stair.
 
-If the ridge is near a cubic, one axis measures the distance from that. Any shear leaves the equation
-as it is, so a poor one only costs work.
+If the ridge is near a cubic, one axis measures the distance from that. Any shear leaves the
+equation as it is, so a poor one only costs work.
 """
 
 import numpy as np

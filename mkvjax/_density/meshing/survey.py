@@ -13,6 +13,7 @@ from mkvjax._density.equation.field import Field, Law, Table
 from mkvjax._density.grid.mesh import Mesh, Weights
 
 from .box import further, is_closed
+from .jumps import jumps_along, with_edges_at
 from .needs import Need, added_for, joined, kept_of, pieces_for, spread_evenly
 from .wells import need_of_wells
 
@@ -119,6 +120,11 @@ class Survey:
         thinning = min(1, most_nodes / size) ** (1 / system.axes)
         pairs = zip(cuts, pieces, strict=True)
         edges = [spread_evenly(own, thinning * each, system.axes) for own, each in pairs]
+        through = np.array([[np.quantile(own, share) for own in cuts] for share in (0.37, 0.61)])
+        edges = [
+            with_edges_at(own, jumps_along(self.field, self.law, n, through))
+            for n, own in enumerate(edges)
+        ]
         return self._finished(edges, fineness)
 
     @property

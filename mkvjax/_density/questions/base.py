@@ -22,7 +22,7 @@ Values = Float[np.ndarray, " values"]
 ROUGH = {1: 1e-3, 2: 1e-2}  # the first fineness, by the number of axes
 _USUAL = {1: 3e-5, 2: 1e-3}  # one at which most laws are held closely enough
 MOST_DRAWS = 2**22
-# The nodes that each lowered level takes from an element, and the share of its difference that counts.
+# The nodes that each lowered level takes from an element, and how much its difference counts.
 # Where errors are erratic, as at a jump, one difference alone may be small by chance.
 LOWERED = {1: 2.0, 2: 0.5}
 

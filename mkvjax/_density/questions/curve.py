@@ -69,7 +69,7 @@ class Curve(AbstractQuestion):
         )
 
     def _stops(self, system: System, times: Sequence[float]) -> tuple[list[float], float]:
-        """With the moments at which the model switches; and the longest step that sees its pulses."""
+        """With the moments at which the model switches; and the longest step to see its pulses."""
         last = self._times[-1]
         if not (system.equation.is_forced and last):
             return sorted({*times}), math.inf

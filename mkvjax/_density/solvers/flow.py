@@ -31,6 +31,7 @@ _RIDGE = 1e-7 * np.eye(_MEMORY)
 _ROUNDED = 1e-11  # a mass: a smaller move would only teach the rounding
 _STALLED = 1e-9  # a stage that comes no closer than this has met its rounding
 _SLACK = 0.005  # of a step's error, for a stage, whose own the method multiplies by 30
+_solve_definite: Any = linalg.get_lapack_funcs("posv")
 _SLOW = 6  # iterations of a stage, after which the factors are renewed
 _GROWTH = 0.2, 1.6, 5.0  # of a step: the least, the least that is worth new factors, and the most
 
@@ -49,7 +50,7 @@ class _Memory:
     def foretold(self, update: Weights) -> Weights:
         changes = self._changes
         products = changes @ changes.T + _RIDGE
-        return linalg.lapack.dposv(products, changes @ update)[1] @ self._moves
+        return _solve_definite(products, changes @ update)[1] @ self._moves
 
 
 class Stepper:

@@ -5,7 +5,7 @@ space that they span themselves, in the norm in which the frozen dynamics only c
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -61,7 +61,7 @@ class Modes:
     def neutral(self, within: float) -> Changes:
         """The changes that the loop gives back as they are."""
         values, vectors = np.linalg.eig(self.gain)
-        own = vectors[:, np.abs(values - 1) < within]
+        own: Any = vectors[:, np.abs(values - 1) < within]
         if not own.size:
             return self.whole(own.real)
         return self.whole(np.linalg.svd(np.hstack([own.real, own.imag]))[0][:, : own.shape[1]])
@@ -69,7 +69,8 @@ class Modes:
     @functools.cached_property
     def growths(self) -> tuple[Complex[np.ndarray, " modes"], np.ndarray, np.ndarray]:
         """By their size; their vectors; and how far each is from being a mode."""
-        values, vectors = scipy.linalg.eig(self.gain - np.eye(len(self.gain)), self.delay)
+        found: Any = scipy.linalg.eig(self.gain - np.eye(len(self.gain)), self.delay)
+        values, vectors = found
         order = np.argsort(np.abs(values))[: np.isfinite(values).sum()]
         values, vectors = values[order], vectors[:, order]
         parts = (each @ vectors for each in (self._basis - self._gain, self._lingering))
@@ -81,8 +82,8 @@ class Modes:
         if not len(values):
             return Slowest(complex(np.nan), np.zeros(len(self._basis)))
         # A residual blurs the real part by its share of the whole.
-        is_sure = misses < np.maximum(_CONVERGED * np.abs(values.real / values), 1e-3)
-        chosen = np.where(is_sure, values.real, -np.inf).argmax()
+        is_sure = misses < np.maximum(_CONVERGED * np.abs(np.real(values) / values), 1e-3)
+        chosen = np.where(is_sure, np.real(values), -np.inf).argmax()
         vector = vectors[:, chosen]
         vector = (vector / vector[np.abs(vector).argmax()]).real
         return Slowest(complex(values[chosen]), self.whole(vector[:, None])[:, 0])

@@ -51,7 +51,7 @@ class _Circle(NamedTuple):
 
 
 def relaxed(field: Field, weights: Weights, time: float, fineness: float) -> Arrival:
-    """The first stretch takes this `time`. The state is unstable only if the law aims right at it."""
+    """The first stretch takes this `time`. The state is unstable only if the law aims at it."""
     tolerance, ages = _STEP_SHARE[field.system.axes] * fineness, _AGES * time
     flow = Flow(field, weights, tolerance, field.mesh.spreads(weights), time / 16)
     before, speeds = None, []

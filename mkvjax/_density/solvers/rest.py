@@ -1,6 +1,6 @@
 """The weights that one turn of the loop leaves as they are, on a mesh that holds them.
 
-Newton's steps are taken in the few directions that the loop amplifies, which Arnoldi's method finds.
+Newton's steps are taken in the few directions that the loop amplifies, by Arnoldi's method.
 """
 
 from collections.abc import Callable

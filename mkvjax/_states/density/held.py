@@ -79,7 +79,8 @@ class HeldLaws:
         return np.hstack([field.features, self._chart.on(field.mesh)[0]])
 
     def _rest(self, held: Held, level: Level, field: Field, weights: Weights) -> Rest:
-        hold = Hold(*np.split(held, [field.system.features.size]), *self._chart.on(field.mesh))
+        count = field.system.features.size
+        hold = Hold(held[:count], held[count:], *self._chart.on(field.mesh))
         return rest_on(field, with_frozen_masses(field, weights, level), 0.0, hold)
 
     def _surveyed(self, is_close: bool, rest: Rest) -> Survey:

@@ -55,7 +55,7 @@ def evened(field: Field, weights: Weights) -> Weights:
 
 
 def _turned(features: np.ndarray, heat: float, field: Field, weights: Weights) -> Rest:
-    hold = Hold(features, np.zeros(0), *np.zeros((2, field.mesh.size, 0)), heat)
+    hold = Hold.of_features(features, field.mesh.size, heat)
     turn = Turn(field, evened(field, weights), hold)
     for _ in range(_TURNS * turn.is_closed):
         turn = Turn(field, evened(field, (turn.given + turn.weights) / 2), hold)

@@ -155,7 +155,7 @@ class DensityMap(AbstractMap):
         return rest.weights @ self._laws.readers(rest.turn.field) / self.scale
 
     def _beside(self, field: Field, place: Place) -> tuple[Field, Field, float]:
-        """With the parameter a little lower and higher, but not beyond the span; and the distance."""
+        """With the parameter a little lower and higher, within the span; and their distance."""
         at = float(place[-1])
         ends = max(at - NUDGE / 4, min(at, 0)), min(at + NUDGE / 4, max(at, SPAN))
         low, high = (Field(self._system_at(end), field.mesh, field.tolerance) for end in ends)

@@ -65,7 +65,7 @@ class GridResponse:
         loose = 1e-3 * np.abs(slopes).max(1, keepdims=True) + 0 * slopes
         self.slope_errors = np.vstack([loose, np.abs(self._missed) + _ROUNDING])
 
-    @functools.cached_property
+    @property
     def frequencies(self) -> Float[np.ndarray, " z"]:
         delays = self._expansion(1.0)[0]
         rates = 1 / delays[np.abs(delays) > 1e-9 * np.median(np.abs(delays))]
@@ -123,7 +123,7 @@ class GridResponse:
             inverse = np.linalg.inv(np.eye(len(inputs[own])) - modes.gain[own, own])
             delays, vectors = np.linalg.eig(inverse @ modes.delay[own, own])
             # With what is held, nothing grows: such a delay is the projection's error.
-            delays = np.abs(delays.real) + 1j * delays.imag
+            delays = np.abs(np.real(delays)) + 1j * np.imag(delays)
             return (
                 delays,
                 outputs[:, own] @ vectors,

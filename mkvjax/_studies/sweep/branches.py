@@ -22,7 +22,7 @@ def run_branches(study: Study, out: Path | None, progress: bool) -> tuple[Header
     header, job, state = study.header(), study.job(0), ContinuationState()
     given, goals = study.config["branches"], job.method
     question = Question(job.model, job.f, job.x0, given["parameter"], given["span"])
-    checked_sweep(job.problem, *question[3:])  # before a folder is made
+    checked_sweep(job.problem, given["parameter"], given["span"])  # before a folder is made
     assert isinstance(goals, Adaptive)
     solver = given.get("solver", "particles" if goals.scheme else "auto")
 

@@ -196,7 +196,7 @@ def gradient(_):
     first, second = (fastest(lambda f=f: f(heights).block_until_ready()) for f in (value, slopes))
     error = np.abs(slopes(heights) - waves_gradient(heights)).max()
     print(
-        f"The value takes {first:.2f} s; its gradient {second / first:.2f} times that, off by {error:.0e}."
+        f"The value: {first:.2f} s. Its gradient: {second / first:.2f} times that, +-{error:.0e}."
     )
 
 

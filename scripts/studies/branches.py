@@ -1,4 +1,4 @@
-"""Measures `stationary_states` and `branches` with particles, on the cases of tests/cases/diagrams.py.
+"""Measures `stationary_states` and `branches` with particles, on tests/cases/diagrams.py.
 
     python scripts/studies/branches.py [states] [diagrams] [critical] [--seeds 10] [--cases ...]
 

@@ -2,8 +2,8 @@
 
     python scripts/studies/density.py [lines] [planes] [drawn] [--draws 200] [--seed 0]
 
-`lines` and `planes` run the hard cases of tests/cases/density.py, in units from 1e-3 to 1e3. `drawn`
-makes models at random, with wells, rough noise, a wall or a jump, and a pull towards the mean.
+`lines` and `planes` run the hard cases of tests/cases/density.py, in units from 1e-3 to 1e3.
+`drawn` makes models at random, with wells, rough noise, kinks, a wall, and a pull to the mean.
 """
 
 import argparse
@@ -26,7 +26,7 @@ ROUNDING = 1e-10  # of the known values
 
 
 class Drawn(mk.AbstractModel):
-    """With z = (x - origin) / unit, the frozen log density is `log_density(z, mean) - log noise^2`."""
+    """In z = (x - origin) / unit, its log density is `log_density(z, mean) - log noise^2`."""
 
     numbers: np.ndarray
     unit: float

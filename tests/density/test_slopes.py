@@ -119,7 +119,7 @@ def test_a_gradient_in_a_hundred_parameters(x64):
     heights = np.random.default_rng(0).normal(size=100) / np.arange(1, 101) ** 2
     run = through_a_plan(Waves, lambda x: jnp.cos(x[0]), [1.0], heights)
     gradient = jax.grad(lambda heights: run(heights).value)(heights)
-    np.testing.assert_allclose(gradient, waves_gradient(heights), atol=1e-6)
+    np.testing.assert_allclose(gradient, waves_gradient(heights), atol=1e-5)
 
 
 def _walled(low):

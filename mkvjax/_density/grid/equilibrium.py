@@ -43,7 +43,7 @@ class Equilibrium:
         self._outer = stencil.fluxes if self._is_line else stencil.outer
         nodes = np.arange(mesh.size).reshape(mesh.shape)
         self._classes = nodes.reshape(1, -1) if frozen is None else np.moveaxis(nodes, frozen, 0)
-        matrix = self._outer @ stencil.scaled(coefficients)
+        matrix = self._outer @ stencil.terms(coefficients)
         laws = self._pinned(matrix, np.abs(guess))
         if not np.abs(laws).max() < _TOO_LIGHT:
             laws = self._pinned(matrix, np.nan_to_num(np.abs(laws)))

@@ -1,8 +1,9 @@
 """The Fokker-Planck operator on a mesh, by discontinuous Galerkin elements.
 
-The drift is upwinded between elements, and the diffusion takes the mean of the two local
-(one-sided) forms. So mass is conserved, a coordinate may lack noise, and a mirror symmetry is kept.
-The operator is `outer @ diag(rates) @ inner`, and only the rates depend on the coefficients.
+The diffusion takes the mean of the two local (one-sided) forms. The drift's flux is central where the
+noise resolves it, and upwind elsewhere. So mass is conserved, a coordinate may lack noise, and a
+mirror symmetry is kept. It acts on the products of coefficients and weights: a flux made of their
+separate values at a face would let a coarse tail grow.
 """
 
 import enum
@@ -30,75 +31,98 @@ class End(enum.Enum):
 
 
 class _Line(NamedTuple):
-    """The matrices of one axis. They act on a function's values at the nodes."""
+    """The matrices of one axis. Unless it says otherwise, each acts on a function's values."""
 
-    slope: Matrix  # within the elements
+    slope: Matrix  # with the jumps between elements
     second: Matrix
-    across: Matrix  # the slope with the jumps between elements
-    mixed: Matrix  # the outer one of two such slopes
+    mixed: Matrix  # the outer one of two slopes along different axes
+    push: Matrix  # the slope at each wall, inwards
     jump: Matrix  # at each face, from below to above
     mirrored: Matrix  # the part of that which is taken at the other coordinate's mirror image
-    below: Matrix  # from weights to the density on this side of each face
-    above: Matrix
-    mean: Matrix  # a drift's value at each face
-    push: Matrix  # the slope at each wall, inwards
-    at_walls: Matrix  # from weights to the density there
-    on_walls: Matrix
+    within: Matrix  # the slope without the jumps
+    mean: Matrix  # from weights to the mean of the densities on both sides of each face
+    gap: Matrix  # and to half of their difference
+    at_walls: Matrix  # and to the density at each wall
+    on_walls: Matrix  # a function's value there
+    drift: Matrix  # its value beside each face, times the nodes' distance there
+    noise: Matrix  # its value beside each inner face
 
 
 class Stencil:
+    """The operator is `outer` times terms that are local: products, upwind fluxes, and pushes."""
+
     def __init__(self, mesh: Mesh, ends: Sequence[tuple[End, End]], columns: int):
         lines = [_line(axis, end) for axis, end in zip(mesh.axes, ends, strict=True)]
-        self.mesh, self._axes = mesh, len(lines)
+        self.mesh, axes, size = mesh, len(lines), mesh.size
 
         def whole(place: int, matrix: Matrix, other: Matrix | None = None) -> Matrix:
-            if self._axes == 1:
+            if axes == 1:
                 return matrix
-            size = mesh.shape[1 - place]
-            pair = matrix, sparse.eye_array(size) if other is None else other
+            pair = matrix, sparse.eye_array(mesh.shape[1 - place]) if other is None else other
             return Matrix(sparse.kron(pair[place], pair[1 - place], "csr"))
 
         def of_each(name: str) -> list[Matrix]:
             return [whole(place, getattr(line, name)) for place, line in enumerate(lines)]
 
-        terms, jumps = [*of_each("slope"), *of_each("second")], of_each("jump")
-        if columns > len(terms):
-            first, second = (whole(n, lines[n].mixed, lines[1 - n].across) for n in (0, 1))
-            terms.append(first + second)
+        def on_columns(name: str, first: int) -> Matrix:
+            """Each axis's acts on a column of its own, of coefficients or products laid flat."""
+            blocks = [
+                Matrix(
+                    (m.data, m.indices + n * size, m.indptr), (len(m.indptr) - 1, columns * size)
+                )
+                for n, m in enumerate(of_each(name), first)
+            ]
+            return _stacked(blocks)
+
+        jumps = of_each("jump")
         for place in (n for n, end in enumerate(ends) if End.BOUNCE in end):
             flip = Matrix(sparse.eye_array(mesh.shape[1 - place], format="csr"))[::-1]
             jumps[place] = jumps[place] + whole(place, lines[place].mirrored, flip)
-        same = rows_with(np.tile(np.arange(mesh.size), columns)[:, None], np.ones(1), mesh.size)
-        self.outer = sparse.csc_array(_stacked([*terms, *jumps, *jumps, *of_each("push")]).T)
-        self.inner = _stacked([same, *of_each("below"), *of_each("above"), *of_each("at_walls")])
-        self._entries = np.diff(self.inner.indptr)
-        # At each face: the drift if it goes up, the drift if it goes down, the noise at a wall.
-        drift, noise = (Matrix(sparse.block_diag(of_each(n), "csr")) for n in ("mean", "on_walls"))
-        noise.indices += self._axes * mesh.size
-        shape = len(drift.indptr) - 1, columns * mesh.size
-        parts = [Matrix((m.data, m.indices, m.indptr), shape) for m in (drift, drift, noise)]
-        self._at_faces, self._signs = _stacked(parts), np.repeat([1.0, -1.0, 1.0], shape[0])
-
-    def rates(self, coefficients: Coefficients) -> Float[np.ndarray, " terms"]:
-        flat = coefficients.ravel()
-        at_faces = self._at_faces @ flat
-        return np.concatenate([flat, at_faces * (at_faces * self._signs > 0)])
+        central = zip(of_each("within"), of_each("mean"), jumps, strict=True)
+        terms = [*(slope + mean.T @ jump for slope, mean, jump in central), *of_each("second")]
+        if columns > len(terms):
+            first, second = (whole(n, lines[n].mixed, lines[1 - n].slope) for n in (0, 1))
+            terms.append(first + second)
+        self.outer = sparse.csc_array(_stacked([*terms, *jumps, *of_each("push")]).T)
+        self._gap, self._at_walls = on_columns("gap", 0), _stacked(of_each("at_walls"))
+        self._on_walls = on_columns("on_walls", axes)
+        self._at_faces = _stacked(
+            [on_columns("drift", 0), on_columns("noise", axes), self._on_walls]
+        )
+        # The terms' entries, by the weight and by the product that each multiplies.
+        self._products = _stacked([Matrix(sparse.eye_array(columns * size)), self._gap])
+        same = self._products.data, self._products.indices % size, self._products.indptr
+        self._terms = _stacked([Matrix(same, (len(same[2]) - 1, size)), self._at_walls])
 
     def change(self, coefficients: Coefficients, weights: Weights) -> Weights:
         """The weights' derivative in time."""
-        return self.outer @ (self.rates(coefficients) * (self.inner @ weights))
+        (upwind, pushes), products = self._rates(coefficients), (coefficients * weights).ravel()
+        terms = products, upwind * (self._gap @ products), pushes * (self._at_walls @ weights)
+        return self.outer @ np.concatenate(terms)
 
-    def scaled(self, coefficients: Coefficients) -> Matrix:
-        inner, rates = self.inner, np.repeat(self.rates(coefficients), self._entries)
-        return Matrix((inner.data * rates, inner.indices, inner.indptr), shape=inner.shape)
+    def terms(self, coefficients: Coefficients) -> Matrix:
+        """From the weights."""
+        upwind, pushes = self._rates(coefficients)
+        matrix = _by_row(self._terms, np.concatenate([np.ones(coefficients.size), upwind, pushes]))
+        matrix.data[: self._products.nnz] *= coefficients.ravel()[self._products.indices]
+        return matrix
 
     def linearised(self, coefficients: Coefficients, weights: Weights) -> Matrix:
-        """From a small change in the coefficients, laid flat, to what `outer` acts on."""
-        at_faces, size = self._at_faces @ coefficients.ravel(), coefficients.size
-        sides = np.concatenate([np.ones(size), (at_faces > 0) == (self._signs > 0)])
-        matrix = _stacked([Matrix(sparse.eye_array(size, format="csr")), self._at_faces])
-        matrix.data *= np.repeat(sides * (self.inner @ weights), np.diff(matrix.indptr))
-        return matrix
+        """The terms from a small change in the coefficients, laid flat, with the upwinding held."""
+        upwind, pushes = self._rates(coefficients)
+        products = _by_row(self._products, np.append(np.ones(coefficients.size), upwind))
+        products.data *= weights[products.indices % len(weights)]
+        return _stacked(
+            [products, _by_row(self._on_walls, (pushes > 0) * (self._at_walls @ weights))]
+        )
+
+    def _rates(self, coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+        """At each face, how far its flux is taken from below, from -1 to 1; and a wall's noise."""
+        drift, noise, on_walls = (self._at_faces @ coefficients.ravel()).reshape(3, -1)
+        excess = np.maximum(np.abs(drift) - noise, 0)
+        return np.copysign(excess / (np.maximum(excess, noise) + 1e-300), drift), np.maximum(
+            on_walls, 0
+        )
 
     @functools.cached_property
     def identity(self) -> sparse.csc_array:
@@ -128,7 +152,12 @@ class Stencil:
 
 
 def _stacked(matrices: Sequence[Matrix]) -> Matrix:
-    return Matrix(sparse.vstack(matrices, "csr"))
+    return Matrix(sparse.vstack(matrices, "csr")) if matrices[1:] else matrices[0]
+
+
+def _by_row(matrix: Matrix, factors: np.ndarray) -> Matrix:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return Matrix((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _line(axis: Axis, ends: tuple[End, End]) -> _Line:
@@ -152,39 +181,42 @@ def _line(axis: Axis, ends: tuple[End, End]) -> _Line:
 
     inside = ((faces < count) & ((faces > 0) | axis.wraps))[:, None]
     (first, last), stops, bounces = at((End.STOP, End.BOUNCE)), at((End.STOP,)), at((End.BOUNCE,))
-    leap = on_faces(-high_end * inside, low_end * inside)
-    from_below = on_faces(high_end * (inside | last) / volumes[lower], np.zeros(1))
-    from_above = on_faces(np.zeros(1), low_end * (inside | first) / volumes[upper])
+    has_below, has_above = inside | last, inside | first
+    below, above = high_end * has_below / volumes[lower], low_end * has_above / volumes[upper]
     slopes = (unit.slopes / axis.widths[:, None, None]).reshape(size, -1)
-    slope = rows_with(np.repeat(nodes, axis.order, 0), slopes, size)
-    forward, backward = (Matrix(slope + side.T @ leap) for side in (from_below, from_above))
-    mass, inverse = sparse.diags_array(volumes), sparse.diags_array(-0.5 / volumes)
-    across = (forward + backward) / 2
+    within = rows_with(np.repeat(nodes, axis.order, 0), slopes, size)
+    leap, mean, gap = (
+        on_faces(-high_end * inside, low_end * inside),
+        *(on_faces(below / 2, sign * above / 2) for sign in (1, -1)),
+    )
+    # The two one-sided slopes are this one, plus and minus the other.
+    slope, aside = Matrix(within + mean.T @ leap), Matrix(gap.T @ leap)
+    outer_slope, outer_aside = (
+        _by_row(Matrix(_by_row(each, volumes).T), -1 / volumes) for each in (slope, aside)
+    )
     # A wall pushes with the noise that there is on it, and along its normal. So that push is taken
     # out of the second derivatives, where it would stay if the noise fades, and go aslant.
     floor, ceiling = at((End.WALL,))
     normal = on_faces(high_end * ceiling, -low_end * floor)
     at_walls = on_faces(high_end * ceiling / volumes[lower], low_end * floor / volumes[upper])
-    opened = at_walls.T @ normal
-    second = inverse @ (forward.T @ mass @ forward + backward.T @ mass @ backward)
-    # A drift is singular at a pole, where its product with the sine is smooth.
-    weigh = np.sin(np.pi * axis.nodes) if End.POLE in ends else np.ones(size)
-    shares = high_end * (inside | last) * weigh[lower], low_end * (inside | first) * weigh[upper]
-    total = sum(share.sum(1, keepdims=True) for share in shares) + ~(inside | first | last)
+    mixed = Matrix(outer_slope + at_walls.T @ normal)
+    nearest = np.eye(axis.order)[[-1, 0], None] / 2
+    reach = np.minimum(axis.widths[(faces - 1) % count], axis.widths[faces % count]) / axis.order
     return _Line(
         slope,
-        Matrix(second + opened @ across),
-        across,
-        Matrix(2 * inverse @ across.T @ mass + opened),
+        Matrix(mixed @ slope + outer_aside @ aside),
+        mixed,
+        Matrix(-normal @ slope),
         on_faces(
-            unit.weights * stops[1] - high_end * (inside | last),
-            low_end * (inside | first) - unit.weights * stops[0],
+            unit.weights * stops[1] - high_end * has_below,
+            low_end * has_above - unit.weights * stops[0],
         ),
         on_faces(high_end * bounces[1], -low_end * bounces[0]),
-        from_below,
-        from_above,
-        on_faces(shares[0] / total, shares[1] / total),
-        Matrix(-normal @ across),
+        within,
+        mean,
+        gap,
         at_walls,
         on_faces(high_end * ceiling, low_end * floor),
+        on_faces(nearest[0] * has_below * reach[:, None], nearest[1] * has_above * reach[:, None]),
+        on_faces(nearest[0] * inside, nearest[1] * inside),
     )

@@ -38,6 +38,7 @@ def jumps_along(field: Field, law: Law, axis: int, through: np.ndarray) -> Float
 
 def with_edges_at(edges: np.ndarray, jumps: np.ndarray) -> Float[np.ndarray, " _"]:
     """The nearest inner edge moves to each, unless another jump has taken it."""
-    jumps = jumps[(jumps > edges[0]) & (jumps < edges[-1])]
+    jumps = np.sort(jumps[(jumps > edges[0]) & (jumps < edges[-1])])
+    jumps = jumps[np.diff(jumps, prepend=-np.inf) > 1e-6 * np.diff(edges).min()]
     nearest = 1 + np.abs(edges[1:-1] - jumps[:, None]).argmin(1)
     return np.union1d(np.delete(edges, nearest), jumps)

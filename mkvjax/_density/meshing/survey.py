@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -44,6 +45,7 @@ class Survey:
     law: Law
     needs: list[Need]
     defect: float = 0.0  # in spreads, what the coefficients do between the nodes may change
+    others: tuple[tuple[Field, Law], ...] = ()  # with other parameters, on the same mesh
 
     @classmethod
     def of(
@@ -77,7 +79,8 @@ class Survey:
 
     def joined(self, other: "Survey") -> "Survey":
         needs = [*map(joined, zip(self.needs, other.needs, strict=True))]
-        return dataclasses.replace(self, needs=needs, defect=max(self.defect, other.defect))
+        defect, others = max(self.defect, other.defect), (*self.others, (other.field, other.law))
+        return dataclasses.replace(self, needs=needs, defect=defect, others=others)
 
     @property
     def worst(self) -> float:
@@ -121,10 +124,12 @@ class Survey:
         pairs = zip(cuts, pieces, strict=True)
         edges = [spread_evenly(own, thinning * each, system.axes) for own, each in pairs]
         through = np.array([[np.quantile(own, share) for own in cuts] for share in (0.37, 0.61)])
-        edges = [
-            with_edges_at(own, jumps_along(self.field, self.law, n, through))
-            for n, own in enumerate(edges)
-        ]
+        jumps = [np.zeros(0)] * system.axes
+        for n, (field, law) in itertools.product(
+            range(system.axes), [(self.field, self.law), *self.others]
+        ):
+            jumps[n] = np.append(jumps[n], jumps_along(field, law, n, through))
+        edges = [*map(with_edges_at, edges, jumps)]
         return self._finished(edges, fineness)
 
     @property

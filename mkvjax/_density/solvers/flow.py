@@ -86,9 +86,7 @@ class Stepper:
     def _renew(self, weights: Weights, time: float, length: float) -> None:
         field, stencil = self.field, self.field.stencil
         coefficients = field.driven_by(weights, time)[1]
-        matrix = stencil.identity - stencil.outer @ stencil.scaled(
-            _DIAGONAL * length * coefficients
-        )
+        matrix = stencil.identity - stencil.outer @ stencil.terms(_DIAGONAL * length * coefficients)
         self._factors, self._length = factored(matrix, field.system.axes), length
         self._memory, self._shrinking = _Memory(field.mesh.size), 1.0
 

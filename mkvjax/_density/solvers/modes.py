@@ -83,6 +83,11 @@ class Modes:
             return Slowest(complex(np.nan), np.zeros(len(self._basis)))
         # A residual blurs the real part by its share of the whole.
         is_sure = misses < np.maximum(_CONVERGED * np.abs(np.real(values) / values), 1e-3)
+        # Only the feedback can make a change grow. What grows without it is an error of the grid.
+        feeds_back = (
+            np.linalg.norm(self._gain @ vectors, axis=0) > np.linalg.norm(vectors, axis=0) / 2
+        )
+        is_sure &= feeds_back | (np.real(values) < _CONVERGED * np.abs(np.imag(values)) / 100)
         chosen = np.where(is_sure, np.real(values), -np.inf).argmax()
         vector = vectors[:, chosen]
         vector = (vector / vector[np.abs(vector).argmax()]).real

@@ -20,7 +20,6 @@ from mkvjax._problem.equation import Equation
 _OF_THE_LAW = ("features", "kernel", "weights")
 _PAIRS_AT_ONCE = 2**20
 _SMOOTH = 1e-3  # of the fineness: what a function's nodes may miss of its average
-_POINTS_PROBED = 1024
 
 
 def has_smooth_slopes(
@@ -53,9 +52,7 @@ def has_smooth_slopes(
     suspects = [n for n in ("drift", "diffusion") if moves(n) and system.may_jump(n)]
     if not suspects:
         return True
-    chances = np.abs(weights) / np.abs(weights).sum()
-    places = np.random.default_rng(0).choice(field.mesh.nodes, _POINTS_PROBED, p=chances)
-    found = evaluated(jumps_in, system.pointwise.equation, system.points_at(places)[None])
+    found = evaluated(jumps_in, system.pointwise.equation, field.typical_points(weights)[None])
     return not any(found[name].any() for name in suspects)
 
 

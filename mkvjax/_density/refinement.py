@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mkvjax._adaptive import GiveUp
+from mkvjax._averages.result import inspection_warnings
+from mkvjax._base.compile import evaluated
 from mkvjax._density.failures import Unsolved
 from mkvjax._density.grid.mesh import Mesh
 from mkvjax._density.questions.base import (
@@ -23,6 +25,8 @@ from mkvjax._density.questions.base import (
     Level,
     Values,
 )
+from mkvjax._loop.inspection import Inspection
+from mkvjax._problem.discontinuities import potential_jumps
 
 _AIM = 0.5  # of the tolerance
 _FINEST = 1e-12
@@ -86,8 +90,19 @@ def on_plan(question: AbstractQuestion, mesh: Mesh, level: Level) -> Verdict:
 
 def _conclude(question: AbstractQuestion, verdict: Verdict) -> None:
     assert verdict.answer is not None
-    verdict.findings = question.findings(verdict.answer, verdict.level)
+    findings = question.findings(verdict.answer, verdict.level)
+    verdict.findings = findings._replace(notes=findings.notes + _of_the_potential(verdict.answer))
     verdict.reason = verdict.findings.trouble or verdict.reason
+
+
+def _of_the_potential(answer: Answer) -> tuple[str, ...]:
+    """A drift that is a gradient does not see a jump, on a grid no more than among particles."""
+    system = answer.field.system
+    if not (system.equation.potential and system.may_jump(system.equation.potential)):
+        return ()
+    points = answer.field.typical_points(answer.laws[-1])
+    jumps = evaluated(potential_jumps, system.pointwise.equation, points, points)
+    return inspection_warnings(Inspection(potential_jumps=jumps))
 
 
 def _refine(question: AbstractQuestion, verdict: Verdict) -> None:

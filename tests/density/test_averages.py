@@ -148,6 +148,11 @@ def test_of_a_family_it_gives_the_member_that_the_start_leads_to():
     assert result.converged and abs(result.value - 3) < 1e-6 and "family" in result.warnings[0]
 
 
+def test_a_jump_in_a_potential_is_warned_of():
+    model = models.Aggregation(confining=lambda x: x @ x / 2 + (x[0] > 0.2), strength=0.0)
+    assert "potential jumps" in estimate(model, mean, [0.0], 1e-3).warnings[0]
+
+
 def test_a_particle_may_be_a_dict():
     model = model_of(lambda x, law: {"q": law.features / 2 + 1 - x["q"]}, features=lambda y: y["q"])
     assert_honest(estimate(model, lambda x: x["q"], {"q": 0.0}), 2.0, 1e-6)

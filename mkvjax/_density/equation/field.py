@@ -20,6 +20,7 @@ Table = Float[np.ndarray, "nodes outputs"]
 
 OF_THE_LAW = ("features", "kernel", "particles", "weights", "time")
 AT_NODES = 1e-3  # from this tolerance on, a kernel's values at the nodes serve
+_CLOUD = 1024
 _READERS = ("kernel", "drift", "diffusion", "f")
 _UNEQUAL = "but a grid's nodes have unequal weights: write an average as law.weights @ ..."
 _PIECES = {1: 32, 2: 2}  # of an element at first, so that a narrow bump is not stepped over
@@ -181,6 +182,11 @@ class Field:
         first, second = np.nan_to_num([results(whole), results(halves)])
         if np.any(np.abs(first - second) > 1e-8 * np.abs(first).max(0) + 1e-14):
             raise NotServed(f"a result depends on the number of law.particles, {_UNEQUAL}")
+
+    def typical_points(self, weights: Weights) -> Float[np.ndarray, "n d"]:
+        """As a cloud of this law would have them, for the probes that particles use."""
+        nodes = np.random.default_rng(0).permutation(self.mesh.typical(weights, _CLOUD, 0.0))
+        return self.system.points_at(self.mesh.nodes[nodes])
 
     def not_finite(self, what: str, table: Table, weights: Weights) -> NotFinite:
         node = np.where(np.isfinite(table).all(1), -1, np.abs(weights)).argmax()

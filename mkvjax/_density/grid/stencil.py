@@ -1,8 +1,8 @@
 """The Fokker-Planck operator on a mesh, by discontinuous Galerkin elements.
 
-The diffusion takes the mean of the two local (one-sided) forms. The drift's flux is central where the
-noise resolves it, and upwind elsewhere. So mass is conserved, a coordinate may lack noise, and a
-mirror symmetry is kept. It acts on the products of coefficients and weights: a flux made of their
+The diffusion takes the mean of the two local (one-sided) forms. The drift's flux is central where
+the noise resolves it, and upwind elsewhere. So mass is conserved, a coordinate may lack noise, and
+a mirror symmetry is kept. It acts on the products of coefficients and weights: a flux made of their
 separate values at a face would let a coarse tail grow.
 """
 

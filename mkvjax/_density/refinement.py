@@ -12,7 +12,6 @@ import numpy as np
 
 from mkvjax._adaptive import GiveUp
 from mkvjax._averages.result import inspection_warnings
-from mkvjax._base.compile import evaluated
 from mkvjax._density.failures import Unsolved
 from mkvjax._density.grid.mesh import Mesh
 from mkvjax._density.questions.base import (
@@ -25,8 +24,7 @@ from mkvjax._density.questions.base import (
     Level,
     Values,
 )
-from mkvjax._loop.inspection import Inspection
-from mkvjax._problem.discontinuities import potential_jumps
+from mkvjax._loop.inspection import inspect_potential
 
 _AIM = 0.5  # of the tolerance
 _FINEST = 1e-12
@@ -101,8 +99,7 @@ def _of_the_potential(answer: Answer) -> tuple[str, ...]:
     if not (system.equation.potential and system.may_jump(system.equation.potential)):
         return ()
     points = answer.field.typical_points(answer.laws[-1])
-    jumps = evaluated(potential_jumps, system.pointwise.equation, points, points)
-    return inspection_warnings(Inspection(potential_jumps=jumps))
+    return inspection_warnings(inspect_potential(system.equation, points))
 
 
 def _refine(question: AbstractQuestion, verdict: Verdict) -> None:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from cases import CASES, in_time
 from cases.density import HARD, HARD_IN_A_PLANE, OTHERS, Plain, in_units, pull
 from cases.field import FIELD, VARIANTS, Features, fixed
@@ -146,6 +147,25 @@ def test_a_start_on_the_border_is_told_unless_f_cannot_tell():
 def test_of_a_family_it_gives_the_member_that_the_start_leads_to():
     result = estimate(models.Linear(alpha=1.0, beta=1.0), mean, [3.0])
     assert result.converged and abs(result.value - 3) < 1e-6 and "family" in result.warnings[0]
+
+
+@pytest.mark.long
+def test_a_well_beyond_the_box_of_a_plane_is_named():
+    model = Plain(lambda x: [x[0] - x[0] ** 3 + 0.01, -x[1]], lambda x: 0.1)
+    result = estimate(model, mean, [-1.0, 0.0], 1e-3)
+    assert not result.converged and "another well near x = [1.005" in result.reason
+
+
+@pytest.mark.parametrize(("tilt", "noise"), [(3.0, 0.05), (0.002, 0.15)], ids=["one", "two"])
+def test_deep_wells_on_a_ring(tilt, noise):
+    def potential(x, xp):
+        return -tilt * xp.cos(x) - xp.cos(2 * x) / 4
+
+    ring = mk.domains.Periodic(0, 2 * math.pi)
+    model = Plain(lambda x: -jax.grad(potential)(x[0], jnp), lambda x: noise, lambda _: ring)
+    x = np.linspace(0, 2 * np.pi, 20_000, endpoint=False)
+    exact = scipy.special.softmax(-2 * potential(x, np) / noise**2) @ np.cos(x)
+    assert_honest(estimate(model, lambda x: jnp.cos(x[0]), [0.3]), exact, 1e-6)
 
 
 def test_a_jump_in_a_potential_is_warned_of():

@@ -14,6 +14,7 @@ from mkvjax._density.equation.field import Field, Law, Table
 from mkvjax._density.grid.mesh import Mesh, Weights
 
 from .box import further, is_closed
+from .defects import defects_of
 from .jumps import jumps_along, with_edges_at
 from .needs import Need, added_for, joined, kept_of, pieces_for, spread_evenly
 from .wells import need_of_wells
@@ -22,9 +23,9 @@ from .wells import need_of_wells
 # polynomials leave out: an unresolved law spills into its neighbours, however far the box reaches.
 _BOX = {1: 1e-5, 2: 1e-3}
 _SPILLS = {1: 1e-7, 2: 1e-2}
-_TAILS = {1: 0.2, 2: 0.4}
+_TAILS = {1: 0.2, 2: 0.4}  # the power of its mass by which a coarse tail's roughness is divided
 _WIDENING = {1: 2.0, 2: 1.3}  # from the last element to a new one
-_MOST_ADDED = {1: 8, 2: 1}
+_MOST_ADDED = {1: 8, 2: 1}  # elements at an end, at once
 _RESOLVED = 0.1  # of an element's mass
 _SLOWEST_TAIL = 0.1  # the least share by which a tail is taken to fall from element to element
 _MOMENTS = 32  # in a curve
@@ -63,7 +64,7 @@ class Survey:
         """Also of the drift and the noise, whose narrow features no node may have met."""
         if self.field.system.is_polynomial("drift", "diffusion"):
             return self
-        defects = _defects(self.field, weights, law)
+        defects = defects_of(self.field, weights, law)
         needs = [
             need._replace(rough=np.maximum(need.rough, own))
             for need, own in zip(self.needs, defects, strict=True)
@@ -192,44 +193,3 @@ def _need(mesh: Mesh, place: int, sight: Sight, importance: Weights) -> Need:
     # What lies at the end of the box for a mere moment, as a point's ripples do, does no harm.
     rims, bare = (min(1, _MOMENTS * sight.share) * each for each in (rims, bare))
     return Need(left, left * is_slow, weighed.sum(1), rims, np.where(is_sure, rims, bare))
-
-
-def _defects(field: Field, weights: Weights, law: Law) -> list[np.ndarray]:
-    """For each axis and element, the share of the mass that the nodes' errors may misplace."""
-    mesh, axes = field.mesh, field.system.axes
-    nodal = np.nan_to_num(field.coefficients(law)) * field.system.smoothing(mesh.nodes)
-    missed = np.nan_to_num(field.between_nodes(law) - nodal, nan=0, posinf=0, neginf=0)
-    shares = mesh.volumes / mesh.by_element(mesh.volumes, np.sum)
-    lengths = mesh.element_widths
-    # As rates, they are in one unit.
-    units = np.vstack([1 / lengths, 1 / lengths**2, 1 / lengths.prod(0)])[: len(nodal)]
-    sizes = mesh.by_element((np.abs(nodal) * units).sum(0) * shares, np.sum) + 1e-300
-    means = [np.abs(mesh.by_element(column * shares, np.sum)) for column in missed]
-    of_drift, of_noise = (
-        np.minimum(part.sum(0) / sizes, 1) for part in np.split(means * units, [axes])
-    )
-    # An error in the noise acts where it is, and also as one in the drift.
-    of_drift += (
-        of_noise * mesh.by_element((np.abs(nodal) * units)[:axes].sum(0) * shares, np.sum) / sizes
-    )
-    found = []
-    # How much of it varies along each axis.
-    varies = [
-        mesh.by_element((np.abs(missed - mesh.levelled(n, missed)) * units).sum(0), np.sum) + 1e-300
-        for n in range(axes)
-    ]
-    for n, axis in enumerate(mesh.axes):
-        mass = np.abs(mesh.along(n, weights))
-        # An error in the drift shifts all the mass on its lighter side.
-        own = mass.sum(1, keepdims=True)
-        sides = np.minimum(own.cumsum(0), own[::-1].cumsum(0)[::-1])
-        sides = (
-            own.sum(0, keepdims=True) * np.sqrt(own / (own.max(0) + 1e-300))
-            if axis.wraps
-            else sides
-        )
-        first, second = (
-            mesh.along(n, d * varies[n] / sum(varies))[:, :1] for d in (of_drift, of_noise)
-        )
-        found.append((first * sides + second * own).sum((1, 2)))
-    return found

@@ -11,6 +11,7 @@ from mkvjax._density.failures import NEVER_RESTS, NotServed
 from mkvjax._density.grid.mesh import Mesh, Weights
 from mkvjax._density.meshing.box import first_mesh
 from mkvjax._density.meshing.survey import Sight, Survey
+from mkvjax._density.meshing.wells import well_beyond
 from mkvjax._density.solvers.relaxation import Arrival, judged, relaxed
 from mkvjax._density.solvers.rest import NEUTRAL, Rest, rest_on, settled
 
@@ -34,6 +35,10 @@ _FADED = 25  # e-folds of the slowest return
 _ON_A_BORDER = (
     "x0 leads to an unstable state, on the border between others. The value is that state's, and "
     "any disturbance would change it: start within one of the phases."
+)
+_A_FAR_WELL = (
+    "there is another well near {}, behind a barrier that is too rarely crossed for a grid in a "
+    "plane. The value is that of the wells that x0 leads to. For those alone, put a wall between."
 )
 _NEAR_A_BORDER = (
     "x0 lies so near the border between two states that the grid decides which one it leads to. "
@@ -77,6 +82,8 @@ class Stationary(AbstractQuestion):
             raise NotServed(NEVER_RESTS.format("oscillates or travels for ever"))
         if growth.real > 0:
             return Findings(-growth.real, _ON_A_BORDER)
+        if (well := well_beyond(field, weights, rest.turn.law)) is not None:
+            return Findings(-growth.real, _A_FAR_WELL.format(self.system.mention(well)))
         if self._is_torn:
             return Findings(-growth.real, _NEAR_A_BORDER)
         for change in modes.neutral(max(level.fineness, NEUTRAL)).T:

@@ -83,21 +83,23 @@ class Continuation:
     def _search(self, parameter: float, starts: list[np.ndarray] | None = None) -> None:
         state, at = self._state, self._sweep.mention(parameter)
         self._say(f"Searching at {at}")
-        # Those of a search that was cut short are among the seeds.
-        seeds = [seed for seed in state.seeds if abs(seed.place[-1] - parameter) < 1e-9]
-        search = Search(self._map, parameter, state.states_at(parameter) + seeds, self._sow)
+        search = Search(self._map, parameter, known := state.states_at(parameter))
         if starts is not None:
             search.around(starts)
         else:
+            search.on_finding = lambda: self._show(search.states[len(known) :])
             search.everywhere()
             state.searched.append(parameter)
             if not search.states:
                 state.losses.append(f"No state was found at {at}: {search.failure}")
-        state.starts += search.starts
+        state.seeds += search.states[len(known) :]
+        state.starts, state.sighted = state.starts + search.starts, []
 
-    def _sow(self, seed: Node) -> None:
-        self._state.seeds.append(seed)
-        self._save()
+    def _show(self, found: list[Node]) -> None:
+        # A search that was cut short begins again, and what it had found stays meanwhile.
+        if len(found) > len(self._state.sighted):
+            self._state.sighted = found
+            self._save()
 
     def _probe(self, point: Special) -> None:
         if point.kind == "branch":
@@ -160,9 +162,8 @@ class Continuation:
             curve.examined = len(curve.nodes)
             return
         a, b = (curve.nodes[n] for n in pair)
-        goal = (
-            SPAN / 2 * min(self._tol / (self._sweep.high - self._sweep.low), self._map.point_goal)
-        )
+        goal = self._tol / 2 * SPAN / (self._sweep.high - self._sweep.low)
+        goal = min(goal, self._map.point_goal * SPAN / 2)
         for kind in kinds_between(a, b):
             self._say(f"Locating a {kind} point near {self._at(a)}")
             try:

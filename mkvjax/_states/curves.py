@@ -46,6 +46,7 @@ class ContinuationState:
     curves: list[Curve] = dataclasses.field(default_factory=list)
     special: list[Special] = dataclasses.field(default_factory=list)
     seeds: list[Node] = dataclasses.field(default_factory=list)  # states yet to be followed
+    sighted: list[Node] = dataclasses.field(default_factory=list)  # by an unfinished search
     searched: list[float] = dataclasses.field(default_factory=list)  # parameters, as coordinates
     probed: int = 0  # the special points beside which it has searched
     starts: int = 0

@@ -17,6 +17,7 @@ from .results import BranchPoint, Diagram, Named, SpecialPoint, State, Stationar
 from .search import Search
 
 _SOLVERS = {"particles": "particles", "density": "the density"}
+_UNFINISHED = "Not converged: the run had not ended when this was stored."
 
 
 def find_states(map: AbstractMap, tol: float, monitor: Monitor) -> StationaryStates:
@@ -65,8 +66,10 @@ def draw_diagram(
         return _diagram(map, state, tol, list(troubles))
 
     def saved() -> None:
+        if not state.sighted:  # An unfinished search counts when it is done again.
+            state.cost = before + map.cost
         if save is not None:
-            save(so_far("Not converged: the run had not ended when this was stored."))
+            save(_diagram(map, state, tol, [_UNFINISHED]))
 
     try:
         with np.errstate(all="ignore"):
@@ -92,7 +95,8 @@ def _diagram(
         return named_leaves(map.features_of(place))
 
     # A state whose branch is yet to be followed is a branch of one point.
-    found = state.curves + [Curve([seed]) for seed in state.seeds if not state.covers(seed)]
+    alone = [Curve([seed]) for seed in state.seeds + state.sighted if not state.covers(seed)]
+    found = state.curves + alone
     curves = [(c, nodes) for c in found if (nodes := [*filter(state.shows, c.nodes)])]
     lines = tuple(
         tuple(

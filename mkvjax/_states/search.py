@@ -21,14 +21,9 @@ _ROUNDINGS = 100  # of the map, by which a true symmetry may seem broken
 class Search:
     """`states` grows as it goes, and `failure` says why the latest start led to none."""
 
-    def __init__(
-        self,
-        map: AbstractMap,
-        parameter: float = 0.0,
-        known: Iterable[Node] = (),
-        found: Callable[[Node], None] = lambda _: None,
-    ):
-        self._map, self._parameter, self.states, self._found = map, parameter, list(known), found
+    def __init__(self, map: AbstractMap, parameter: float = 0.0, known: Iterable[Node] = ()):
+        self._map, self._parameter, self.states = map, parameter, list(known)
+        self.on_finding: Callable[[], None] = lambda: None
         self._effort = self.states[0].effort.light if self.states else Effort()
         # The same states, also at the places where the rough map has them.
         self._sighted = list(self.states)
@@ -63,7 +58,7 @@ class Search:
         node = solve(map, place, neutral, along_parameter(place), effort)
         if not any(state.is_same_as(node) for state in self.states):
             self.states.append(node)
-            self._found(node)
+            self.on_finding()
         self._sighted += [node, dataclasses.replace(node, place=place)]
         return node
 

@@ -63,10 +63,17 @@ def running(
     return figure
 
 
+class _Unnamed(int):
+    """The first coordinate, where the caller named none."""
+
+
+_FIRST = _Unnamed(0)
+
+
 def density(
     source: DensityResult | SweepResult | Float[ArrayLike, "clouds *draws d"],
     *,
-    coordinate: int | None = None,
+    coordinate: int = _FIRST,
     bins: int = 64,
     domain: Domain | None = None,
     ax: Axes | None = None,
@@ -82,13 +89,14 @@ def density(
         bins: How many bins for the samples.
         domain: That of the samples, as `model.domain()`. The bins then end at its bounds.
     """
+    named = None if coordinate is _FIRST else coordinate
     if isinstance(source, DensityResult):
         if (solved := density_in(source)) is None:
             raise ValueError(f"There is nothing to draw. {source.reason}")
-        return draw_solved(solved, source.times, coordinate, "", ax)  # pyright: ignore[reportArgumentType]
+        return draw_solved(solved, source.times, named, "", ax)  # pyright: ignore[reportArgumentType]
     if isinstance(source, SweepResult) and source.points and (solved := source.points[0].density):
-        return draw_solved(solved, None, coordinate, title_of(source), ax)
-    title, coordinate = "", coordinate or 0
+        return draw_solved(solved, None, named, title_of(source), ax)
+    title = ""
     if isinstance(source, SweepResult):
         curves, title = _stored_densities(source), title_of(source)
         coordinate = source.header.config["density"]["coordinate"]

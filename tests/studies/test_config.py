@@ -222,7 +222,7 @@ def test_a_garbled_file_is_read_or_refused_in_words(tmp_path_factory, junk, plac
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_can_be_named(study, name):
     keys = "horizon = 1\ndt = 0.1\nparticles = 4\n" + "clouds = [8, 4e0]" * (name == "multilevel")
-    keys = "tol = 0.1" if name == "adaptive" else keys
+    keys = "tol = 0.1" if name in ("adaptive", "fokker-planck") else keys
     method = (
         study(TINY.partition("[method]")[0] + f'[method]\nname = "{name}"\n{keys}').job(0).method
     )
@@ -235,7 +235,7 @@ def test_every_model_has_a_shipped_config_that_traces():
     assert len(config.MODELS) == len(mk.models.__all__)
     for each in studies:
         job = each.job(each.size - 1)
-        assert job.cost > 0 or isinstance(job.method, mk.Adaptive)
+        assert job.cost > 0 or isinstance(job.method, mk.Adaptive | mk.FokkerPlanck)
 
 
 def test_the_fields_of_a_users_model_follow_their_annotations(study, tmp_path):

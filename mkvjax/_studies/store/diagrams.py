@@ -91,7 +91,7 @@ def version_of(diagram: Diagram) -> int:
 
 def _held(fields: dict[str, Any], diagram: Diagram) -> dict[str, Any]:
     """Those that its format has."""
-    later = ("solver", "chart") if version_of(diagram) == PLAIN_FORMAT else ()
+    later = ("solver", "chart", "sighted") if version_of(diagram) == PLAIN_FORMAT else ()
     return {name: value for name, value in fields.items() if name not in later}
 
 
@@ -125,6 +125,7 @@ def _progress_from(data: dict[str, Any]) -> ContinuationState:
         "curves": [Curve(**c | {"nodes": [*map(node, c["nodes"])]}) for c in data["curves"]],
         "special": [Special(**arrays(each)) for each in data["special"]],
         "seeds": [*map(node, data["seeds"])],
+        "sighted": [*map(node, data.get("sighted", []))],
     }
     return ContinuationState(**data | parts)
 

@@ -1,7 +1,12 @@
 import gc
 import logging
 import os
+import platform
 import tempfile
+
+# A search draws its noise by the bits of a place, so a seed is fixed only if BLAS rounds alike.
+if platform.machine() == "x86_64":
+    os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
 
 import jax
 import numpy as np

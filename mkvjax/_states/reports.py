@@ -94,10 +94,15 @@ def _diagram(
     def features(place: Place) -> Named:
         return named_leaves(map.features_of(place))
 
+    def is_shown(node: Node) -> bool:
+        # Where branches are not told apart, no effort may bring a state within tol.
+        is_blurred = np.any(node.rmse > tol) and state.branch_points_beside(node.place)
+        return state.shows(node) and not is_blurred
+
     # A state whose branch is yet to be followed is a branch of one point.
     alone = [Curve([seed]) for seed in state.seeds + state.sighted if not state.covers(seed)]
     found = state.curves + alone
-    curves = [(c, nodes) for c in found if (nodes := [*filter(state.shows, c.nodes)])]
+    curves = [(c, nodes) for c in found if (nodes := [*filter(is_shown, c.nodes)])]
     lines = tuple(
         tuple(
             BranchPoint(

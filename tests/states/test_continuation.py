@@ -169,3 +169,10 @@ def test_a_spent_budget_leaves_a_part_from_which_it_goes_on():
         part = diagram_of(map, state=state)
         assert not part.converged and "max_cost" in part.warnings[0] and state.finished_at is None
         assert diagram_of(FormulaMap(pitchfork, span=SPAN), state=state)._rows() == whole._rows()
+
+
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_a_state_that_blurs_into_a_branch_point_does_not_spoil_the_diagram(seed):
+    assert_special(
+        diagram_of(FormulaMap(pitchfork, span=SPAN, noise=1e-3, seed=seed)), ("branch", 0)
+    )

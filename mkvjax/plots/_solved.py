@@ -11,7 +11,8 @@ from mkvjax._studies.store import GridDensity
 from ._common import MOST_IN_A_LEGEND, canvas, colours_in_order, spread_over
 
 _FAINT = 1e-3  # of the peak: the picture ends where the density is less
-_BINS = 200
+_PARTS = 8
+_BINS = 40  # each wider than the gaps between nodes, which would show as ripples
 
 
 def draw_solved(
@@ -47,16 +48,12 @@ def draw_solved(
         rows = rows[1:]  # The start may be a point.
     for row, colour in zip(rows, colours_in_order(len(rows)), strict=True):
         is_whole = len(places) == 1 and label == labels[0]
-        x, values = (
-            (along, weights[row] / density.volumes) if is_whole else _marginal(along, weights[row])
-        )
+        if is_whole:
+            x, values, mass = along, weights[row] / density.volumes, weights[row]
+        else:
+            x, values, mass = _marginal(density, along, weights[row])
         ax.plot(x, values, color=colour, label=None if times is None else f"time = {times[row]:g}")
-        ends += [
-            *x[
-                values
-                > _FAINT * np.interp(0.5, *_ranked(values, weights[row] if is_whole else values))
-            ]
-        ]
+        ends += [*x[values > _FAINT * np.interp(0.5, *_ranked(values, mass))]]
     ax.set(xlabel=label, ylabel="density", title=title, xlim=(min(ends), max(ends)), ylim=(0, None))
     if times is not None:
         ax.legend()
@@ -79,9 +76,24 @@ def _ranked(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     return mass.cumsum() - mass / 2, ordered
 
 
-def _marginal(along: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _marginal(
+    density: GridDensity, along: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Places, the density there, and their mass. It is binned unless it is along an axis."""
+    places, groups = np.unique(along, return_inverse=True)
+    kinds = {kind for kind, _, size in density.axes if size == len(places)}
+    if kinds - {"circle", "azimuth", "polar"}:
+        mass = np.bincount(groups, weights)
+        values = mass / np.bincount(groups, density.volumes)
+        return places, values / scipy.integrate.simpson(values, x=places), mass
+    # Each node's mass is spread over its cell.
+    shape, options = [size for *_, size in density.axes], {"grid_mode": True, "mode": "nearest"}
+    along, weights = (
+        np.ravel(scipy.ndimage.zoom(each.reshape(shape), _PARTS, order=order, **options))
+        for each, order in ((along, 1), (weights, 0))
+    )
     shares, places = _ranked(along, weights)
     low, high = np.interp([1e-4, 1 - 1e-4], shares, places)
     edges = np.linspace(low, high, _BINS + 1)
     below = scipy.interpolate.PchipInterpolator(places, shares)(edges)
-    return (edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges)
+    return (edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), np.diff(below)

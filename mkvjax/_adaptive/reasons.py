@@ -49,6 +49,11 @@ class Reason(enum.Enum):
         "very slowly, or has no invariant measure."
     )
     BIAS_REMAINS = "finer steps and larger clouds do not remove the bias."
+    DISPUTED = (
+        "the levels agree with each other, but not with a run at a far shorter step, or not with "
+        "the equation's own residual. The scheme may not suit the model, as scheme='euler' would "
+        "show, or the start may linger unseen."
+    )
     ROUNDING = (
         "{dtype} rounding alone is about {size:.1g}. Raise tol, shift the observable towards "
         "zero, or run in float64."

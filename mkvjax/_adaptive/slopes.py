@@ -25,6 +25,8 @@ from mkvjax._steps.varied import Varied
 
 from .attempt import attempt, pilot_for
 from .budget import Budget
+from .checks.overlap import Parting, parting_of
+from .checks.witness import Summons
 from .diagnosis.forcing import Forcing
 from .diagnosis.pilot import pilot_equation
 from .diagnosis.traits import PerOutput
@@ -32,7 +34,7 @@ from .interface import Adaptive, AdaptiveResult
 from .levels.assessment import Level
 from .levels.course import Average, Course, Evidence
 from .levels.rules import WORK_OF_ALL_LEVELS
-from .loop import Action
+from .loop import Action, Retry
 from .reasons import GiveUp, Reason
 
 PerScalar = Float[np.ndarray, " scalars"]
@@ -45,6 +47,9 @@ _LINGERING = 16
 # Of the tolerance. Doubling a width quadruples its bias, so the second stays below the first.
 _MOST_BIAS, _NO_BIAS = 1 / 3, 1 / 16
 _ABOVE_ROUNDING = 16  # A difference of two values then loses a sixteenth of the tolerance to it.
+_WIDEST_GAP = 0.3  # between distribution functions, as for normals 0.8 of their width apart
+# A move of this many roundings has three digits. One that has not gets up to a million times wider.
+_CLEAR_OF_ROUNDING, _LEAP, _MOST_LEAPS = 2**11, 32, 4
 _MOST_CHANGES = 12  # Half of them may widen, which reaches the size of the parameter.
 
 
@@ -136,15 +141,52 @@ class Differences(Average):
             "width": by_column(0 * self.rounding, np.hypot(*self._width_bias(coarsest))),
         }
 
+    def unseen(self, bias: PerOutput, share: float, coarsest: Level) -> PerOutput:
+        slopes = np.abs(self._slopes(coarsest)).ravel()
+        return np.concatenate([bias, 2 * share * slopes, 0 * slopes])
+
+    def kept(self, x: Float[np.ndarray, "clouds copies n d"]) -> list[np.ndarray]:
+        is_far = np.tile(np.abs(_MOVES) == 2, len(self.widths))
+        found = parting_of(x[:, np.append(True, is_far)])
+        return [x[:, 0], *(each.reshape(-1, 2).max(1) for each in found)]
+
     def revise(self, course: Course, seen: Evidence) -> Action[Course]:
+        if seen.testimony is None:
+            return Retry(course.but(witness=Summons(1, seen.price(0).fewest)), "")
+        parting = Parting(*seen.testimony.kept)
+        return self._fitted_to_the_law(course, seen, parting) or self._balanced(course, seen, parting)
+
+    def _fitted_to_the_law(self, course: Course, seen: Evidence, found: Parting) -> Action[Course]:
+        """Copies whose laws do not overlap may differ by nothing, as may those that hardly move."""
+        coarsest, widths, ceilings = seen.levels.each[0], self.widths, self.ceilings
+        changes = np.abs(self._slopes(coarsest)) * widths[:, None] / (self.rounding / 4 + 1e-300)
+        is_lost = np.maximum(found.roundings, changes.max(1) * ~found.roundings.astype(bool))
+        is_lost = (is_lost < _CLEAR_OF_ROUNDING) & (found.gap < _WIDEST_GAP / 8) & (widths < ceilings)
+        if np.any(is_apart := found.gap > _WIDEST_GAP):
+            if np.any(widths[is_apart] <= self.floor):
+                return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
+            shrunk = _rounded(widths / np.maximum(found.shift / _WIDEST_GAP, 2))
+            ceilings = np.where(is_apart, np.maximum(shrunk, self.floor), ceilings)
+            widths, words = np.minimum(widths, ceilings), "narrowed, until their laws overlap"
+        elif is_lost.any() and course.revisions.count(Reason.WIDTH_ROUNDED) < _MOST_LEAPS:
+            widths = np.minimum(np.where(is_lost, _LEAP * widths, widths), ceilings)
+            words = "widened, until the particles move by more than rounding"
+        else:
+            return None
+        course, reason = course.anew(self.but(widths=widths, ceilings=ceilings)), Reason.WIDTH_ROUNDED
+        words, else_ = f"Differences are {words}.", GiveUp(Reason.NO_SLOPE)
+        return course.revised(words, _MOST_CHANGES, else_, None if is_apart.any() else reason)
+
+    def _balanced(self, course: Course, seen: Evidence, found: Parting) -> Action[Course]:
+        """Between the bias of a wide difference and the noise of a narrow one."""
         coarsest, widths, ceilings = seen.levels.each[0], self.widths, self.ceilings
         bias, error = self._width_bias(coarsest)
-        # Over a great width, even a function that levels off has small differences.
-        sure = np.maximum(bias - 2 * error, 0).max(1) * np.maximum(widths, 1) / seen.tol
+        sure = np.maximum(bias - 2 * error, 0).max(1) / seen.tol
         # Through a jump, or where copies part, a wider difference is less noisy.
         effort = coarsest.clouds * coarsest.effort * (error.max(1) / (_MOST_BIAS * seen.tol)) ** 2
         effort *= WORK_OF_ALL_LEVELS
         is_narrow = (effort > seen.pace.compilation) & (sure < _NO_BIAS) & (widths < ceilings)
+        is_narrow &= found.gap < _WIDEST_GAP / 2
         if np.any(is_wide := sure > _MOST_BIAS):
             if np.any(widths[is_wide] <= self.floor):
                 return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
@@ -161,6 +203,10 @@ class Differences(Average):
     def after_divergence(self) -> "Differences":
         """A copy may have left the parameters for which the model makes sense."""
         return self.but(widths=self.widths / 4, ceilings=self.widths / 4)
+
+    def _slopes(self, coarsest: Level) -> Float[np.ndarray, "scalars outputs"]:
+        shape = len(self.widths), len(self.rounding)
+        return coarsest.mean[0, shape[1] : shape[1] + math.prod(shape)].reshape(shape)
 
     def _width_bias(self, coarsest: Level) -> Float[np.ndarray, "2 scalars outputs"]:
         """Its size in each slope, and its error."""

@@ -37,6 +37,11 @@ class Signature:
         return self.reads_kernel or self.reads_particles
 
     @property
+    def motions(self) -> list[int]:
+        """Those of each of the equation's noises."""
+        return [self.brownian_motions, self.common_motions][: 1 + bool(self.common_motions)]
+
+    @property
     def has_barriers(self) -> bool:
         return any(event.is_barrier for event in self.events)
 

@@ -238,6 +238,14 @@ class Cloud:
         x, law = state.columns, self._law_for_a_step(state.law, tick, state.columns)[1]
         return Field(self.equation, tick, tick.active, lambda *_: law).each(function, x, law, *rest)
 
+    def under_a_held_kernel(self, x: Columns, kernel: Any, tick: Tick) -> tuple[Field, Law]:
+        """For a step that is only looked at, and sums no pairs."""
+
+        def law_at(x: Columns, ahead: Any = 0) -> Law:
+            return self._law_for_a_step(None, tick, x, ahead)[1]._with(kernel=kernel)
+
+        return Field(self.equation, tick, tick.active, law_at), law_at(x)
+
     def coefficients(self, state: CloudState, tick: Tick) -> tuple[Columns, Columns]:
         """Each particle's drift, and the variance of its noise in each coordinate."""
         drift, variances = self.equation.drift, self.equation.noise_variances

@@ -1,4 +1,4 @@
-"""Proves from its trace that a function is continuous, where that is evident.
+"""Proves from its trace that a function is continuous, or smooth, where that is evident.
 
 Only listed operations are trusted, so one that JAX adds tomorrow is suspect.
 """
@@ -41,6 +41,11 @@ _CONTINUOUS = """
 """
 # For complex numbers these have a pole or a branch cut.
 _CONTINUOUS_ON_REALS = "acos acosh asin asinh atan cbrt logistic sqrt tanh"
+_KINKED = """
+    abs acos acosh asin bessel_i0e bessel_i1e cbrt clamp cummax cummin max min reduce reduce_max
+    reduce_min reduce_precision reduce_window reduce_window_max reduce_window_min scatter-max
+    scatter-min sort stop_gradient
+"""
 _POLE_AT_ZERO = {"div": 1, "integer_pow": 0, "log": 0, "log1p": 0, "pow": 0, "rsqrt": 0}
 _SINGULAR = """
     atanh cholesky digamma eig eigh eq erf_inv igamma igammac is_finite lgamma lu ne polygamma
@@ -57,7 +62,12 @@ class _Value(NamedTuple):
     may_be_nan: bool = False  # as a root is on one side of zero
 
 
-def continuity_of(program: Program) -> Continuity:
+def is_smooth(program: Program) -> bool:
+    """Whether it has derivatives of every order, which JAX can take."""
+    return not program.is_opaque and continuity_of(program, counts_kinks=True) == Continuity.PROVED
+
+
+def continuity_of(program: Program, counts_kinks: bool = False) -> Continuity:
     found = [Continuity.PROVED]
 
     def run(jaxpr: Jaxpr, arguments: Sequence[_Value]) -> list[_Value]:
@@ -72,6 +82,9 @@ def continuity_of(program: Program) -> Continuity:
             results = run(inner, [_Value(moves, _ANY, may_be_nan)] * len(inner.invars))
             may_be_nan |= any(each.may_be_nan for each in results)
         found.append(_continuity(equation, operands))
+        has_root = name in ("pow", "sqrt") and operands[0].moves and operands[0].sign < _POSITIVE
+        if counts_kinks and (has_root or (moves and name in _KINKED.split())):
+            found.append(Continuity.SINGULAR)
         sign = _sign(equation, [each.sign for each in operands])
         return [_Value(moves, sign, may_be_nan)] * len(equation.outvars)
 

@@ -20,7 +20,7 @@ from . import rules
 from .forcing import Forcing
 from .pilot import CLOUDS, Pilot, method_of
 from .probes import batch_noise_rates
-from .step_rules import STEP_RULES, rounded
+from .step_rules import STEP_RULES, resolves_the_detail, rounded
 from .survey import Survey
 from .traits import Traits
 from .trial import BLOCK, FEWEST_STEPS, Symptoms, Trial
@@ -34,6 +34,7 @@ _FEWEST_STEPS, _FEWEST_FOR_MANY_TIMES = 8, 32
 class CurvePilot(Pilot):
     rules = (
         *STEP_RULES,
+        resolves_the_detail,
         rules.quietens_the_batches,
         rules.enlarges_clouds_that_scatter,
         rules.spares_particles_that_share_a_noise,
@@ -62,7 +63,7 @@ class CurvePilot(Pilot):
         survey, signature = self.latest[1], self.equation.signature
         shaking = trial.dt * batch_noise_rates(self.equation, survey.particles)
         interacts = (signature.reads_features or signature.reads_atoms) and not shaking.any()
-        return seen.but(
+        return self.with_resolution(seen).but(
             scatter=survey.widest_scatter(tol) if interacts or seen.shares_noise else 0.0,
             batch_noise=float(np.max(shaking[np.isfinite(shaking)], initial=0)),
         )
@@ -100,6 +101,11 @@ class CurvePilot(Pilot):
             if self.latest:
                 samples = self.budget.finish(Run(term, self.placement, self.key))
         return method_of(trial), term, samples
+
+    def _whereabouts(self, trial: Trial, survey: Survey) -> tuple[Any, Any, Any]:
+        # A callback may refuse a place where no particle has been.
+        points = survey.particles if self.equation.is_opaque else survey.along_the_way()
+        return points, (0, self._horizon), survey.spread(0)
 
     def _renewals(self, survey: Survey, trial: Trial) -> tuple[float, float]:
         return survey.renewals(self.equation, trial.dt, bool(self.singularity), throughout=True)

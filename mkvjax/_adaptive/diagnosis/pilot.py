@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from mkvjax._adaptive.budget import Budget
+from mkvjax._adaptive.checks.resolution import Ladder, Resolution
 from mkvjax._adaptive.loop import Accept, Rule, follow
 from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._averages.oscillation import Oscillation, oscillation_in
@@ -34,7 +35,7 @@ from .forcing import Forcing
 from .probes import batch_noise_rates, first_purpose, singularity_of
 from .rules import RULES
 from .spectrum import Spectrum
-from .step_rules import STEP_RULES
+from .step_rules import STEP_RULES, resolves_the_detail
 from .survey import Survey
 from .traits import Traits, settling_in, traits_of
 from .trial import BATCHES, BLOCK, FEWEST_PARTICLES, Symptoms, Trial
@@ -69,6 +70,7 @@ class Pilot:
     """For an invariant measure."""
 
     rules: Sequence[Rule[Trial, Symptoms]] = RULES
+    _climbed: tuple[str, float, int] | None = None
 
     def __init__(self, problem: Problem, key: Words, placement: Placement, budget: Budget):
         remedy = "Run it once outside, and use its result's plan as the method."
@@ -89,6 +91,7 @@ class Pilot:
         self.inspection = Inspection()  # of the events, in the latest finite run
         self.latest: tuple[Trial, Survey] | None = None  # of the runs that stayed finite
         self.fault: Fault | None = None  # of the latest run
+        self.resolution: Resolution | None = None  # at the latest step that was looked into
 
     def _sized(self, scheme: str) -> Trial:
         signature, layout = self.equation.signature, self.problem.layout
@@ -171,7 +174,7 @@ class Pilot:
         signature = self.equation.signature
         # Clouds of independent particles scatter by their batches, and come to no harm.
         may_have_phases = signature.reads_features or signature.reads_atoms or not shaking.any()
-        return seen.but(
+        return (self.with_resolution(seen) if value.settled.all() else seen).but(
             budget_left=self.budget.fraction_left,
             scatter=survey.scatter(bool(wave), tol) if may_have_phases else 0.0,
             batch_noise=float(np.max(shaking[np.isfinite(shaking)], initial=0)),
@@ -180,6 +183,22 @@ class Pilot:
             value_grows=bool(value.still_growing.any()),
             state_settled=state.settled.all(),
         )
+
+    def with_resolution(self, seen: Symptoms) -> Symptoms:
+        """Among the particles of the latest run. A longer run at the same step would add nothing."""
+        assert self.latest is not None
+        trial, survey = self.latest
+        if self._climbed != (setting := (trial.scheme, trial.dt, trial.particles)):
+            ladder = Ladder(self.term(trial).stages[0].cloud, self.placement.device)
+            self.budget.charge(ladder.cost)
+            self.resolution = ladder.climbed(trial.dt, *self._whereabouts(trial, survey))
+            self._climbed = setting
+        return seen.but(resolution=self.resolution, tol=self.budget.method.tol)
+
+    def _whereabouts(self, trial: Trial, survey: Survey) -> tuple[Any, Any, Any]:
+        """Where and when the levels' particles count, and how widely f varies there."""
+        late = survey.value.shape[1] // 2
+        return survey.particles, (trial.horizon / 2, trial.horizon), survey.spread(late)
 
     def traits(self, trial: Trial, tol: float) -> Traits:
         assert self.latest is not None
@@ -239,8 +258,14 @@ class FoundStep(NamedTuple):
 
 def find_step(problem: Problem, key: Words, placement: Placement, budget: Budget) -> FoundStep:
     """Goes only as far as a scheme and its step."""
-    pilot, rules = Pilot(problem, key, placement, budget), [*STEP_RULES, lambda *_: Accept("")]
-    trial, end = follow(rules, pilot.first, pilot.look_at_the_step, lambda: None, [])
+    pilot = Pilot(problem, key, placement, budget)
+
+    def look(trial: Trial) -> Symptoms:
+        seen = pilot.look_at_the_step(trial)
+        return pilot.with_resolution(seen) if seen.failed_at is None and not seen.flaw else seen
+
+    rules = [*STEP_RULES, resolves_the_detail, lambda *_: Accept("")]
+    trial, end = follow(rules, pilot.first, look, lambda: None, [])
     if isinstance(end, GiveUp):
         raise end
     assert pilot.latest is not None

@@ -8,7 +8,7 @@ from mkvjax._base.numerics import power_of_two_below
 from mkvjax._loop.schedule import MOST_STEPS
 from mkvjax._steps.schemes import Purpose
 
-from .step_rules import STEP_RULES, upgrade
+from .step_rules import STEP_RULES, resolves_the_detail, upgrade
 from .trial import FEWEST_PARTICLES, FEWEST_STEPS, Symptoms, Trial
 
 _STEPS_OF_A_QUICK_CYCLE = 64  # With fewer, Euler's step winds a radius up by a third in a turn.
@@ -138,6 +138,7 @@ RULES: list[Rule[Trial, Symptoms]] = [
     solves_where_larger_clouds_scatter,
     enlarges_clouds_that_scatter,
     waits_for_the_value,
+    resolves_the_detail,
     quietens_the_batches,
     spares_particles_that_share_a_batch,
     spares_particles_that_share_a_noise,

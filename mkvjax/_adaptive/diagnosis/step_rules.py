@@ -7,7 +7,7 @@ from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._base.numerics import power_of_two_below
 from mkvjax._steps.schemes import Purpose
 
-from .trial import BLOCK, FEWEST_STEPS, FIRST_DT, LONGEST_DT, Symptoms, Trial
+from .trial import BLOCK, FEWEST_STEPS, FIRST_DT, LONGEST_DT, SHORTEST_DT, Symptoms, Trial
 
 # A run that fails this early has failed on its way in from the start.
 _AT_ONCE = 8 * BLOCK
@@ -24,6 +24,8 @@ _LARGEST_CHANGE = 8  # of a step at once, as a renewal saturates at 1 and drowns
 _TAMED = 1 / 4  # From a push of this size on, taming takes a fifth of it.
 # In fast relaxation times a step. The gap between them keeps the choice from flapping.
 _WORTHWHILE_STIFFNESS, _LEAST_STIFFNESS = 2.0, 0.5
+_FINEST_LEVEL = 4  # times shorter steps than the first, among the fewest levels
+_MOST_UNSEEN = 1 / 4  # Of the tolerance: such a bias takes a sixteenth of its square.
 _RADIANS_A_STEP = 0.5  # Runge and Kutta's step then loses 1e-4 of a radius.
 
 
@@ -137,6 +139,20 @@ def tames_a_far_start(trial: Trial, seen: Symptoms) -> Action[Trial]:
     if scheme and trial.start_limits_step and seen.renewal < _LEAST_RENEWAL / _LARGEST_CHANGE:
         why = "Only the way in from the start needs so short a step"
         return trial.but(ceiling=LONGEST_DT).switched(scheme, why)
+
+
+def resolves_the_detail(trial: Trial, seen: Symptoms) -> Action[Trial]:
+    """It is asked last, where the particles are as near to their law as this step brings them."""
+    if seen.resolution is None:
+        return None
+    # The two finest of the first three levels must see it.
+    if (dt := _FINEST_LEVEL * seen.resolution.longest_step(_MOST_UNSEEN * seen.tol)) >= trial.dt:
+        return None
+    if (dt := dt / 2) < SHORTEST_DT:
+        return GiveUp(Reason.NO_STEP)
+    remark = f"The {seen.resolution.culprit} varies within a step, so steps must resolve that."
+    trial = trial.but(longest=dt, steps=FEWEST_STEPS, start_limits_step=False, remark=remark)
+    return Retry(trial.but(value_settled_at=math.inf), f"{remark} That is dt = {dt:.3g}.")
 
 
 STEP_RULES: list[Rule[Trial, Symptoms]] = [

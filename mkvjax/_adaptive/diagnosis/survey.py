@@ -58,6 +58,27 @@ class Survey(NamedTuple):
         late = self.value[:, self.value.shape[1] // 2 :]
         return raised_cosine(late.shape[1]) @ late if oscillates else late.mean(1)
 
+    def spread(self, first: int) -> Float[np.ndarray, " outputs"]:
+        """Of f from this batch on. One that reads the law alone has that of its particles' shares."""
+        within, value = self.value_spread[:, first:].mean((0, 1)), self.value[:, first:]
+        scatter = value.var(0).mean(0) * len(self.particles) / len(value)
+        return np.sqrt(np.maximum(within, scatter * (within <= 1e-6 * scatter)) + value.var((0, 1)))
+
+    def along_the_way(self) -> Float[np.ndarray, "n d"]:
+        """The last particles, each moved to where the cloud was in one of the batches."""
+        last = self.particles.astype(float)
+        means, spreads = (
+            np.stack([*map(self.by_coordinate, each.mean(0))])
+            for each in (self.position, self.position_spread)
+        )
+        z = np.nan_to_num((last - last.mean(0)) / last.std(0))
+        batches = np.arange(len(last)) % (len(means) + 1)
+        return np.where(
+            batches[:, None] == len(means),
+            last,
+            means[batches % len(means)] + z * np.sqrt(spreads[batches % len(means)]),
+        )
+
     def scatter(self, oscillates: bool, tol: float) -> float:
         """The variance of the clouds' means, over that among their particles."""
         between = self.value[:, self.value.shape[1] // 2 :].var(0, ddof=1).mean(0)

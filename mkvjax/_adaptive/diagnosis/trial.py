@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 
+from mkvjax._adaptive.checks.resolution import Resolution
 from mkvjax._adaptive.loop import Retry, Value
 from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._loop.faults import Fault
@@ -27,7 +28,7 @@ class Trial(Value):
     dt: float = FIRST_DT
     steps: int = FEWEST_STEPS
     spacing: float = math.inf  # the longest between the times at which a wave is looked for
-    longest: float = LONGEST_DT  # step that a curve's times and a forcing allow
+    longest: float = LONGEST_DT  # step that a curve's times, a forcing and the model's detail allow
     breaks: tuple[float, ...] = ()  # of a curve: the times at which a forcing switches
     # The rest is what earlier runs have taught.
     ceiling: float = LONGEST_DT
@@ -96,3 +97,5 @@ class Symptoms(Value):
     value_settled: bool = True
     value_grows: bool = False
     state_settled: bool = True
+    resolution: Resolution | None = None  # only where the average has settled
+    tol: float = math.inf

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from mkvjax._adaptive.diagnosis.traits import PerOutput
-from mkvjax._steps.coupled import PARTICLE_CORRECTION, STEP_CORRECTION
+from mkvjax._steps.coupled import FINE, PARTICLE_CORRECTION, STEP_CORRECTION
 
 Mean = Float[np.ndarray, "2 outputs"]  # and its standard error
 
 # A bias needs two corrections: one to see it, one to see how fast it falls.
 FEWEST_LEVELS = 3
 _SLOWEST_DECAY = 0.85  # That of weak order 1/4, the lowest that walls and jumps give.
+_UNSMOOTH = 1 / 4  # Of a cloud's own spread. A kink in the law gives its halves about twice that.
 # Of the tolerance. A bias above the first takes half its square, which more clouds cannot
 # outweigh. One above the second makes another level cheaper than that.
 _LARGEST_BIAS, _WORTHWHILE_BIAS = 0.7, 0.5
@@ -37,6 +38,7 @@ class Levels(NamedTuple):
     is_coupled: bool = True
     coarser: Mean | None = None  # the step's correction below level 1
     is_rough: bool = False  # whether its order is known to set in late
+    unseen: PerOutput | float = 0.0  # the bias from detail that even the shortest step passes over
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +109,8 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
             bias, slopes = bias_beyond(corrections, noises, extrapolate)
             biases.append(bias)
             bias_variances[-2:] += (slopes * noises) ** 2
+            left = _left_at_half_the_order(corrections, noises, extrapolate)
+            bias_variances[-1] += np.maximum(left - bias, 0) ** 2 * _may_be_slow(levels, part)
         if extrapolate:
             biases[0] = np.maximum(biases[0], _left_by_a_changing_order(levels))
     else:
@@ -121,7 +125,7 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
         extrapolate=extrapolate,
         value=(weights * means).sum(0),
         sampling=np.sqrt(((weights * errors) ** 2).sum(0)),
-        step=biases[0],
+        step=biases[0] + levels.unseen,
         particles=biases[1],
         others=others,
         value_variances=(weights * errors) ** 2 * clouds[:, None],
@@ -130,6 +134,33 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
         efforts=np.array([level.effort for level in levels.each], float),
         caution=_CAUTION if levels.is_coupled else _CAUTION_IF_UNCOUPLED,
     )
+
+
+def first_biases(levels: Levels) -> tuple[PerOutput, PerOutput]:
+    """Generously, those of the first level: from its step, and from the size of its clouds."""
+    if not levels.is_coupled:
+        first, top = levels.each[0].mean, levels.each[-1].mean
+        return 0 * first[0], 3 * np.abs(top[0] - first[0]) + 3 * np.hypot(first[1], top[1])
+    sums = np.abs([level.parts[1:] for level in levels.each[1:]]).sum((0, 2))
+    return 2 * sums[STEP_CORRECTION - 1], 2 * sums[PARTICLE_CORRECTION - 1]
+
+
+def _may_be_slow(levels: Levels, part: int) -> np.ndarray | bool:
+    """Halves cancel to first order only in what is smooth in the law, and then alone so does 1/N."""
+    top = levels.each[-1].parts
+    return levels.is_rough if part == STEP_CORRECTION else top[part][1] > _UNSMOOTH * top[FINE][1]
+
+
+def _left_at_half_the_order(
+    corrections: Float[np.ndarray, "2 outputs"],
+    errors: Float[np.ndarray, "2 outputs"],
+    extrapolate: bool,
+) -> PerOutput:
+    """Or at the lowest one above that which the corrections allow."""
+    (previous, last), (previous_error, last_error) = np.abs(corrections), errors
+    ratio = (last + last_error) / np.maximum(previous - previous_error, 1e-300)
+    ratio = np.clip(ratio, 1 / 2, 0.5**0.5)
+    return (ratio / (1 - ratio) - extrapolate) * np.maximum(last - last_error, 0)
 
 
 def _left_by_a_changing_order(levels: Levels) -> PerOutput:

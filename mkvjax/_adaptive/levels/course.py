@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from mkvjax._adaptive.checks.witness import Summons, Testimony
 from mkvjax._adaptive.diagnosis.traits import PerOutput, Traits
 from mkvjax._adaptive.interface import Adaptive
 from mkvjax._adaptive.loop import Action, Retry, Value
@@ -50,6 +51,14 @@ class Average(Value):
         """For each column those that more levels would not shrink, by the names of `Errors`."""
         return {"start": self.start_bias, "rounding": self.rounding}
 
+    def unseen(self, bias: PerOutput, share: float, coarsest: Level) -> PerOutput:
+        """For each column, given the average's own from detail, and the share that the law's is."""
+        return bias
+
+    def kept(self, x: Float[np.ndarray, "clouds *copies n d"]) -> list[np.ndarray]:
+        """Of a witness's last particles: those of the average, and what else the quantity needs."""
+        return [x]
+
     def revise(self, course: "Course", seen: "Evidence") -> "Action[Course]":
         """The quantity's own rule."""
 
@@ -67,13 +76,15 @@ class Course(Value):
     depth: int = 0  # the levels to open, if an earlier course has shown that more are needed
     coarser: Mean | None = None  # the step's correction below level 1, from a coarser plan
     revisions: tuple[Reason, ...] = ()  # by what it would give up for, were they too many
+    witness: Summons | None = None
     plain: "Course | None" = None  # to go back to, while controls are on trial
     sound: "Course | None" = None  # the latest that has measured its bias and passed the checks
 
     def anew(self, quantity: Average | None = None, **changes: Any) -> "Course":
         """Without any levels, and with these changes to the coarsest."""
         base, quantity = dataclasses.replace(self.base, **changes), quantity or self.quantity
-        return self.but(base=base, quantity=quantity, clouds=(), depth=0, coarser=None, plain=None)
+        fresh = {"clouds": (), "depth": 0, "coarser": None, "witness": None, "plain": None}
+        return self.but(base=base, quantity=quantity, **fresh)
 
     def revised(
         self, words: str, most: int, else_: GiveUp, reason: Reason | None = None
@@ -100,6 +111,8 @@ class Evidence(Value):
     diverged: bool = False  # Nothing is then known of the levels.
     fault: Fault | None = None
     remembers_start: bool = False  # whether the coarsest level shows a trend
+    summons: Callable[[], Summons] | None = None  # for a witness that the work so far affords
+    testimony: Testimony | None = None
     step_cost: int = 0  # of one of its clouds
     # For each output, the effort that fitted controls take to a given variance, over that without.
     control_gain: Float[np.ndarray, " outputs"] | None = None

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
+from mkvjax._adaptive.checks.witness import Summons, Testimony, is_stationary
 from mkvjax._adaptive.diagnosis.pilot import Pilot
-from mkvjax._adaptive.diagnosis.traits import NEGLIGIBLE, Traits
-from mkvjax._averages import diagnostics
+from mkvjax._adaptive.diagnosis.traits import NEGLIGIBLE, PerOutput, Traits
+from mkvjax._averages import diagnostics, residual
 from mkvjax._averages.errorbars import standard_error
 from mkvjax._averages.summary import cloud_values, series_of, variance_of
 from mkvjax._base.numerics import ceil_div, power_of_two_below
@@ -48,17 +50,21 @@ class Hierarchy:
     def __init__(self, pilot: Pilot, traits: Traits):
         self._pilot, self._traits, self._budget = pilot, traits, pilot.budget
         self._samples: dict[str, Samples] = {}
-        self._is_rough = may_jump(pilot.equation.programs["f"])
+        programs = pilot.equation.programs
+        self._is_rough = any(may_jump(programs[name]) for name in ("f", "drift", "diffusion"))
         self._is_rough |= pilot.equation.signature.has_barriers
         self._is_rough |= traits.trial.purpose is Purpose.FADING_NOISE
         self._fitted, self._term = functools.cache(self._fit), functools.cache(self._new_term)
+        self._heard = functools.cache(self._hear)
 
     def look(self, course: Course) -> Evidence:
         try:
             self._grow(course)
+            bare = Course(course.base, course.quantity, course.is_sparing)
+            testimony = course.witness and self._heard(bare, course.witness)
         except _Diverged as diverged:
             return self._seen(course, Levels()).but(diverged=True, fault=diverged.fault)
-        return self.measured(course)
+        return self.measured(course).but(testimony=testimony)
 
     def measured(self, course: Course) -> Evidence:
         pairs, pilot = self.terms(course), self._pilot
@@ -73,7 +79,10 @@ class Hierarchy:
         term, series = pairs[0][0], series_of(*pairs[0])
         floor = np.maximum(diagnostics.rounding(series, pilot.problem.dtype), NEGLIGIBLE * seen.tol)
         trends = diagnostics.remembers_start(series, term.grid.edges, each[0].mean[1], False, floor)
+        fewest = self.term(course, 0, self._price(course, 0).fewest)
         return seen.but(
+            levels=seen.levels._replace(unseen=self._unseen(course, each[0])),
+            summons=functools.partial(Summons.within, self._budget.cost, fewest),
             others=course.quantity.biases(each[0]),
             # Under a taper the batches differ for ever, and the start weighs next to nothing.
             remembers_start=bool(trends.any()) and not term.grid.is_tapered,
@@ -116,6 +125,36 @@ class Hierarchy:
 
         controls, left = train([_one_cloud(base, self._pilot.problem, 0)], run)
         return controls, np.asarray(left)
+
+    def _unseen(self, course: Course, coarsest: Level) -> PerOutput:
+        found, dt = self._pilot.resolution, course.base.dt / 2 ** (len(course.clouds) - 1)
+        assert found is not None
+        bias, times = found.bias(dt), len(self._pilot.problem.times or [0])
+        bias = np.tile(bias, times)[self._pilot.equation.signature.outputs.stacking(times, 1)]
+        return course.quantity.unseen(bias, found.share(dt), coarsest)
+
+    def _hear(self, course: Course, summons: Summons) -> Testimony:
+        level, pilot, quantity = self.term(course, 0), self._pilot, course.quantity
+        term, cloud = summons.term(level), level.stages[0].cloud
+        asks = is_stationary(level) and self._traits.has_settled and summons.depth > 1
+        asks &= residual.refusal(cloud.equation) is None
+
+        def keep(state: Any) -> list[np.ndarray]:
+            x, *rest = quantity.kept(np.asarray(term.stages[0].clouds_in(state)[0].x))
+            return [x[: len(x) * asks], *rest]
+
+        self._budget.begin("Checking at a shorter step", term.cost)
+        run = Run(term, pilot.placement, pilot.key, group=self._run(course, 0, 1).group)
+        samples = self._finite(run, keep)
+        (x, *kept), (value, error) = samples.state, _level(term, samples, 0).mean
+        # What is rare may not have happened to it at all.
+        first = self._samples[self._run(course, 0, 1).family]
+        usual = cloud_values(level, first).var(0) / term.clouds
+        error, found = np.maximum(error, np.sqrt(usual)), None
+        if len(x):
+            plain = dataclasses.replace(cloud, controls=None)
+            found = residual.residual_of(plain, x[:, None], pilot.placement.device, self._traits.particle_variance)
+        return Testimony(summons.depth, residual.Residual(value, error, 0 * value), found, kept)
 
     def _price(self, course: Course, level: int) -> Price:
         """Clouds come in multiples of a unit, on any devices, so one program runs them all."""

@@ -3,15 +3,17 @@
 import numpy as np
 
 from mkvjax._adaptive.budget import spent
+from mkvjax._adaptive.checks.witness import LEAST_DEPTH
 from mkvjax._adaptive.diagnosis.traits import NEGLIGIBLE
 from mkvjax._adaptive.loop import Accept, Action, Note, Retry, Rule, Solve
 from mkvjax._adaptive.reasons import GiveUp, Reason
 from mkvjax._steps.coupled import FINE, STEP_CORRECTION
 
-from .assessment import FEWEST_LEVELS, assess_as
+from .assessment import FEWEST_LEVELS, assess_as, first_biases
 from .course import Course, Evidence
 
 _MOST_REVISIONS = 4  # for one reason. Each at least doubles the work.
+_MOST_DISPUTES = 1  # It multiplies the work by 8, and chance does not strike twice.
 _MOST_REFINEMENTS = 8  # Steps are then 256 times shorter.
 # One cloud this far out, or all this spread, have left a phase: beyond chance, in a cloud's
 # expected deviations, and by a good part of the particles' own spread.
@@ -108,15 +110,35 @@ def uncouples_clouds_that_part(course: Course, seen: Evidence) -> Action[Course]
     if not levels.is_coupled or course.base.controls or len(levels.each) < 2:
         return None
     is_dear = not found or found.effort_left(seen.tol) > _NEW_PROGRAMS * seen.pace.compilation
-    top = levels.each[-1]
-    if is_dear and top.mean[1].max() > _WIDEST_CORRECTION * top.parts[FINE][1].max():
+    top = levels.each[-1].parts
+    if is_dear and top[STEP_CORRECTION][1].max() > _WIDEST_CORRECTION * top[FINE][1].max():
         course = course.anew(coupled=False).but(may_try_controls=False, depth=len(levels.each))
         return Retry(course, "Coupled clouds part, so the levels run independently.")
 
 
+def calls_a_witness(course: Course, seen: Evidence) -> Action[Course]:
+    is_heard = course.witness and course.witness.depth >= LEAST_DEPTH
+    if seen.summons and not is_heard and _is_enough(course, seen):
+        witness = seen.summons()
+        words = f"A thin run with dt = {course.base.dt / witness.depth:.3g} checks the levels."
+        return Retry(course.but(witness=witness), words)
+
+
+def heeds_the_witness(course: Course, seen: Evidence) -> Action[Course]:
+    found, base = seen.assessment, course.base
+    if not (found and seen.testimony and seen.testimony.depth >= LEAST_DEPTH):
+        return None
+    step, particles = first_biases(seen.levels)
+    if seen.testimony.disputes(found.value, found.rmse, step, particles + seen.tol):
+        times = {} if seen.traits.is_curve else {"horizon": 2 * base.horizon}
+        course = course.anew(dt=base.dt / 4, burn_in=2 * base.burn_in, **times)
+        words = f"It disputes them, so dt is cut to {base.dt / 4:.3g}"
+        words += ", and the burn-in doubled." if times else "."
+        return course.revised(words, _MOST_DISPUTES, GiveUp(Reason.DISPUTED))
+
+
 def accepts(course: Course, seen: Evidence) -> Action[Course]:
-    found = seen.assessment
-    if found and found.rmse.max() <= seen.tol and found.clouds[0] >= _for_rare_events(course, seen):
+    if (found := seen.assessment) and _is_enough(course, seen):
         how = ", with extrapolation" * found.extrapolate
         return Accept(f"The error is {found.rmse.max():.2g}{how}, which is within the tolerance.")
 
@@ -151,7 +173,7 @@ def opens_levels(course: Course, seen: Evidence) -> Action[Course]:
 
 
 def refines(course: Course, seen: Evidence) -> Action[Course]:
-    """Adds a level; or, if that is dearer and only the step is at fault, halves every step."""
+    """Adds a level; or, if that is dearer, mends only the step or only the clouds' size."""
     found, tol, count = seen.assessment, seen.tol, len(course.clouds)
     if not found or not found.needs_level(tol):
         return None
@@ -164,6 +186,10 @@ def refines(course: Course, seen: Evidence) -> Action[Course]:
         coarser = None if course.base.controls else seen.levels.each[1].parts[STEP_CORRECTION]
         course = course.anew(dt=course.base.dt / 2).but(coarser=coarser, depth=count)
         words = f"Every step is halved, to dt = {course.base.dt:.3g} on the first level."
+    elif np.all(found.step < found.doubt + _MINOR * tol) and found.particles.max() > tol:
+        # One more level would not do, and several would shorten their steps for nothing.
+        course = course.anew(particles=4 * course.base.particles).but(depth=count)
+        words = f"Clouds grow fourfold, to {course.base.particles:,} particles on the first level."
     elif seen.cost_of_opening(count + 1, count) > seen.cost_left:
         return spent(seen.method, of_work=True)
     else:
@@ -201,9 +227,11 @@ RULES: list[Rule[Course, Evidence]] = [
     lengthens_the_burn_in,
     asks_the_quantity,
     drops_biased_controls,
+    heeds_the_witness,
     notes_a_sound_course,
     declines_below_rounding,
     uncouples_clouds_that_part,
+    calls_a_witness,
     accepts,
     tries_controls,
     opens_levels,
@@ -215,6 +243,12 @@ RULES: list[Rule[Course, Evidence]] = [
 def controlled(course: Course) -> Course:
     """The variance that controls leave falls faster than 1/N, so clouds are larger."""
     return course.anew(particles=2 * course.base.particles, controls=True, increments="gaussian")
+
+
+def _is_enough(course: Course, seen: Evidence) -> bool:
+    found = seen.assessment
+    is_within = found and found.rmse.max() <= seen.tol
+    return bool(found and is_within and found.clouds[0] >= _for_rare_events(course, seen))
 
 
 def _strays(course: Course, seen: Evidence) -> bool:

@@ -34,6 +34,41 @@ def bounds_for(equation: Equation) -> Float[np.ndarray, " bounds"]:
     return np.minimum(BOUNDS, widest).astype(equation.dtype)
 
 
+def level_chart(equation: Equation, x: Float[Array, " d"]) -> Float[Array, " chart"]:
+    """The domain's, which also does not change when a velocity turns at a wall."""
+    turning = marked([velocity for _, velocity in equation.bounces], len(x))
+    return equation.space.chart(jnp.where(turning, x**2, x) if turning.any() else x)
+
+
+def generated(
+    raw: Callable[[Float[Array, " d"]], Float[Array, " m"]],
+    equation: Equation,
+    x: Float[Array, " d"],
+    drift: Float[Array, " d"],
+    noises: list[tuple[Array, int]],
+) -> tuple[Float[Array, " m"], Float[Array, " m"], Float[Array, "k m"]]:
+    """Some functions, their generators, and their slopes along each motion of each noise."""
+    space = equation.space
+
+    def functions(x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return raw(space.fold(x) if space.curved.any() else x)
+
+    def along(noise: Array, unit: Float[Array, " k"]) -> tuple[Array, Array]:
+        direction = space.tangent(x, times(noise, unit))
+        return jax.jvp(lambda x: jax.jvp(functions, (x,), (direction,))[1], (x,), (direction,))
+
+    (values, drifts), found = jax.jvp(functions, (x,), (drift,)), []
+    for noise, motions in noises:
+        units: Any = np.eye(motions, dtype=x.dtype)
+        if motions > _FEW_MOTIONS:
+            slopes, bends = jax.vmap(along, (None, 0))(noise, units)
+            drifts, found = drifts + bends.sum(0) / 2, [*found, slopes]
+        else:
+            slopes, bends = zip(*(along(noise, unit) for unit in units), strict=True)
+            drifts, found = drifts + sum(bends) / 2, [*found, jnp.stack(slopes)]
+    return values, drifts, jnp.concatenate(found)
+
+
 @node
 class Chart:
     """Some coordinates, then some of the features and of f; all centred, scaled and bounded."""
@@ -86,22 +121,8 @@ class Chart:
         self, equation: Equation, x: Float[Array, " d"], drift: Float[Array, " d"], noise: Array
     ) -> tuple[Float[Array, " m"], Float[Array, " m"], Float[Array, "k m"]]:
         """The functions before scaling, their generators, and their slopes along each motion."""
-        space = equation.space
-
-        def functions(x: Float[Array, " d"]) -> Float[Array, " m"]:
-            return self._raw(equation, space.fold(x) if space.curved.any() else x)
-
-        def along(unit: Float[Array, " k"]) -> tuple[Array, Array]:
-            direction = space.tangent(x, times(noise, unit))
-            return jax.jvp(lambda x: jax.jvp(functions, (x,), (direction,))[1], (x,), (direction,))
-
-        values, drifts = jax.jvp(functions, (x,), (drift,))
-        units: Any = np.eye(equation.signature.brownian_motions, dtype=x.dtype)
-        if len(units) > _FEW_MOTIONS:
-            slopes, bends = jax.vmap(along)(units)
-            return values, drifts + bends.sum(0) / 2, slopes
-        slopes, bends = zip(*map(along, units), strict=True)
-        return values, drifts + sum(bends) / 2, jnp.stack(slopes)
+        noises = [(noise, equation.signature.brownian_motions)]
+        return generated(functools.partial(self._raw, equation), equation, x, drift, noises)
 
     def bounded(
         self,
@@ -132,10 +153,7 @@ class Chart:
         return values, drifts, functools.cache(lambda a, b: rises[a] * rises[b] * covariation(a, b))
 
     def _raw(self, equation: Equation, x: Float[Array, " d"]) -> Float[Array, " m"]:
-        # A function must not change when a velocity turns at a wall.
-        turning = marked([velocity for _, velocity in equation.bounces], len(x))
-        found = [equation.space.chart(jnp.where(turning, x**2, x) if turning.any() else x)]
-        found[0] = found[0][: self.sizes[0]]
+        found = [level_chart(equation, x)[: self.sizes[0]]]
         for name, size in zip(("features", "f"), self.sizes[1:], strict=True):
             if size:
                 program = equation.programs[name]

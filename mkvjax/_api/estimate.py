@@ -12,6 +12,8 @@ from mkvjax._base.progress import progress_bar
 from mkvjax._base.threefry import words_of
 from mkvjax._density import FokkerPlanck, exact_problem, is_transformed, planned, solved
 from mkvjax._estimators import AbstractMethod
+from mkvjax._estimators.base import AbstractTimeAverage
+from mkvjax._estimators.check import with_check
 from mkvjax._estimators.fixed import estimate_terms, terms_of
 from mkvjax._loop.devices import Devices, Placement, Split
 from mkvjax._problem.model import AbstractModel
@@ -91,7 +93,10 @@ def solve(
             return planned(problem, method, words)
         return solved(problem, method, words, monitor)[0]
     if not isinstance(method, Adaptive):
-        return estimate_terms(terms_of(problem, method, placement), placement, words, monitor)
+        result = estimate_terms(terms_of(problem, method, placement), placement, words, monitor)
+        if isinstance(method, AbstractTimeAverage) and method.check:
+            return with_check(result, problem, method, placement, words, monitor)
+        return result
     budget = Budget(method, placement, monitor)
 
     def solver(scheme: str, dt: float) -> Solved | None:

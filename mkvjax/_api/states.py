@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -30,6 +30,7 @@ from mkvjax._states import (
     Sweep,
     draw_diagram,
     find_states,
+    with_range,
 )
 
 MOST_SECONDS = 900.0  # for a diagram, by default
@@ -45,6 +46,7 @@ def stationary_states(
     x0: Start,
     key: PRNGKeyArray,
     solver: Literal["auto", "density", "particles"] = "auto",
+    search: Sequence[Any] | None = None,
     max_seconds: float = 300.0,
     max_cost: float | None = None,
     devices: Devices = None,
@@ -59,9 +61,11 @@ def stationary_states(
         solver: "density" solves on a grid, as `FokkerPlanck` does, for any model of one or two
             dimensions. "particles" simulates, for a model that reads the law through features
             alone. "auto" takes the first wherever it serves.
+        search: The lowest and the highest features among which to search as well. Each is one
+            number for all of them, or is shaped like `law.features`.
     """
     goals = Adaptive(tol=tol, max_seconds=max_seconds, max_cost=max_cost)
-    given = Question(model, f, x0), solver, goals, key, Placement.of(devices)
+    given = Question(model, f, x0, search=search), solver, goals, key, Placement.of(devices)
     with progress_bar(progress) as monitor, map_for(*given, monitor) as map:
         return find_states(map, goals.tol, monitor)
 
@@ -77,6 +81,7 @@ def branches(
     x0: Start,
     key: PRNGKeyArray,
     solver: Literal["auto", "density", "particles"] = "auto",
+    search: Sequence[Any] | None = None,
     max_seconds: float = MOST_SECONDS,
     max_cost: float | None = None,
     devices: Devices = None,
@@ -91,7 +96,7 @@ def branches(
     goals = Adaptive(tol=tol, max_seconds=max_seconds, max_cost=max_cost)
     if not isinstance(parameter, str):
         raise TypeError(f"parameter must name one field, as 'sigma', got {parameter!r}.")
-    given = Question(model, f, x0, parameter, span), solver, goals, key, Placement.of(devices)
+    given = Question(model, f, x0, parameter, span, search), solver, goals, key, Placement.of(devices)
     with progress_bar(progress) as monitor, map_for(*given, monitor) as map:
         return draw_diagram(map, ContinuationState(), goals.tol, monitor)
 
@@ -116,6 +121,7 @@ class Question(NamedTuple):
     x0: Start
     parameter: str | None = None
     span: Sequence[float] = ()
+    search: Sequence[Any] | None = None
 
 
 @contextlib.contextmanager
@@ -150,7 +156,7 @@ def map_for(
                 refusal = getattr(error, "cause", str(error).rstrip("."))
             else:
                 budget.has_value = True  # What has been found is a result, so the deadline is firm.
-                yield map
+                yield with_range(map, question.search)
                 return
     try:
         map = FrozenMap(problem, sweep, words, placement, goals, monitor)
@@ -159,4 +165,4 @@ def map_for(
             error.add_note(f"The density does not serve it here, since {refusal}.")
         raise
     map.budget.has_value = True
-    yield map
+    yield with_range(map, question.search)

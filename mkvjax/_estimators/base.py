@@ -148,16 +148,20 @@ class AbstractTimeAverage(AbstractMethod):
         controls: If true, control variates from the model's generator lower the variance. They
             are fitted on 16 more clouds, and change the biases in dt and 1/N, mostly for less.
             A curve runs without them, as does a model with batches, time, common noise or events.
+        check: If true, 16 more clouds ask the true equation for its residual, and the result warns
+            if that shows a bias well beyond `stderr`.
     """
 
     burn_in: float = 0.0
     controls: bool | None = None
+    check: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         normalise(self, "burn_in", real_number)
-        if self.controls is not None:
-            normalise(self, "controls", true_or_false)
+        for name in ("controls", "check"):
+            if getattr(self, name) is not None:
+                normalise(self, name, true_or_false)
         if self.burn_in < 0:
             raise ValueError(f"burn_in must not be negative, got {self.burn_in:g}.")
         if self.burn_in >= self.horizon or self._first >= self._steps:

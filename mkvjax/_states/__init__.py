@@ -4,6 +4,7 @@ from .curves import ContinuationState
 from .density import DensityMap
 from .frozen import FrozenMap
 from .maps import AbstractMap, Lost, Sweep
+from .reach import with_range
 from .reports import draw_diagram, find_states
 from .results import Diagram, StationaryStates
 
@@ -18,4 +19,5 @@ __all__ = [
     "Sweep",
     "draw_diagram",
     "find_states",
+    "with_range",
 ]

@@ -9,8 +9,10 @@ from mkvjax._base.monitor import Monitor
 
 from .accuracy import SAME, is_near
 from .curves import ContinuationState, Curve
+from .families import is_turned_copy
 from .maps import SPAN, AbstractMap, Lost, Place
 from .nodes import BESIDE, Node, along_parameter, refined, solve
+from .reach import Reach
 from .search import Search
 from .special import Special, kinds_between, locate
 
@@ -27,6 +29,7 @@ class Continuation:
     def __init__(
         self,
         map: AbstractMap,
+        reach: Reach,
         state: ContinuationState,
         tol: float,
         monitor: Monitor,
@@ -35,6 +38,7 @@ class Continuation:
         assert map.sweep is not None
         self._map, self._state, self._tol, self._sweep = map, state, tol, map.sweep
         self._say, self._save = lambda label: monitor.begin(label, None), save
+        self._reach = reach
 
     def run(self) -> None:
         """The whole diagram comes first, and then its values' accuracy."""
@@ -69,8 +73,11 @@ class Continuation:
         elif last and last.examined < len(last.nodes) - 1:
             self._examine(last)
         elif state.seeds:
-            if not state.covers(seed := state.seeds.pop(0)):
+            seed = state.seeds[0]
+            others = state.states_at(seed.place[-1])
+            if not (state.covers(seed) or any(is_turned_copy(self._map, seed, n) for n in others)):
                 state.curves.append(Curve([seed]))
+            state.seeds.pop(0)
         elif state.probed < len(state.special):
             self._probe(state.special[state.probed])
             state.probed += 1
@@ -88,10 +95,8 @@ class Continuation:
             search.around(starts)
         else:
             search.on_finding = lambda: self._show(search.states[len(known) :])
-            search.everywhere()
+            state.losses += filter(None, [search.everywhere(self._reach)])
             state.searched.append(parameter)
-            if not search.states:
-                state.losses.append(f"No state was found at {at}: {search.failure}")
         state.seeds += search.states[len(known) :]
         state.starts, state.sighted = state.starts + search.starts, []
 

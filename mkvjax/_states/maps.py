@@ -14,6 +14,7 @@ from mkvjax._problem.outputs import Outputs
 
 from .accuracy import Effort, Error
 
+Features = Float[np.ndarray, " features"]
 Place = Float[np.ndarray, " features+1"]
 Slopes = Float[np.ndarray, "columns features+1"]
 
@@ -40,6 +41,14 @@ class Sweep(NamedTuple):
 
     def mention(self, coordinate: float) -> str:
         return f"{self.name} = {self.at(coordinate):.4g}"
+
+
+class Reached(NamedTuple):
+    """Where the model's own dynamics lead from x0."""
+
+    features: Features
+    value: Float[np.ndarray, " outputs"]
+    rmse: Float[np.ndarray, " outputs"]
 
 
 class Means(Protocol):
@@ -89,6 +98,14 @@ class AbstractMap(abc.ABC):
     scale: Float[np.ndarray, " features"] | None = None  # the features' spread
     start: Float[np.ndarray, " features"]  # those of x0, in that unit
     samples: Float[np.ndarray, "n features"] | None = None  # and of where particles can be
+    is_covered: bool = False  # whether a state can lie only among those
+    range: Float[np.ndarray, "2 own"] | None = None  # of the model's features, to search as well
+    keeps_units: bool = False  # since states are stored in them
+
+    @property
+    def own_features(self) -> Outputs:
+        """The model's, which come first."""
+        return self.features
 
     @property
     @abc.abstractmethod
@@ -106,6 +123,19 @@ class AbstractMap(abc.ABC):
         self, place: Place, effort: Effort, like: Place | None = None
     ) -> tuple[Response, Effort]:
         """With `like`, it has the noise of the response at that place, and is compared with it."""
+
+    @abc.abstractmethod
+    def reached(self, parameter: float, tol: float) -> Reached:
+        """With the value within `tol`, if the work allows."""
+
+    def enlarge_units(self, factors: Features) -> None:
+        assert self.scale is not None and self.samples is not None
+        self.scale = self.scale * factors
+        self.start, self.samples = self.start / factors, self.samples / factors
+
+    def image(self, place: Place) -> Features:
+        """F, roughly, at a place that may be far from any state."""
+        return self.rough_means(place, Effort())[0].mean[self.outputs.size :]
 
     def features_of(self, place: Place) -> dict[str, Any]:
         """The model's `features` there, and whatever else tells the place."""

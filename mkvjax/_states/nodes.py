@@ -45,6 +45,11 @@ class Node:
         return float(np.linalg.norm(Error(*self.errors).total[len(self.value) :]))
 
     @property
+    def is_confirmed(self) -> bool:
+        """Whether the map had forgotten its start there. Else its root may be no state at all."""
+        return bool(np.linalg.norm(Error(*self.errors).start[len(self.value) :]) < BESIDE)
+
+    @property
     def stable(self) -> bool | None:
         return None if self.unstable is None else not self.unstable
 
@@ -111,8 +116,8 @@ def solve(
     slack = CURVATURE * float(np.linalg.norm(error.total[outputs:]))
     unstable = unstable_modes(response, basis, slack)
     values = np.sort_complex(np.linalg.eigvals(basis.T @ response.slopes[outputs:, :-1] @ basis))
-    if unstable is None and np.all(np.abs(values - 1) > BESIDE):  # Then noise alone is to blame.
-        closer = dataclasses.replace(light, clouds=_SECOND_LOOK)
+    if unstable is None and np.all(np.abs(values - 1) > BESIDE):  # Then the response is to blame.
+        closer = dataclasses.replace(light, clouds=_SECOND_LOOK, halvings=light.halvings + 1)
         unstable = unstable_modes(map.response(place, closer)[0], basis, slack)
     above = int(np.sum(real_eigenvalues(values) > 1))
     parts = shift[:outputs], np.array(error), np.array([values.real, values.imag])

@@ -1,5 +1,7 @@
 """Runs a search or a continuation on a map, and says what it found, also if it was cut short."""
 
+import contextlib
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,32 +13,43 @@ from mkvjax._base.tables import named_leaves
 from .accuracy import Error
 from .continuation import Continuation
 from .curves import ContinuationState, Curve
+from .families import member_reached, varies_along_its_family
 from .maps import SPAN, AbstractMap, Lost, Place
 from .nodes import Node, distinct, refined
+from .reach import reach_of
 from .results import BranchPoint, Diagram, Named, SpecialPoint, State, StationaryStates
 from .search import Search
 
 _SOLVERS = {"particles": "particles", "density": "the density"}
+_MIXES_SLOWLY = "The particles mix slowly, as between wells: two starts lead to different means."
+_VARIES = "f varies along a family of states. The value that is listed is that of {}."
+_REACHED = "the member to which x0 leads"
 _UNFINISHED = "Not converged: the run had not ended when this was stored."
 
 
 def find_states(map: AbstractMap, tol: float, monitor: Monitor) -> StationaryStates:
-    search, troubles = Search(map), []
+    search, troubles, notes = Search(map), [], []
     try:
         with np.errstate(all="ignore"):
             map.prepare()
             monitor.begin("Searching", None)
-            search.everywhere()
+            reached = []
+            with contextlib.suppress(Lost):
+                reached.append(map.reached(0.0, math.inf).features)
+            troubles += filter(None, [search.everywhere(reach_of(map, [0.0], reached))])
             for number, node in enumerate(search.states):
                 monitor.begin(f"Refining state {number + 1} of {len(search.states)}", None)
-                search.states[number] = refined(map, node, tol, with_features=True)
+                search.states[number] = node = refined(map, node, tol, with_features=True)
+                if varies_along_its_family(map, node, tol):
+                    member = member_reached(map, node, tol)
+                    search.states[number] = member or node
+                    notes.append(_VARIES.format(_REACHED if member else "any one of them"))
     except (GiveUp, Lost) as stop:
         troubles.append(f"Not converged: {stop}")
-    if not (search.states or troubles):
-        troubles.append(f"No state was found: {search.failure}")
     # Refining may show two to be one.
-    nodes = sorted(distinct(search.states), key=lambda node: node.place.round(1).tolist())
-    troubles += _shortfalls(nodes, tol)
+    nodes = distinct([node for node in search.states if node.is_confirmed])
+    nodes.sort(key=lambda node: node.place.round(1).tolist())
+    troubles += _shortfalls(nodes, tol) + _unconfirmed(search.states)
     states = tuple(
         State(
             map.handed(map.features_of(node.place)["features"]),
@@ -48,7 +61,8 @@ def find_states(map: AbstractMap, tol: float, monitor: Monitor) -> StationarySta
         for node in nodes
     )
     searched = _searched(map, search.starts, "")
-    return StationaryStates(states, not troubles, tuple(troubles), searched, map.cost, map.solver)
+    warnings = (*troubles, *dict.fromkeys(notes))
+    return StationaryStates(states, not troubles, warnings, searched, map.cost, map.solver)
 
 
 def draw_diagram(
@@ -73,9 +87,11 @@ def draw_diagram(
 
     try:
         with np.errstate(all="ignore"):
+            map.keeps_units = state.scale is not None
             map.prepare()
+            reach = reach_of(map, [0.0, SPAN], [])
             state.scale, state.chart, state.finished_at = map.scale, map.chart, None
-            Continuation(map, state, tol, monitor, saved).run()
+            Continuation(map, reach, state, tol, monitor, saved).run()
     except (GiveUp, Lost) as stop:
         return so_far(f"Not converged: {stop}")
     state.finished_at = tol
@@ -97,7 +113,7 @@ def _diagram(
     def is_shown(node: Node) -> bool:
         # Where branches are not told apart, no effort may bring a state within tol.
         is_blurred = np.any(node.rmse > tol) and state.branch_points_beside(node.place)
-        return state.shows(node) and not is_blurred
+        return state.shows(node) and node.is_confirmed and not is_blurred
 
     # A state whose branch is yet to be followed is a branch of one point.
     alone = [Curve([seed]) for seed in state.seeds + state.sighted if not state.covers(seed)]
@@ -125,6 +141,8 @@ def _diagram(
     ]
     special.sort(key=lambda point: point.parameter)
     troubles += state.troubles + _shortfalls([node for _, nodes in curves for node in nodes], tol)
+    apart = (n for curve in found for n in curve.nodes if not state.branch_points_beside(n.place))
+    troubles += _unconfirmed([*filter(state.shows, apart)])
     places = ", ".join(f"{sweep.at(each):.4g}" for each in sorted(state.searched)) or "none"
     searched = _searched(
         map, state.starts, f", at {sweep.name} = {places} and beside branch points"
@@ -148,8 +166,13 @@ def _shortfalls(nodes: Sequence[Node], tol: float) -> list[str]:
     worst = max(short, key=lambda node: node.rmse.max())
     column = worst.rmse.argmax()
     is_slow = Error(*worst.errors).start[column] > worst.rmse[column] / 2
-    slow = " Its particles mix slowly, as between wells: two starts lead to different means."
+    slow = f" {_MIXES_SLOWLY}"
     return [
         f"{len(short)} of {len(nodes)} states are not within tol. The largest rmse is "
         f"{worst.rmse.max():.2g}.{slow * bool(is_slow)}"
     ]
+
+
+def _unconfirmed(nodes: Sequence[Node]) -> list[str]:
+    count = sum(not node.is_confirmed for node in nodes)
+    return [f"{count} possible states are not confirmed, and not listed. {_MIXES_SLOWLY}"][:count]

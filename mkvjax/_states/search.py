@@ -1,20 +1,19 @@
 """Looks for all states at one parameter, by Newton's method from many starts."""
 
+import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from jaxtyping import Float
 
 from .accuracy import SAME, Effort, is_near
-from .maps import AbstractMap, Lost, Place
+from .maps import AbstractMap, Features, Lost, Place
 from .newton import Rule, damped, gap_of, newton
 from .nodes import BESIDE, Neutral, Node, along_parameter, solve
+from .reach import Reach, scattered_among
 
-Features = Float[np.ndarray, " features"]
-
-_EXTREMES = 6  # far samples to start from: both ends of three directions
-_INNER = 0.4  # a second start on the way to each, since a mean lies well inside its samples
+_MORE_STARTS = 32  # where the count shows that a state is missing
 _ROUNDINGS = 100  # of the map, by which a true symmetry may seem broken
 
 
@@ -29,14 +28,39 @@ class Search:
         self._sighted = list(self.states)
         self.starts, self.failure = 0, "no start led to one."
 
-    def everywhere(self) -> None:
-        """From x0's features, from those of far particles, and then between the states found."""
-        assert self._map.samples is not None
-        self.around([self._map.start, *_spread_over(self._map.samples)])
+    def everywhere(self, reach: Reach) -> str | None:
+        """From its starts, and then between the states found. It says what is surely amiss."""
+        self.around(reach.starts)
+        self._between(0)
+        if self._is_short(reach):
+            count = len(self.states)
+            with contextlib.suppress(Lost):
+                self.around([self._map.reached(self._parameter, math.inf).features])
+            places = [*reach.starts, *(state.place[:-1] for state in self.states)]
+            for start in scattered_among(places, _MORE_STARTS):
+                self.around([start] * self._is_short(reach))
+            self._between(count)
+        at = f" at {self._map.sweep.mention(self._parameter)}" if self._map.sweep else ""
+        if not self.states:
+            return f"No state was found{at}: {self.failure}"
+        if self._is_short(reach):
+            return (
+                f"A state is missing{at}, as the count of those found shows. Name a range with "
+                f"search=(low, high). A start failed since {self.failure}"
+            )
+
+    def _between(self, first: int) -> None:
         for number, state in enumerate(self.states):  # It grows meanwhile.
-            for other in self.states[:number]:
+            for other in self.states[: number * (number >= first)]:
                 a, b = other.place[:-1], state.place[:-1]
                 self.around(a + quarters / 4 * (b - a) for quarters in (2, 1, 3))
+
+    def _is_short(self, reach: Reach) -> bool:
+        """For a map that points inward, the signs of `det(I - DF)` over all states sum to 1."""
+        has_signs = all(state.unstable is not None for state in self.states)
+        if not (reach.is_inward and has_signs) or any(len(n.neutral) for n in self.states):
+            return not self.states
+        return sum((-1) ** state.above for state in self.states) != 1
 
     def around(self, starts: Iterable[Features]) -> None:
         for start in starts:
@@ -82,15 +106,3 @@ class Search:
         except Lost:
             return False
         return not is_near(root.place, origin, within=2 * SAME)
-
-
-def _spread_over(samples: Float[np.ndarray, "n features"]) -> list[Features]:
-    """Their mean, each sample that is farthest from all before it, and points on the way."""
-    centre, axes = samples.mean(0), np.eye(samples.shape[1])
-    if not samples.std(0).any():  # Without noise, the particles show no range.
-        samples = centre + 2 * np.vstack([axes, -axes])
-    far = [centre]
-    for _ in range(min(_EXTREMES, len(samples))):
-        distances = np.linalg.norm(samples[:, None] - np.array(far)[None], axis=2).min(1)
-        far.append(samples[distances.argmax()])
-    return far + [centre + _INNER * (each - centre) for each in far[1:]]

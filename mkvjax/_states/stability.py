@@ -11,6 +11,7 @@ from .accuracy import SURELY, Error
 from .maps import Lost, Response
 from .newton import Basis
 
+_CLOSER_LOOKS, _IN_A_LOOK = 2, 16
 _NEARLY_REAL = 0.05  # noise of a few hundredths splits a double real eigenvalue into such a pair
 
 
@@ -29,9 +30,17 @@ def unstable_modes(response: Response, basis: Basis, slack: float) -> int | None
     """By Nyquist's criterion. None if errors, and `slack` in an eigenvalue, could change it."""
     if not basis.size:
         return 0
-    gaps, distances = _along_the_axis(response, basis)
+    frequencies = response.frequencies
+    gaps, distances = _along_the_axis(response, basis, frequencies)
+    # Between two frequencies the curve may pass far nearer to a root than at either.
+    for _ in range(_CLOSER_LOOKS):
+        around = np.clip(distances.argmin() + np.array([-1, 1]), 0, len(frequencies) - 1)
+        more = np.linspace(*frequencies[around], _IN_A_LOOK)[1:-1]
+        order = np.argsort(frequencies := np.append(frequencies, more))
+        pairs = zip((gaps, distances), _along_the_axis(response, basis, more), strict=True)
+        frequencies, (gaps, distances) = frequencies[order], (np.concatenate(p)[order] for p in pairs)
     for nearest in {0, int(distances.argmin())}:
-        z = 1j * response.frequencies[nearest]
+        z = 1j * frequencies[nearest]
         value, weights = _nearest_modes(response, basis, z)
         error = response.error(z, weights * np.exp(-1j * np.angle(value)))
         noise, bias = np.hypot(error.sampling, error.doubt), error.step + error.start
@@ -49,7 +58,7 @@ def steady_crossing(response: Response, basis: Basis, count: int) -> Crossing:
 
 def oscillating_crossing(response: Response, basis: Basis) -> Crossing:
     """The growth rate of the oscillation that is nearest to neutral, over its frequency."""
-    distances = _along_the_axis(response, basis)[1]
+    distances = _along_the_axis(response, basis, response.frequencies)[1]
     dips = 1 + np.flatnonzero(distances[1:-1] < np.minimum(distances[:-2], distances[2:]))
     if not len(dips):
         raise Lost("no oscillation shows.")
@@ -69,9 +78,9 @@ def oscillating_crossing(response: Response, basis: Basis) -> Crossing:
     return Crossing(z.real / abs(z), response.error(z, weights))
 
 
-def _along_the_axis(response: Response, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+def _along_the_axis(response: Response, basis: Basis, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At each frequency, the identity less the transfer, and the size of its least eigenvalue."""
-    gaps = np.eye(basis.shape[1]) - basis.T @ response.transfer(1j * response.frequencies) @ basis
+    gaps = np.eye(basis.shape[1]) - basis.T @ response.transfer(1j * frequencies) @ basis
     return gaps, np.abs(np.linalg.eigvals(gaps)).min(1)
 
 

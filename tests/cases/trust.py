@@ -12,7 +12,6 @@ import numpy as np
 
 import mkvjax as mk
 from cases.density import HARD, Plain, average
-from cases.field import order
 from mkvjax.domains import Periodic, Reflecting, Sphere
 
 
@@ -25,13 +24,12 @@ class Trap(NamedTuple):
     parameter: str | None = None  # in which the slope is asked for
     times: list[float] | None = None
 
-    def solved(self, key, **options):
+    def solved(self, key, kind=mk.Adaptive, **options):
         """The result, and its value."""
-        method, run = mk.Adaptive(tol=self.tol, **options), {"x0": self.x0, "key": key}
+        method, run = kind(tol=self.tol, **options), {"x0": self.x0, "key": key}
         if self.parameter:
-            run |= {"parameters": self.parameter, "times": self.times}
-            result = mk.sensitivity(self.model, self.f, method, **run)
-            return result, np.asarray(result.gradient[self.parameter])
+            result = mk.sensitivity(self.model, self.f, method, parameters=self.parameter, **run)
+            return result, np.asarray(result.value[self.parameter])
         if self.times:
             result = mk.evolve(self.model, self.f, method, times=self.times, **run)
         else:
@@ -74,7 +72,7 @@ AVERAGES = {
     "loud-circle": _on_a_circle(),
     "rough-noise": Trap(*HARD["rough-noise"][:3], HARD["rough-noise"].exact[0]),
     "fast-square": Trap(_FAST, lambda x: x[0] ** 2, [0.0, 0.0], 200 / 1001, 0.03),
-    "no-order": Trap(mk.models.Kuramoto(coupling=0.5), order, [0.0], 0.0),
+    "no-order": Trap(mk.models.Kuramoto(coupling=0.5), mk.models.Kuramoto.order_parameter, [0.0], 0.0),
     "no-mean": Trap(mk.models.Dawson(sigma=1.3), lambda x, law: abs(law.features[0]), [1.0], 0.0),
 }
 SLOPES = {

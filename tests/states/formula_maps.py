@@ -14,7 +14,7 @@ from mkvjax._loop.devices import Placement
 from mkvjax._problem.outputs import Outputs
 from mkvjax._states import ContinuationState, Sweep, draw_diagram, find_states
 from mkvjax._states.accuracy import Error
-from mkvjax._states.maps import AbstractMap, Lost
+from mkvjax._states.maps import AbstractMap, Lost, Reached
 
 FREQUENCIES = np.append(0, np.geomspace(1e-3, 100, 60))
 
@@ -65,8 +65,9 @@ class FormulaMap(AbstractMap):
 
     def prepare(self):
         size = self.features.size
-        self.scale, self.start = np.ones(size), np.full(size, 0.1)
-        self.samples = np.random.default_rng(0).uniform(-1.5, 1.5, (64, size))
+        self.scale = np.ones(size) if self.scale is None else self.scale
+        self.start = 0.1 / self.scale
+        self.samples = np.random.default_rng(0).uniform(-1.5, 1.5, (64, size)) / self.scale
 
     def means(self, place, effort):
         draws, noise = self._draws(place, effort)
@@ -86,9 +87,16 @@ class FormulaMap(AbstractMap):
         )
         return LinearResponse(slopes, noise, np.abs(chords(4e-3) - chords(-4e-3)) / 2), effort
 
+    def reached(self, parameter, tol):
+        c = self.start
+        for _ in range(2000):
+            c = c + 0.01 * (self._columns(np.append(c, parameter))[-len(c) :] - c)
+        return Reached(c, np.ravel(self.f(c * self.scale)), np.full(self.outputs.size, 1e-6))
+
     def _columns(self, place):
-        c = place[:-1]
-        columns = np.append(self.f(c), c + self.flow(c, self.sweep and self.sweep.at(place[-1])))
+        c = place[:-1] * self.scale
+        image = c + self.flow(c, self.sweep and self.sweep.at(place[-1]))
+        columns = np.append(self.f(c), image / self.scale)
         if not np.isfinite(columns).all():
             raise Lost("the formula has no value.")
         return columns

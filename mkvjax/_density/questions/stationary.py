@@ -60,7 +60,7 @@ class Stationary(AbstractQuestion):
         self._took, self._rough = 0.0, Level(ROUGH[system.axes], 1.0, system.axes)
 
     def answer(self, level: Level, mesh: Mesh | None, near: Answer | None, adapts: bool) -> Answer:
-        before, weights = self._arrival if near is None else (near.field.mesh, near.laws[0])
+        before, weights = self.arrival if near is None else (near.field.mesh, near.laws[0])
         field = Field(self.system, (mesh or before).lowered(level.lowered), level.integrals)
         weights = before.carried_to(field.mesh, weights)
         solve = functools.partial(self._rest, level, flows=near is None)
@@ -96,7 +96,7 @@ class Stationary(AbstractQuestion):
         return Findings(-growth.real)
 
     @functools.cached_property
-    def _arrival(self) -> tuple[Mesh, Weights]:
+    def arrival(self) -> tuple[Mesh, Weights]:
         mesh, time = first_mesh(self.system, math.inf)
         fineness = self._rough.fineness
         field = Field(self.system, mesh, fineness / 10)

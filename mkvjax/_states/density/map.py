@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,14 +14,17 @@ from mkvjax._density.equation.feedback import NUDGE, Turn
 from mkvjax._density.equation.field import Field
 from mkvjax._density.equation.system import System, equation_of
 from mkvjax._density.failures import NotServed, Unsolved
+from mkvjax._density.interface import FokkerPlanck
 from mkvjax._density.meshing.ridges import ridge_of
 from mkvjax._density.questions.base import LOWERED, read
+from mkvjax._density.questions.stationary import Stationary
+from mkvjax._density.solution import verdict_on
 from mkvjax._density.solvers.rest import Rest
 from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.outputs import Outputs
 from mkvjax._problem.problem import Problem
 from mkvjax._states.accuracy import Effort
-from mkvjax._states.maps import NO_LAW, SPAN, AbstractMap, Lost, Place, Slopes, Sweep
+from mkvjax._states.maps import NO_LAW, SPAN, AbstractMap, Features, Lost, Place, Reached, Slopes, Sweep
 
 from .chart import Chart
 from .held import ROUGH, Held, HeldLaws, Solved, level_of
@@ -70,6 +74,10 @@ class DensityMap(AbstractMap):
             else:
                 self._chart = Chart.from_stored(self._system, self.chart)
         self._laws = HeldLaws(self._chart, mesh, weights, self._tol)
+        # Far laws have meshes of their own, which would only weigh on those of the states.
+        self._far_laws = HeldLaws(self._chart, mesh, weights, self._tol)
+        is_bounded = np.isfinite([side.kind.bounds for side in self._system.sides]).all()
+        self.is_covered = bool(is_bounded or self._chart.size)
         samples = self._laws.readers(field)[mesh.typical(weights, _SAMPLES, _TAILS)]
         self.features = Outputs.like(samples[0])
         if self.scale is None:
@@ -119,6 +127,33 @@ class DensityMap(AbstractMap):
             lowered = self._linear(place, self._laws.lowered(solved, self._held(place), 1))
             response = GridResponse(linear, lowered, *self._output_slopes(place, linear))
         return response, self._taken(effort)
+
+    def reached(self, parameter: float, tol: float) -> Reached:
+        system = self._system_at(parameter)
+        with _as_lost():
+            if math.isinf(tol):
+                mesh, weights = Stationary(system, self._tol).arrival
+                field, rmse = Field(system, mesh, self._hot.field.tolerance), math.inf
+            else:
+                answer, errors = (found := verdict_on(system, None, FokkerPlanck(tol=tol))).answer, found.errors
+                if answer is None or errors is None:
+                    raise Lost(found.reason)
+                field, weights, rmse = answer.field, answer.laws[-1], errors.total
+            value = read(field, weights).values
+            return Reached(weights @ self._laws.readers(field) / self.scale, value, rmse + 0 * value)
+
+    def image(self, place: Place) -> Features:
+        system = self._system_at(float(place[-1]))
+        with _as_lost():
+            return self._held_by(self._far_laws.solved(system, self._held(place), ROUGH).rest)
+
+    def enlarge_units(self, factors: Features) -> None:
+        super().enlarge_units(factors)
+        self._solved_at.cache_clear()
+
+    @property
+    def own_features(self) -> Outputs:
+        return self._system.features
 
     def features_of(self, place: Place) -> dict[str, Any]:
         features, modes = np.split(self._held(place), [self._system.features.size])

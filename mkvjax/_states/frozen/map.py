@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -28,7 +29,8 @@ from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
 from mkvjax._states.accuracy import FEWEST_CLOUDS, Effort, is_near
-from mkvjax._states.maps import HEAT, MOST_DOUBLINGS, SPAN, AbstractMap, Lost, Place, Slopes, Sweep
+from mkvjax._states.maps import HEAT, MOST_DOUBLINGS, SPAN, AbstractMap, Features, Lost, Place, Reached, Slopes, Sweep
+from mkvjax._states.nodes import BESIDE
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
 from mkvjax._steps.controls.chart import bounds_for
@@ -38,6 +40,7 @@ from mkvjax._steps.schemes import SCHEMES
 from mkvjax._steps.thinned import Thinned
 from mkvjax._steps.varied import Varied
 
+from .dynamics import Dynamics
 from .model import POOL, features_around, features_at, frozen, span_of, with_values
 from .readings import Reading, noise_of
 from .response import BLOCK, WIDTH, StepResponse, response_edges
@@ -54,6 +57,7 @@ _NOISY = 0.01  # slopes with more noise than this are compared with such differe
 _GAIN = 4  # in noise, for which those are worth their bias and their work
 _CHARTED = 0.25  # within this the law moves too little to need a new chart for its controls
 _KEPT = 0.98  # of the hot particles, since such noise may leave no invariant measure
+_MOST_TO_REACH = 2**9, 2**13  # of effort, for a start and for a value
 _MOST_HALVINGS = 6  # what diverges at a 64th of the step that served x0 is taken to diverge
 
 
@@ -82,18 +86,15 @@ class FrozenMap(AbstractMap):
             middle: dict[str, Any] = {sweep.name: np.asarray(sweep.at(SPAN / 2), problem.dtype)}
             model = with_parameters(problem.model, middle)
             problem = dataclasses.replace(problem, model=model, _equations={})
-        self.problem, self.sweep, self._key, self._placement = (
-            frozen(problem),
-            sweep,
-            key,
-            placement,
-        )
+        self._unfrozen, self.problem, self.sweep = problem, frozen(problem), sweep
+        self._key, self._placement = key, placement
         self.budget = Budget(goals, placement, _WithoutCheckpoints(monitor))
         self.model: Any = self.problem.model
         self.outputs, self.features = self.model.outputs, self.model.layout
         self.rounding = 4 * float(np.finfo(problem.dtype).eps)
         self._own = slice(self.outputs.size, None)  # the features' columns
         self._scattered: dict[str, np.ndarray] = {}
+        self._lopsided: dict[str, np.ndarray] = {}
         self._takes_differences, self._tried_at = False, _NOISY
         self._chart: tuple[Place, Controls] | None = None  # and where it was made
         self._copied = functools.cache(self._coupled)
@@ -124,10 +125,46 @@ class FrozenMap(AbstractMap):
             varies = spread > _CONSTANT * self.rounding * size
             self.scale = np.where(varies, spread, np.where(size > 0, size, 1))
         self.start, self.samples = self.model.held / self.scale, samples / self.scale
-        anywhere = np.asarray(evaluated(features_around, pilot.equation, pool), float)
-        moves = np.pad(span_of(anywhere / self.scale, _TIED * self.rounding), [(0, 0), (0, 1)])
-        # Features that are tied to each other, as a symmetric matrix's are, move only together.
-        self._moves = np.vstack([moves, np.eye(len(size) + 1)[len(size) + (not self.sweep) :]])
+        self._anywhere = np.asarray(evaluated(features_around, pilot.equation, pool), float)
+        self._moves = self._ways_to_move()
+        # Particles that mix slowly would share out alike from the pool and from its middle.
+        if np.linalg.norm((self.model.held - samples.mean(0)) / np.maximum(spread, 1e-30)) < 1:
+            side = (self.samples - self.samples.mean(0)) @ np.sqrt(1 + np.arange(len(size)))
+            self._lopsided = self._scattered | {"pool": np.resize(pool[side >= 0], pool.shape)}
+
+    def _ways_to_move(self) -> Float[np.ndarray, "ways features+1"]:
+        """Features that are tied to each other, as a symmetric matrix's are, move only together."""
+        moves = np.pad(span_of(self._anywhere / self.scale, _TIED * self.rounding), [(0, 0), (0, 1)])
+        return np.vstack([moves, np.eye(moves.shape[1])[-1:][: bool(self.sweep)]])
+
+    def enlarge_units(self, factors: Features) -> None:
+        super().enlarge_units(factors)
+        self._moves, self._chart = self._ways_to_move(), None
+
+    def image(self, place: Place) -> Features:
+        def plainly(effort: Effort) -> np.ndarray:
+            term = self._term(effort, self._values(place), 0)
+            return self._fitted(dataclasses.replace(term, clouds=self._group), None)[1]
+
+        return _stably(plainly, Effort())[0].mean(0)[self._own]
+
+    def reached(self, parameter: float, tol: float) -> Reached:
+        values = {self.sweep.name: self.sweep.at(parameter)} if self.sweep else {}
+        course = Dynamics(self._unfrozen, self.model, values, self.scheme)
+
+        def measure(effort: Effort) -> Reading:
+            terms = course.terms(self._grid(effort), effort.clouds, _FIRST_STREAM - 2)
+            return Reading(*(self._in_units(self._finish(t).means[:, :, :2].mean(1)) for t in terms))
+
+        effort, goal = Effort(), np.pad(np.full(self.outputs.size, tol), (0, self.features.size))
+        goal[self._own] = BESIDE
+        while True:
+            reading, effort = _stably(measure, effort)
+            error, mean = reading.error(), reading.mean
+            better = effort.improved(error, goal)
+            if np.all(error.total <= goal) or better.work > _MOST_TO_REACH[math.isfinite(tol)]:
+                return Reached(mean[self._own], mean[: self.outputs.size], error.total[: self.outputs.size])
+            effort = better
 
     def means(self, place: Place, effort: Effort) -> tuple[Reading, Effort]:
         return _stably(functools.partial(self._means, place), effort)
@@ -261,7 +298,7 @@ class FrozenMap(AbstractMap):
     ) -> list[Term]:
         # The value is that of the scattered start, for which the controls were fitted.
         grid = grid_of(effort)
-        coarse = with_values(process, values, {}), grid, effort.clouds // 2
+        coarse = with_values(process, values, self._lopsided), grid, effort.clouds // 2
         fine = with_values(process, values, self._scattered), grid.refined(2), effort.clouds
         return [
             Term(

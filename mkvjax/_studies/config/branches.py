@@ -22,6 +22,7 @@ class Branches:
     parameter: str
     span: list[float]
     solver: Literal["auto", "density", "particles"] | None = None
+    search: list[Any] | None = None
 
 
 def branch_study_of(table: dict[str, Any], code: UserCode) -> Study:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.stats
+import scipy
 from jaxtyping import Float
 
 from .maps import AbstractMap, Features, Lost

@@ -37,7 +37,7 @@ def judged(name, trap, key, options):
     errors = np.ravel(np.abs(value - trap.exact)) / trap.tol
     is_amiss = not result.converged or errors.max() > 3 or result.warnings
     if is_amiss or options.verbose:
-        seconds, verdict = time.perf_counter() - began, "WRONG" * (errors.max() > 4 and result.converged)
+        seconds, verdict = time.perf_counter() - began, "WRONG" * bool(errors.max() > 4 and result.converged)
         print(f"  {name}\n    off by {errors.max():.2f} tol, work {result.cost:.1e}, {seconds:.0f} s.", verdict, *result.warnings, flush=True)
     return errors if result.converged else None, bool(result.converged and result.warnings)
 

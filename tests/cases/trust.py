@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mkvjax as mk
-from cases.density import HARD, Plain, average
+from cases.density import HARD, Plain
 from mkvjax.domains import Periodic, Reflecting, Sphere
 
 
@@ -57,10 +57,9 @@ def _in_a_small_box(space):
 
 
 def _on_a_circle():
-    """Stratonovich's density is the inverse of the noise."""
+    """The density is the inverse square of the noise, as on a ring."""
     model = Plain(jnp.zeros_like, lambda x: 30 * (1 + x[0] / 2), lambda unit: Sphere())
-    exact = average(lambda a: -math.log(1 + math.cos(a) / 2), math.cos, 0, math.pi)
-    return Trap(model, lambda x: x[0], [0.0, 1.0], exact)
+    return Trap(model, lambda x: x[0], [0.0, 1.0], -0.5)
 
 
 _FAST = Plain(

@@ -145,10 +145,10 @@ def resolves_the_detail(trial: Trial, seen: Symptoms) -> Action[Trial]:
     """It is asked last, where the particles are as near to their law as this step brings them."""
     if seen.resolution is None:
         return None
-    # The two finest of the first three levels must see it.
-    if (dt := _FINEST_LEVEL * seen.resolution.longest_step(_MOST_UNSEEN * seen.tol)) >= trial.dt:
+    # It is enough that the finest of the first levels sees it. If that does not, all are made to.
+    if _FINEST_LEVEL * (dt := seen.resolution.longest_step(_MOST_UNSEEN * seen.tol)) >= trial.dt:
         return None
-    if (dt := dt / 2) < SHORTEST_DT:
+    if dt < SHORTEST_DT:
         return GiveUp(Reason.NO_STEP)
     remark = f"The {seen.resolution.culprit} varies within a step, so steps must resolve that."
     trial = trial.but(longest=dt, steps=FEWEST_STEPS, start_limits_step=False, remark=remark)

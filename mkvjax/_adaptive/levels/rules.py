@@ -179,7 +179,8 @@ def refines(course: Course, seen: Evidence) -> Action[Course]:
         return None
     fewest = [seen.price(level).fewest for level in range(count)]
     anew = 2 * np.maximum(found.wanted_clouds(tol), fewest) @ found.efforts
-    added = seen.price(count).fewest * seen.price(count).effort
+    # Each further level quadruples the effort, where each halving doubles it.
+    added = seen.price(count).fewest * seen.price(count).effort * max(1, found.step.max() / tol / 2)
     only_step = seen.levels.is_coupled and np.all(found.particles < found.doubt + _MINOR * tol)
     if only_step and anew < added + seen.pace.compilation + found.effort_left(tol):
         # Controls are fitted anew, and then make another quantity.

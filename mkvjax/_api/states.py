@@ -1,6 +1,7 @@
 """`stationary_states` and `branches`."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -146,8 +147,10 @@ def map_for(
         with on_the_host():
             budget = budget_of(goals, monitor)
             try:
-                map = DensityMap(exact_problem(*given), sweep, words, goals.tol, budget)
+                map = DensityMap(exact := exact_problem(*given), sweep, words, goals.tol, budget)
                 if solver == "auto":
+                    rest = sweep, words, Placement.of(None), goals, budget
+                    map.by_particles = functools.partial(FrozenMap, exact, *rest)
                     map.try_out()
             # A TypeError may come from float64, to which the model's own arrays do not widen.
             except (NotServed, Lost, TypeError) as error:

@@ -230,9 +230,9 @@ def _timeless(carry: Carry) -> Carry:
 
 
 @contextlib.contextmanager
-def compiling(runs: Sequence[Run]) -> Iterator[None]:
+def compiling(runs: Sequence[Run], *others: Callable[[], Executable]) -> Iterator[None]:
     """Each run's program compiles in the background, while the next is traced or one runs."""
-    with ThreadPoolExecutor(max(1, len(runs))) as pool:
-        for run in runs:
-            pool.submit(run.first_program().compile)  # An error comes again with the first call.
+    with ThreadPoolExecutor(max(1, len(runs) + len(others))) as pool:
+        for program in [*(run.first_program for run in runs), *others]:
+            pool.submit(program().compile)  # An error comes again with the first call.
         yield

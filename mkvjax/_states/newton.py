@@ -25,6 +25,10 @@ _CAREFUL, _BOLD = 0.15, 0.5
 _DAMPING = 0.005, 0.2
 
 
+class Astray(Lost):
+    """The map had its values, but they led to no state."""
+
+
 class Root(NamedTuple):
     place: Place  # where the means were measured
     move: Place  # the last one, which is small
@@ -60,10 +64,10 @@ def newton(
         size, noise = np.linalg.norm([move, means.error(inverse @ own).sampling], axis=1)
         if size <= ARRIVED or (size <= _NOISES * noise and is_near(residual, 0, error, slack)):
             if not is_near(residual, gap @ move, error, slack + _SLOPE_ERROR * size):
-                raise Lost("Newton's method came to rest where there is no state.")
+                raise Astray("Newton's method came to rest where there is no state.")
             return Root(place, move, means, *known, effort)
         place = place + move
-    raise Lost("noise swamps Newton's step, or no state is near.")
+    raise Astray("noise swamps Newton's step, or no state is near.")
 
 
 def gap_of(slopes: Slopes) -> Gap:

@@ -7,16 +7,17 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .accuracy import CURVATURE, FEWEST_CLOUDS, SAME, SURELY, Effort, Error, is_near
+from .accuracy import CURVATURE, SAME, SURELY, Effort, Error, is_near
 from .maps import MOST_DOUBLINGS, AbstractMap, Lost, Place, Response
 from .newton import Basis, Root, bordered_inverse, gap_of, in_plane, newton
-from .stability import real_eigenvalues, unstable_modes
+from .stability import decided_modes, real_eigenvalues
 
 Neutral = Float[np.ndarray, "family features"]
 
 # The extent of a special point: branches that meet there are told apart only beyond this.
 BESIDE = 0.15
-_SECOND_LOOK = 4 * FEWEST_CLOUDS  # which halves the noise that left a stability open
+# The most work for a stability that is open, in first looks: on a branch, and for a state alone.
+_LOOKS, _LOOKS_ALONE = 4, 64
 _TRACING_WORK = 2**9  # for a state that only shows the way: 32 times the least effort
 _MOST_WORK = 2**20  # for a state's value: hours on a CPU, so the budget ends it first
 
@@ -90,6 +91,7 @@ def solve(
     effort: Effort,
     goal: Float[np.ndarray, " outputs+features+1"] | float = math.inf,
     most_work: int | None = None,
+    looks: int = _LOOKS,
 ) -> Node:
     """The state in the plane through `place` with this normal, within `goal` if the work allows."""
     basis, outputs = basis_of(neutral), map.outputs.size
@@ -114,11 +116,14 @@ def solve(
         effort = better
     place = root.place + shift[outputs:]
     slack = CURVATURE * float(np.linalg.norm(error.total[outputs:]))
-    unstable = unstable_modes(response, basis, slack)
     values = np.sort_complex(np.linalg.eigvals(basis.T @ response.slopes[outputs:, :-1] @ basis))
-    if unstable is None and np.all(np.abs(values - 1) > BESIDE):  # Then the response is to blame.
-        closer = dataclasses.replace(light, clouds=_SECOND_LOOK, halvings=light.halvings + 1)
-        unstable = unstable_modes(map.response(place, closer)[0], basis, slack)
+
+    def respond(own: Effort) -> Response:
+        return response if own == light else map.response(place, own)[0]
+
+    # Near a fold or a branch point no effort would decide.
+    looks = looks * bool(np.all(np.abs(values - 1) > BESIDE))
+    unstable = decided_modes(respond, light, basis, slack, looks * light.work)
     above = int(np.sum(real_eigenvalues(values) > 1))
     parts = shift[:outputs], np.array(error), np.array([values.real, values.imag])
     return Node(place, _turned(basis, response), tangent, *parts, above, unstable, effort)
@@ -131,7 +136,8 @@ def refined(map: AbstractMap, node: Node, tol: float, with_features: bool) -> No
     goal = np.concatenate([np.full(len(node.value), tol), features, [math.inf]])
     normal = np.copysign(along_parameter(node.place), node.tangent[-1])
     try:
-        new = solve(map, node.place, node.neutral, normal, node.effort, goal, _MOST_WORK)
+        looks = _LOOKS_ALONE if with_features else _LOOKS
+        new = solve(map, node.place, node.neutral, normal, node.effort, goal, _MOST_WORK, looks)
     except Lost:
         return node
     has_jumped = not is_near(new.place, node.place, node.vagueness, BESIDE / 2)

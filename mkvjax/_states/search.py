@@ -9,7 +9,7 @@ import numpy as np
 
 from .accuracy import SAME, Effort, is_near
 from .maps import AbstractMap, Features, Lost, Place
-from .newton import Rule, damped, gap_of, newton
+from .newton import Astray, Rule, damped, gap_of, newton
 from .nodes import BESIDE, Neutral, Node, along_parameter, solve
 from .reach import Reach, scattered_among
 
@@ -27,6 +27,7 @@ class Search:
         # The same states, also at the places where the rough map has them.
         self._sighted = list(self.states)
         self.starts, self.failure = 0, "no start led to one."
+        self._faults: list[str] = []  # why the map had no value, for each start that met that
 
     def everywhere(self, reach: Reach) -> str | None:
         """From its starts, and then between the states found. It says what is surely amiss."""
@@ -43,6 +44,8 @@ class Search:
         at = f" at {self._map.sweep.mention(self._parameter)}" if self._map.sweep else ""
         if not self.states:
             return f"No state was found{at}: {self.failure}"
+        if 2 * len(self._faults) > self.starts:
+            return f"States may be missing{at}, as most starts failed: {self._faults[-1]}"
         if self._is_short(reach):
             return (
                 f"A state is missing{at}, as the count of those found shows. Name a range with "
@@ -69,6 +72,7 @@ class Search:
                 self.state_from(start, damped())
             except Lost as lost:
                 self.failure = str(lost)
+                self._faults += [self.failure] * (not isinstance(lost, Astray))
 
     def state_from(self, start: Features, rule: Rule, patience: int = 1) -> Node:
         """The one to which the rule leads. Only a new one is measured closely."""

@@ -1,13 +1,14 @@
 """A state's growth rates are the roots z of `det(I - transfer(z))`."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Complex
 
-from .accuracy import SURELY, Error
+from .accuracy import SURELY, Effort, Error
 from .maps import Lost, Response
 from .newton import Basis
 
@@ -27,9 +28,26 @@ def real_eigenvalues(values: Complex[np.ndarray, " kept"]) -> np.ndarray:
 
 
 def unstable_modes(response: Response, basis: Basis, slack: float) -> int | None:
-    """By Nyquist's criterion. None if errors, and `slack` in an eigenvalue, could change it."""
+    return _counted(response, basis, slack)[0]
+
+
+def decided_modes(
+    respond: Callable[[Effort], Response], effort: Effort, basis: Basis, slack: float, most_work: int
+) -> int | None:
+    """With more effort, for as long as the response's own errors are to blame."""
+    while True:
+        count, doubt = _counted(respond(effort), basis, slack)
+        if doubt is None or doubt.value < 2 * slack:
+            return count
+        effort = effort.improved(doubt.error, max(doubt.value / 2, doubt.error.total) / SURELY)
+        if effort.work > most_work:
+            return None
+
+
+def _counted(response: Response, basis: Basis, slack: float) -> tuple[int | None, Crossing | None]:
+    """By Nyquist's criterion; or what errors, and `slack` in an eigenvalue, could carry across."""
     if not basis.size:
-        return 0
+        return 0, None
     frequencies = response.frequencies
     gaps, distances = _along_the_axis(response, basis, frequencies)
     # Between two frequencies the curve may pass far nearer to a root than at either.
@@ -45,9 +63,9 @@ def unstable_modes(response: Response, basis: Basis, slack: float) -> int | None
         error = response.error(z, weights * np.exp(-1j * np.angle(value)))
         noise, bias = np.hypot(error.sampling, error.doubt), error.step + error.start
         if distances[nearest] < SURELY * noise + 2 * (bias + response.bias) + slack:
-            return None
+            return None, Crossing(float(distances[nearest]), error)
     ends = np.concatenate([gaps[1:], np.eye(basis.shape[1])[None]])
-    return round(-np.angle(np.linalg.eigvals(np.linalg.solve(gaps, ends))).sum() / math.pi)
+    return round(-np.angle(np.linalg.eigvals(np.linalg.solve(gaps, ends))).sum() / math.pi), None
 
 
 def steady_crossing(response: Response, basis: Basis, count: int) -> Crossing:

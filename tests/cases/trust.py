@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import mkvjax as mk
 from cases.density import HARD, Plain
+from cases.field import Features, fixed
 from mkvjax.domains import Periodic, Reflecting, Sphere
 
 
@@ -80,4 +82,84 @@ SLOPES = {
     ),
     "narrow-law": Trap(Pulled(0.0, 0.001), lambda x: x[0] > 0, [0.0], 564.2, 10, "h"),
     "tiny-parameter": Trap(Pulled(1e-7), lambda x: x[0], [0.0], 1.0, 0.01, "h"),
+}
+
+
+class Search(NamedTuple):
+    model: mk.AbstractModel
+    x0: list[float]
+    states: list[tuple[float, bool]]  # the value and the stability of each
+    tol: float = 3e-3
+    f: Callable = lambda x: x[0]
+
+    def solved(self, key, **options):
+        run = {"tol": self.tol, "x0": self.x0, "key": key}
+        return mk.stationary_states(self.model, self.f, **run | options)
+
+
+class Column(mk.AbstractModel):
+    """Jansen and Rit's, in seconds and mV: three potentials, and then their speeds."""
+
+    input: float = 400.0
+
+    def features(self, y):
+        return 5 / (1 + jnp.exp(0.56 * (6 - jnp.stack([y[1] - y[2], 135 * y[0], 33.75 * y[0]]))))
+
+    def drift(self, x, law):
+        rates = jnp.array([100.0, 100.0, 50.0])
+        sent = law.features * jnp.array([1, 108, 33.75]) + jnp.array([0, self.input, 0])
+        push = jnp.array([3.25, 3.25, 22]) * rates * sent
+        return jnp.concatenate([x[3:], push - 2 * rates * x[3:] - rates**2 * x[:3]])
+
+    def diffusion(self, x, law):
+        return jnp.array([0, 0, 0, 0, 2000.0, 0])
+
+
+def column_state():
+    """The potentials are normal, and the noise spreads only the second, by 1 mV."""
+    z, weights = np.polynomial.hermite_e.hermegauss(40)
+
+    def rate(v):
+        return 5 / (1 + np.exp(0.56 * (6 - v)))
+
+    def gap(v):
+        first = 0.0325 * rate(v + z) @ weights / weights.sum()
+        return 0.0325 * (400 + 108 * rate(135 * first)) - 0.44 * 33.75 * rate(33.75 * first) - v
+
+    return scipy.optimize.brentq(gap, 0, 20)
+
+
+def _steep(y):
+    """Its slope overflows."""
+    return 1 / (1 + jnp.exp(-40 * y))
+
+
+def _in_a_loop(gain):
+    """It is unstable beyond a gain of 8."""
+    return Features(lambda x, m: jnp.stack([-gain * m, x[0], x[1]]) - x, fixed(1), lambda y: y[2])
+
+
+def _sharing(x, m):
+    return (m[1] - 2 * m[0]) * jnp.array([1, -1]) - (x - m)
+
+
+SEARCHES = {
+    "steep-rate": Search(
+        Features(lambda x, m: 2 * m - 1 - x, fixed(0.8), _steep),
+        [-1.0],
+        [(-0.8785, True), (0, False), (0.8785, True)],
+    ),
+    "past-a-hopf-point": Search(_in_a_loop(8.06), [0.0] * 3, [(0, False)]),
+    "conserved-sum": Search(Features(_sharing, fixed(0.1)), [3.0, 0.0], [(1, True)]),
+    "beyond-the-noise": Search(
+        Features(lambda x, m: 3 * m**2 / (1 + m**2) - x, fixed(0.02)),
+        [0.0],
+        [(0, True), ((3 - 5**0.5) / 2, False), ((3 + 5**0.5) / 2, True)],
+    ),
+    "column": Search(Column(), [0.0] * 6, [(column_state(), True)], 0.01, lambda x: x[1] - x[2]),
+    "slow-wells": Search(
+        Features(lambda x, m: x - x**3 + 0.02 - 0.1 * (x - m), fixed(0.25)),
+        [0.0],
+        [(-0.9367, True), (-0.3222, False), (0.9840, True)],
+    ),
 }

@@ -1,5 +1,6 @@
 """Runs a trial, and reads off what the rules ask about."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from mkvjax._base.numerics import ceil_div, power_of_two_below
 from mkvjax._base.threefry import Words
 from mkvjax._estimators import Multilevel
 from mkvjax._loop.devices import Placement
-from mkvjax._loop.driver import Run
+from mkvjax._loop.driver import Run, compiling
 from mkvjax._loop.faults import Fault
 from mkvjax._loop.grid import Grid
 from mkvjax._loop.inspection import Inspection, inspect_events, inspect_potential
@@ -189,11 +190,14 @@ class Pilot:
         assert self.latest is not None
         trial, survey = self.latest
         if self._climbed != (setting := (trial.scheme, trial.dt, trial.particles)):
-            ladder = Ladder(self.term(trial).stages[0].cloud, self.placement.device)
+            ladder = self._ladder(trial)
             self.budget.charge(ladder.cost)
             self.resolution = ladder.climbed(trial.dt, *self._whereabouts(trial, survey))
             self._climbed = setting
         return seen.but(resolution=self.resolution, tol=self.budget.method.tol)
+
+    def _ladder(self, trial: Trial) -> Ladder:
+        return Ladder(self.term(trial).stages[0].cloud, self.placement.device)
 
     def _whereabouts(self, trial: Trial, survey: Survey) -> tuple[Any, Any, Any]:
         """Where and when the levels' particles count, and how widely f varies there."""
@@ -234,7 +238,9 @@ class Pilot:
 
         term = dataclasses.replace(self.term(trial), stages=(surveyor,), grid=grid)
         self.budget.begin(f"Exploring: dt {dt:.3g}, horizon {trial.steps * dt:.3g}", term.cost)
-        samples = self.budget.finish(Run(term, self.placement, self.key), keep)
+        run, is_first = Run(term, self.placement, self.key), not self.budget.cost
+        with compiling([run], self._ladder(trial).program) if is_first else contextlib.nullcontext():
+            samples = self.budget.finish(run, keep)
         found = surveyor.read(np.asarray(samples.means), samples.state, trial.steps)
         return Survey(*found), samples
 

@@ -38,6 +38,7 @@ class Levels(NamedTuple):
     is_coupled: bool = True
     coarser: Mean | None = None  # the step's correction below level 1
     is_rough: bool = False  # whether its order is known to set in late
+    has_kinks: bool = False  # whether what reads the law may have one in it
     unseen: PerOutput | float = 0.0  # the bias from detail that even the shortest step passes over
 
 
@@ -148,7 +149,8 @@ def first_biases(levels: Levels) -> tuple[PerOutput, PerOutput]:
 def _may_be_slow(levels: Levels, part: int) -> np.ndarray | bool:
     """Halves cancel to first order only in what is smooth in the law, and then alone so does 1/N."""
     top = levels.each[-1].parts
-    return levels.is_rough if part == STEP_CORRECTION else top[part][1] > _UNSMOOTH * top[FINE][1]
+    is_at_a_kink = levels.has_kinks & (top[part][1] > _UNSMOOTH * top[FINE][1])
+    return levels.is_rough if part == STEP_CORRECTION else is_at_a_kink
 
 
 def _left_at_half_the_order(

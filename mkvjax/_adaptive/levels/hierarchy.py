@@ -25,6 +25,7 @@ from mkvjax._problem.discontinuities import may_jump
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.controls import Controls
 from mkvjax._steps.schemes import Purpose
+from mkvjax._trace.continuity import is_smooth
 
 from .assessment import Level, Levels, Mean
 from .course import Average, Course, Evidence, Price
@@ -54,6 +55,8 @@ class Hierarchy:
         self._is_rough = any(may_jump(programs[name]) for name in ("f", "drift", "diffusion"))
         self._is_rough |= pilot.equation.signature.has_barriers
         self._is_rough |= traits.trial.purpose is Purpose.FADING_NOISE
+        readers = (each for each in programs.values() if each.keywords_read)
+        self._has_kinks = not all(map(is_smooth, readers))
         self._fitted, self._term = functools.cache(self._fit), functools.cache(self._new_term)
         self._heard = functools.cache(self._hear)
 
@@ -70,7 +73,8 @@ class Hierarchy:
         pairs, pilot = self.terms(course), self._pilot
         each = [_level(*pair, self._price(course, n).effort) for n, pair in enumerate(pairs)]
         is_coupled = course.base.coupled is not False
-        seen = self._seen(course, Levels(each, is_coupled, course.coarser, self._is_rough))
+        levels = Levels(each, is_coupled, course.coarser, self._is_rough, self._has_kinks)
+        seen = self._seen(course, levels)
         if course.plain:
             (controls, left), plain = self._fitted(course.base), self.term(course.plain, 0)
             return seen.but(control_gain=left * _effort(plain, controls) / _effort(plain, None))

@@ -110,8 +110,10 @@ def uncouples_clouds_that_part(course: Course, seen: Evidence) -> Action[Course]
     if not levels.is_coupled or course.base.controls or len(levels.each) < 2:
         return None
     is_dear = not found or found.effort_left(seen.tol) > _NEW_PROGRAMS * seen.pace.compilation
-    top = levels.each[-1].parts
-    if is_dear and top[STEP_CORRECTION][1].max() > _WIDEST_CORRECTION * top[FINE][1].max():
+    top = levels.each[-1]
+    # A kink in the law makes the halves differ widely, and only coupled levels tell its order.
+    correction = top.parts[STEP_CORRECTION] if levels.has_kinks else top.mean
+    if is_dear and correction[1].max() > _WIDEST_CORRECTION * top.parts[FINE][1].max():
         course = course.anew(coupled=False).but(may_try_controls=False, depth=len(levels.each))
         return Retry(course, "Coupled clouds part, so the levels run independently.")
 
@@ -182,13 +184,14 @@ def refines(course: Course, seen: Evidence) -> Action[Course]:
     # Each further level quadruples the effort, where each halving doubles it.
     added = seen.price(count).fewest * seen.price(count).effort * max(1, found.step.max() / tol / 2)
     only_step = seen.levels.is_coupled and np.all(found.particles < found.doubt + _MINOR * tol)
+    only_size = np.all(found.step < found.doubt + _MINOR * tol)
     if only_step and anew < added + seen.pace.compilation + found.effort_left(tol):
         # Controls are fitted anew, and then make another quantity.
         coarser = None if course.base.controls else seen.levels.each[1].parts[STEP_CORRECTION]
         course = course.anew(dt=course.base.dt / 2).but(coarser=coarser, depth=count)
         words = f"Every step is halved, to dt = {course.base.dt:.3g} on the first level."
-    elif np.all(found.step < found.doubt + _MINOR * tol) and found.particles.max() > tol:
-        # One more level would not do, and several would shorten their steps for nothing.
+    elif seen.levels.has_kinks and only_size and found.particles.max() > tol:
+        # At a kink it takes several more levels, which would shorten their steps for nothing.
         course = course.anew(particles=4 * course.base.particles).but(depth=count)
         words = f"Clouds grow fourfold, to {course.base.particles:,} particles on the first level."
     elif seen.cost_of_opening(count + 1, count) > seen.cost_left:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ _UTMOST = 2**30  # the repeats of an effort that nothing can improve on
 
 class DensityMap(AbstractMap):
     solver, rounding, point_goal = "density", 1e-14, 2e-5
+    # In a plane, they follow a narrow law over a long way far sooner than a grid.
+    by_particles: Callable[[], AbstractMap] | None = None
 
     def __init__(
         self, problem: Problem, sweep: Sweep | None, key: Words, tol: float, budget: Budget
@@ -130,6 +132,10 @@ class DensityMap(AbstractMap):
 
     def reached(self, parameter: float, tol: float) -> Reached:
         system = self._system_at(parameter)
+        if self.by_particles and system.axes > 1 and not self._chart.size and math.isfinite(tol):
+            (other := self.by_particles()).prepare()
+            found = other.reached(parameter, tol)
+            return found._replace(features=found.features * other.scale / self.scale)
         with _as_lost():
             if math.isinf(tol):
                 mesh, weights = Stationary(system, self._tol).arrival

@@ -96,6 +96,7 @@ class FrozenMap(AbstractMap):
         self._scattered: dict[str, np.ndarray] = {}
         self._lopsided: dict[str, np.ndarray] = {}
         self._takes_differences, self._tried_at = False, _NOISY
+        self._overflows = False  # whether a slope of the features or of f has, in the controls
         self._chart: tuple[Place, Controls] | None = None  # and where it was made
         self._copied = functools.cache(self._coupled)
         self._group = 8 if placement.platform == "cpu" and not placement.devices else 64
@@ -346,6 +347,7 @@ class FrozenMap(AbstractMap):
             return self._fitted(term, self._chart[1])
         points = self._points(self._finish(term, keeps_state=True))
         charts = charted(cloud.controls, cloud.equation, points)
+        charts = charts.of_coordinates() if self._overflows else charts
         bounded = (charts.bounded_by(np.asarray(each)) for each in bounds_for(cloud.equation))
         fits = (self._fitted(term, each) for each in bounded)
         best: Any = min(fits, key=lambda each: each[1][:, self._own].var(0).sum())
@@ -375,7 +377,10 @@ class FrozenMap(AbstractMap):
         samples = run.finish(_WithoutCheckpoints(self.budget), None if keeps_state else 0)
         if samples.fault and samples.fault.is_certain:
             raise Lost(samples.fault.text)
-        if samples.failed.min() < NEVER or not np.isfinite(samples.means).all():
+        has_failed, tables = samples.failed.min() < NEVER, jax.tree.leaves([samples.means, samples.controls])
+        if has_failed or not all(np.isfinite(each).all() for each in tables):
+            if not has_failed and samples.controls is not None:
+                self._overflows, self._chart = True, None
             cause = samples.fault and samples.fault.text
             raise _Diverged(cause or "with the features held, the particles diverge at any step.")
         return samples

@@ -72,6 +72,11 @@ class Controls:
     def bounded_by(self, bound: Any) -> "Controls":
         return dataclasses.replace(self, chart=dataclasses.replace(self.chart, bound=bound))
 
+    def of_coordinates(self) -> "Controls":
+        """Without those of the features and of f, but of the same form."""
+        slope = self.chart.slope * (np.arange(len(self.chart.slope)) < self.chart.sizes[0])
+        return dataclasses.replace(self, chart=dataclasses.replace(self.chart, slope=slope))
+
     def effort(self, equation: Equation) -> float:
         """Roughly, the plain steps that take as long as the controls of one."""
         outputs = min(equation.signature.outputs.size, 2 + _FEW_OUTPUTS)

@@ -151,17 +151,21 @@ class Differences(Average):
         return [x[:, 0], *(each.reshape(-1, 2).max(1) for each in found)]
 
     def revise(self, course: Course, seen: Evidence) -> Action[Course]:
-        if seen.testimony is None:
+        if seen.hearing is None:
             return Retry(course.but(witness=Summons(1, seen.price(0).fewest)), "")
-        parting = Parting(*seen.testimony.kept)
-        return self._fitted_to_the_law(course, seen, parting) or self._balanced(course, seen, parting)
+        parting = Parting(*seen.hearing.kept)
+        return self._fitted_to_the_law(course, seen, parting) or self._balanced(
+            course, seen, parting
+        )
 
     def _fitted_to_the_law(self, course: Course, seen: Evidence, found: Parting) -> Action[Course]:
         """Copies whose laws do not overlap may differ by nothing, as may those that hardly move."""
         coarsest, widths, ceilings = seen.levels.each[0], self.widths, self.ceilings
         changes = np.abs(self._slopes(coarsest)) * widths[:, None] / (self.rounding / 4 + 1e-300)
         is_lost = np.maximum(found.roundings, changes.max(1) * ~found.roundings.astype(bool))
-        is_lost = (is_lost < _CLEAR_OF_ROUNDING) & (found.gap < _WIDEST_GAP / 8) & (widths < ceilings)
+        is_lost = (
+            (is_lost < _CLEAR_OF_ROUNDING) & (found.gap < _WIDEST_GAP / 8) & (widths < ceilings)
+        )
         if np.any(is_apart := found.gap > _WIDEST_GAP):
             if np.any(widths[is_apart] <= self.floor):
                 return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
@@ -173,7 +177,10 @@ class Differences(Average):
             words = "widened, until the particles move by more than rounding"
         else:
             return None
-        course, reason = course.anew(self.but(widths=widths, ceilings=ceilings)), Reason.WIDTH_ROUNDED
+        course, reason = (
+            course.anew(self.but(widths=widths, ceilings=ceilings)),
+            Reason.WIDTH_ROUNDED,
+        )
         words, else_ = f"Differences are {words}.", GiveUp(Reason.NO_SLOPE)
         return course.revised(words, _MOST_CHANGES, else_, None if is_apart.any() else reason)
 

@@ -97,7 +97,13 @@ def branches(
     goals = Adaptive(tol=tol, max_seconds=max_seconds, max_cost=max_cost)
     if not isinstance(parameter, str):
         raise TypeError(f"parameter must name one field, as 'sigma', got {parameter!r}.")
-    given = Question(model, f, x0, parameter, span, search), solver, goals, key, Placement.of(devices)
+    given = (
+        Question(model, f, x0, parameter, span, search),
+        solver,
+        goals,
+        key,
+        Placement.of(devices),
+    )
     with progress_bar(progress) as monitor, map_for(*given, monitor) as map:
         return draw_diagram(map, ContinuationState(), goals.tol, monitor)
 

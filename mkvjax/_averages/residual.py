@@ -150,7 +150,9 @@ def _evaluated(cloud: Cloud, x: Float[Array, "d n"], number: Array) -> list[Arra
     key, zero, active = jnp.stack([number, number]), jnp.int32(0), jnp.bool(1)
     tick = Tick(zero, zero, jnp.ones((), x.dtype), active, active, key, ALONE_ON_A_CPU)
     # Only the chart is known to be level at a wall, and to be the same at both ends of a ring.
-    names = () if (layout.walled | layout.periodic).any() else ("features", "f", "diffusion", "drift")
+    names = (
+        () if (layout.walled | layout.periodic).any() else ("features", "f", "diffusion", "drift")
+    )
     programs = [equation.programs[name] for name in names if name in equation.programs]
     programs = [each for each in programs if each.reads(0) and is_smooth(each)]
     points = equation.first_points(2)

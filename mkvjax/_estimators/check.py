@@ -65,7 +65,8 @@ def _objections(
     if samples.failed.min() < NEVER or np.any(_moves_on(path) & ~cloud.equation.layout.periodic):
         return (_SKIPPED.format("a coordinate has not settled by the burn-in"),), term.cost
     value, stderr = (
-        np.concatenate(outputs.pieces(each, problem.dtype)) for each in (result.value, result.stderr)
+        np.concatenate(outputs.pieces(each, problem.dtype))
+        for each in (result.value, result.stderr)
     )
     with np.errstate(all="ignore"):
         found = residual.residual_of(cloud, path, placement.device, 0 * value)

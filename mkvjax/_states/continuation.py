@@ -95,7 +95,10 @@ class Continuation:
             search.around(starts)
         else:
             search.on_finding = lambda: self._show(search.states[len(known) :])
-            state.losses += filter(None, [search.everywhere(self._reach)])
+            # Branches stop short of a special point, so their states cannot be counted there.
+            is_clear = not any(abs(point.place[-1] - parameter) < BESIDE for point in state.special)
+            reach = self._reach._replace(is_inward=self._reach.is_inward and is_clear)
+            state.losses += filter(None, [search.everywhere(reach)])
             state.searched.append(parameter)
         state.seeds += search.states[len(known) :]
         state.starts, state.sighted = state.starts + search.starts, []

@@ -99,6 +99,7 @@ class AbstractMap(abc.ABC):
     start: Float[np.ndarray, " features"]  # those of x0, in that unit
     samples: Float[np.ndarray, "n features"] | None = None  # and of where particles can be
     is_covered: bool = False  # whether a state can lie only among those
+    reaches_soon: bool = True  # If not, a diagram asks the dynamics only where a state is missing.
     range: Float[np.ndarray, "2 own"] | None = None  # of the model's features, to search as well
     keeps_units: bool = False  # since states are stored in them
 
@@ -127,6 +128,10 @@ class AbstractMap(abc.ABC):
     @abc.abstractmethod
     def reached(self, parameter: float, tol: float) -> Reached:
         """With the value within `tol`, if the work allows."""
+
+    @abc.abstractmethod
+    def farther(self, factor: float) -> Float[np.ndarray, "n features"]:
+        """Like the samples, but of particles that are this many times as far from their mean."""
 
     def enlarge_units(self, factors: Features) -> None:
         assert self.scale is not None and self.samples is not None

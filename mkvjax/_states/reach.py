@@ -5,6 +5,7 @@ pointing outward, or where its far images come to rest, there is more to search.
 """
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -17,8 +18,10 @@ from .maps import AbstractMap, Features, Lost
 
 _EXTREMES = 6  # far samples to start from: both ends of three directions
 _INNER = 0.4  # a second start on the way to each, since a mean lies well inside its samples
-_RADII = 4.0 ** np.arange(1, 7)  # in spreads. The first is beyond the samples.
-_BISECTIONS, _MOST_LEAPS = 3, 4
+_FACTORS = 2 * 4.0 ** np.arange(6)  # on a particle's distance from the others' mean
+_NEAR = 4  # in spreads, within which the samples show the way
+_EDGE = 1e-3
+_BISECTIONS, _MOST_LEAPS = 4, 4
 _AT_REST = 0.02  # of its distance, by which an image still moves
 _WIDEST = 8  # in the features' units, which are enlarged until all that is searched lies within it
 _IN_A_RANGE = 16  # starts, for each of up to three features
@@ -30,16 +33,20 @@ class Reach(NamedTuple):
     is_inward: bool  # whether the map points inward far from them, so that states can be counted
 
 
-def reach_of(map: AbstractMap, parameters: Sequence[float], known: Sequence[Features]) -> Reach:
-    """It takes in the `known` places, and may enlarge the map's units."""
+def reach_of(map: AbstractMap, parameters: Sequence[float]) -> Reach:
+    """It takes in the states to which x0 leads, and may enlarge the map's units."""
     assert map.samples is not None
-    centre, is_inward = map.samples.mean(0), True
+    centre, is_inward, known = map.samples.mean(0), True, []
+    for parameter in parameters if map.reaches_soon or not map.sweep else ():
+        with contextlib.suppress(Lost):
+            known.append(map.reached(parameter, np.inf).features)
     far = [*known, *_within(map.range, map.scale)]
-    for parameter in parameters:
-        for direction in [] if map.is_covered else _rays(map.samples):
-            ray = _Ray(map, parameter, centre, direction)
-            far += ray.findings()
-            is_inward &= ray.is_inward
+    for places, parameter in itertools.product(
+        [] if map.is_covered else _rays(map, centre), parameters
+    ):
+        ray = _Ray(map, parameter, centre)
+        far += ray.findings(places)
+        is_inward &= ray.is_inward
     starts = np.array([*known, map.start, *_spread_over(map.samples), *far[len(known) :]])
     factors = np.maximum(np.abs(np.array([centre, *far]) - centre).max(0) / _WIDEST, 1)
     if not map.keeps_units and np.any(factors > 1):
@@ -78,47 +85,49 @@ def with_range(map: AbstractMap, given: Any) -> AbstractMap:
 
 
 class _Ray:
-    def __init__(self, map: AbstractMap, parameter: float, centre: Features, direction: Features):
-        self._map, self._parameter = map, parameter
-        self._centre, self._direction, self.is_inward = centre, direction, False
+    def __init__(self, map: AbstractMap, parameter: float, centre: Features):
+        self._map, self._parameter, self._centre, self.is_inward = map, parameter, centre, False
 
-    def findings(self) -> list[Features]:
-        """It ends where the map has no value."""
+    def findings(self, places: Sequence[Features]) -> list[Features]:
+        """They lie ever farther out. It ends where the map has no value."""
         found, last = [], None
         with contextlib.suppress(Lost):
-            for radius in _RADII:
-                is_inward, image = self._at(radius)
-                if last is not None and is_inward != self.is_inward:
-                    found.append(self._turn(radius / 4, radius, is_inward))
-                self.is_inward, last = is_inward, image
+            for place in places:
+                before, (self.is_inward, image) = self.is_inward, self._at(place)
+                if last is not None and before != self.is_inward:
+                    found.append(self._turn(last[0], place))
+                last = place, image
         with contextlib.suppress(Lost):
-            found += self._rest(last) if last is not None and self.is_inward else []
+            found += self._rest(last[1]) if last is not None and self.is_inward else []
         return found
 
     def _image(self, features: Features) -> Features:
         return self._map.image(np.append(features, self._parameter))
 
-    def _at(self, radius: float) -> tuple[bool, Features]:
-        image = self._image(self._centre + radius * self._direction)
-        return bool((image - self._centre) @ self._direction < radius), image
+    def _at(self, place: Features) -> tuple[bool, Features]:
+        """At the edge of what features can be, the image may be that place itself."""
+        image, way = self._image(place), place - self._centre
+        return bool((image - place) @ way < _EDGE * way @ way), image
 
-    def _turn(self, near: float, far: float, is_inward_there: bool) -> Features:
+    def _turn(self, near: Features, far: Features) -> Features:
         for _ in range(_BISECTIONS):
-            middle = (near * far) ** 0.5
-            near, far = (near, middle) if self._at(middle)[0] == is_inward_there else (middle, far)
-        return self._centre + (near * far) ** 0.5 * self._direction
+            middle = (near + far) / 2
+            near, far = (near, middle) if self._at(middle)[0] == self.is_inward else (middle, far)
+        return (near + far) / 2
 
     def _rest(self, place: Features) -> Iterator[Features]:
         """Where the images of a place lead, by Steffensen's leaps, unless that is near."""
         for _ in range(_MOST_LEAPS):
-            if (distance := np.linalg.norm(place - self._centre)) < _RADII[0]:
+            if (distance := np.linalg.norm(place - self._centre)) < _NEAR:
                 return
             first = self._image(place) - place
+            if np.linalg.norm(first) > 2 * distance:  # Such images only fly apart.
+                return
             second = self._image(place + first) - place - first
             ratio = np.nan_to_num(second @ first / (first @ first))
             leap = first + second / (1 - ratio if ratio < 1 else 1)
             place = place + leap
-            if np.linalg.norm(leap) < _AT_REST * distance:
+            if np.linalg.norm([first, leap]) < _AT_REST * distance:
                 yield place
                 return
 
@@ -130,27 +139,35 @@ def _within(ends: Float[np.ndarray, "2 own"] | None, scale: Any) -> list[Feature
     return [high, *scattered_among([low, high], _IN_A_RANGE * min(ends.shape[1], 3))]
 
 
-def _rays(samples: Float[np.ndarray, "n features"]) -> list[Features]:
-    found: list[Features] = []
-    for way in _extremes(samples) - samples.mean(0):
-        way = way / (np.linalg.norm(way) or np.inf)
-        if way.any() and all(way @ other < _ALIKE for other in found):
-            found.append(way)
+def _rays(map: AbstractMap, centre: Features) -> list[list[Features]]:
+    """The features of a few particles, as each is moved ever farther out."""
+    tables, rays = np.array([map.farther(factor) - centre for factor in _FACTORS]), []
+    for particle in _extremes(np.nan_to_num(tables[0], posinf=0, neginf=0)):
+        ray, least = [], _NEAR
+        for way in tables[:, particle]:
+            if least <= (distance := np.linalg.norm(way)) < np.inf:
+                ray, least = [*ray, way], 2 * distance
+        if ray and not any(_cosine(ray[-1], other[-1]) > _ALIKE for other in rays):
+            rays.append(ray)
+    return [[centre + way for way in ray] for ray in rays]
+
+
+def _cosine(a: Features, b: Features) -> float:
+    return float(a @ b / np.linalg.norm(a) / np.linalg.norm(b))
+
+
+def _extremes(samples: Float[np.ndarray, "n features"]) -> list[int]:
+    """Each sample that is farthest from their mean and from all before it."""
+    found, distances = [], np.linalg.norm(samples - samples.mean(0), axis=1)
+    for _ in range(min(_EXTREMES, len(samples))):
+        found.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(samples - samples[found[-1]], axis=1))
     return found
 
 
-def _extremes(samples: Float[np.ndarray, "n features"]) -> Float[np.ndarray, "few features"]:
-    """Each sample that is farthest from their mean and from all before it."""
+def _spread_over(samples: Float[np.ndarray, "n features"]) -> list[Features]:
     centre, axes = samples.mean(0), np.eye(samples.shape[1])
     if not samples.std(0).any():  # Without noise, the particles show no range.
         samples = centre + 2 * np.vstack([axes, -axes])
-    far = [centre]
-    for _ in range(min(_EXTREMES, len(samples))):
-        distances = np.linalg.norm(samples[:, None] - np.array(far)[None], axis=2).min(1)
-        far.append(samples[distances.argmax()])
-    return np.array(far[1:])
-
-
-def _spread_over(samples: Float[np.ndarray, "n features"]) -> list[Features]:
-    centre, far = samples.mean(0), _extremes(samples)
+    far = samples[_extremes(samples)]
     return [centre, *far, *(centre + _INNER * (far - centre))]

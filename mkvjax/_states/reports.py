@@ -1,7 +1,5 @@
 """Runs a search or a continuation on a map, and says what it found, also if it was cut short."""
 
-import contextlib
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -33,10 +31,7 @@ def find_states(map: AbstractMap, tol: float, monitor: Monitor) -> StationarySta
         with np.errstate(all="ignore"):
             map.prepare()
             monitor.begin("Searching", None)
-            reached = []
-            with contextlib.suppress(Lost):
-                reached.append(map.reached(0.0, math.inf).features)
-            troubles += filter(None, [search.everywhere(reach_of(map, [0.0], reached))])
+            troubles += filter(None, [search.everywhere(reach_of(map, [0.0]))])
             for number, node in enumerate(search.states):
                 monitor.begin(f"Refining state {number + 1} of {len(search.states)}", None)
                 search.states[number] = node = refined(map, node, tol, with_features=True)
@@ -89,7 +84,8 @@ def draw_diagram(
         with np.errstate(all="ignore"):
             map.keeps_units = state.scale is not None
             map.prepare()
-            reach = reach_of(map, [0.0, SPAN], [])
+            prepared, reach = map.cost, reach_of(map, [0.0, SPAN])
+            before -= (map.cost - prepared) * map.keeps_units  # The first run has counted it.
             state.scale, state.chart, state.finished_at = map.scale, map.chart, None
             Continuation(map, reach, state, tol, monitor, saved).run()
     except (GiveUp, Lost) as stop:

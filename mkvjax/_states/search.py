@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .accuracy import SAME, Effort, is_near
+from .accuracy import CURVATURE, SAME, Effort, is_near
 from .maps import AbstractMap, Features, Lost, Place
 from .newton import Astray, Rule, damped, gap_of, newton
 from .nodes import BESIDE, Neutral, Node, along_parameter, solve
 from .reach import Reach, scattered_among
 
-_MORE_STARTS = 32  # where the count shows that a state is missing
+# Where the count shows that a state is missing: starts beside each one, and then anywhere.
+_BESIDE_A_STATE, _MOST_WAYS, _MORE_STARTS = (0.15, -0.15, 0.6, -0.6, 2.4, -2.4), 3, 32
 _ROUNDINGS = 100  # of the map, by which a true symmetry may seem broken
 
 
@@ -37,8 +38,10 @@ class Search:
             count = len(self.states)
             with contextlib.suppress(Lost):
                 self.around([self._map.reached(self._parameter, math.inf).features])
-            places = [*reach.starts, *(state.place[:-1] for state in self.states)]
-            for start in scattered_among(places, _MORE_STARTS):
+            found = [state.place[:-1] for state in self.states]
+            ways = np.eye(len(reach.starts[0]))[:_MOST_WAYS]
+            beside = [c + size * way for size in _BESIDE_A_STATE for c in found for way in ways]
+            for start in [*beside, *scattered_among(reach.starts + beside, _MORE_STARTS)]:
                 self.around([start] * self._is_short(reach))
             self._between(count)
         at = f" at {self._map.sweep.mention(self._parameter)}" if self._map.sweep else ""
@@ -49,7 +52,7 @@ class Search:
         if self._is_short(reach):
             return (
                 f"A state is missing{at}, as the count of those found shows. Name a range with "
-                f"search=(low, high). A start failed since {self.failure}"
+                f"search=(low, high).{''.join(' A start failed: ' + each for each in self._faults[-1:])}"
             )
 
     def _between(self, first: int) -> None:
@@ -60,7 +63,8 @@ class Search:
 
     def _is_short(self, reach: Reach) -> bool:
         """For a map that points inward, the signs of `det(I - DF)` over all states sum to 1."""
-        has_signs = all(state.unstable is not None for state in self.states)
+        gaps = (np.hypot(*(state.eigenvalues - [[1], [0]])) for state in self.states)
+        has_signs = all(np.all(gap > 2 * CURVATURE * SAME) for gap in gaps)  # else two may be one
         if not (reach.is_inward and has_signs) or any(len(n.neutral) for n in self.states):
             return not self.states
         return sum((-1) ** state.above for state in self.states) != 1

@@ -32,7 +32,11 @@ def unstable_modes(response: Response, basis: Basis, slack: float) -> int | None
 
 
 def decided_modes(
-    respond: Callable[[Effort], Response], effort: Effort, basis: Basis, slack: float, most_work: int
+    respond: Callable[[Effort], Response],
+    effort: Effort,
+    basis: Basis,
+    slack: float,
+    most_work: int,
 ) -> int | None:
     """With more effort, for as long as the response's own errors are to blame."""
     while True:
@@ -56,7 +60,10 @@ def _counted(response: Response, basis: Basis, slack: float) -> tuple[int | None
         more = np.linspace(*frequencies[around], _IN_A_LOOK)[1:-1]
         order = np.argsort(frequencies := np.append(frequencies, more))
         pairs = zip((gaps, distances), _along_the_axis(response, basis, more), strict=True)
-        frequencies, (gaps, distances) = frequencies[order], (np.concatenate(p)[order] for p in pairs)
+        frequencies, (gaps, distances) = (
+            frequencies[order],
+            (np.concatenate(p)[order] for p in pairs),
+        )
     for nearest in {0, int(distances.argmin())}:
         z = 1j * frequencies[nearest]
         value, weights = _nearest_modes(response, basis, z)
@@ -96,7 +103,9 @@ def oscillating_crossing(response: Response, basis: Basis) -> Crossing:
     return Crossing(z.real / abs(z), response.error(z, weights))
 
 
-def _along_the_axis(response: Response, basis: Basis, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _along_the_axis(
+    response: Response, basis: Basis, frequencies: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """At each frequency, the identity less the transfer, and the size of its least eigenvalue."""
     gaps = np.eye(basis.shape[1]) - basis.T @ response.transfer(1j * frequencies) @ basis
     return gaps, np.abs(np.linalg.eigvals(gaps)).min(1)

@@ -4,7 +4,7 @@
 
 The first has the cases of tests/cases/trust.py, and the next four draw from tests/cases/generated.py.
 `price` gives the work on the cases of tests/cases, and `alarms` checks sound runs of a fixed method.
-Draws run in two processes. To study another checkout, put it first on PYTHONPATH, and give
+To study another checkout, put it first on PYTHONPATH, and give
 `--answers` a folder that a run of this one has filled.
 """
 
@@ -37,8 +37,16 @@ def judged(name, trap, key, options):
     errors = np.ravel(np.abs(value - trap.exact)) / trap.tol
     is_amiss = not result.converged or errors.max() > 3 or result.warnings
     if is_amiss or options.verbose:
-        seconds, verdict = time.perf_counter() - began, "WRONG" * bool(errors.max() > 4 and result.converged)
-        print(f"  {name}\n    off by {errors.max():.2f} tol, work {result.cost:.1e}, {seconds:.0f} s.", verdict, *result.warnings, flush=True)
+        seconds, verdict = (
+            time.perf_counter() - began,
+            "WRONG" * bool(errors.max() > 4 and result.converged),
+        )
+        print(
+            f"  {name}\n    off by {errors.max():.2f} tol, work {result.cost:.1e}, {seconds:.0f} s.",
+            verdict,
+            *result.warnings,
+            flush=True,
+        )
     return errors if result.converged else None, bool(result.converged and result.warnings)
 
 
@@ -70,13 +78,20 @@ def of_a_search(options, number):
         "states": len(known),
         "invented": sum(all(a is not state for a, _ in pairs) for state in found),
         "of the wrong stability": sum({a.stable, b.stable} == {True, False} for a, b in pairs),
-        "missed in silence": found.converged * sum(all(b is not n for _, b in pairs) for n in known),
+        "missed in silence": found.converged
+        * sum(all(b is not n for _, b in pairs) for n in known),
         "searches not converged": not found.converged,
         "of the density's not converged": not known.converged,
     }
     if sum(counts.values()) > len(known) or options.verbose:
         shown = [[(float(f"{s.value:.4f}"), s.stable) for s in each] for each in (found, known)]
-        print(f"  {number}: {generated.in_words(model)}\n   ", *shown, *found.warnings, *known.warnings, flush=True)
+        print(
+            f"  {number}: {generated.in_words(model)}\n   ",
+            *shown,
+            *found.warnings,
+            *known.warnings,
+            flush=True,
+        )
     return counts
 
 
@@ -96,7 +111,10 @@ def price(options):
         for name, case in CASES.items():
             if tol > 1e-4 or name != "desai-zwanzig-1.5":
                 keys = jax.random.split(jax.random.key(options.seed), 2)
-                runs = (mk.estimate(case.model, case.f, mk.Adaptive(tol=tol), x0=case.x0, key=key) for key in keys)
+                runs = (
+                    mk.estimate(case.model, case.f, mk.Adaptive(tol=tol), x0=case.x0, key=key)
+                    for key in keys
+                )
                 costs[name] = float(f"{np.mean([run.cost for run in runs]):.3g}")
         print(f"Work at {tol:g}:", costs, flush=True)
 
@@ -129,11 +147,14 @@ def main():
     parser.add_argument("--only", type=int, nargs="+", help="the draws of these numbers")
     parser.add_argument("--max-seconds", type=float, default=300)
     parser.add_argument("--answers", help="a folder that keeps the draws and their answers")
+    parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--verbose", action="store_true")
     options, context = parser.parse_args(), multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as scratch:
         options.answers = options.answers or scratch
-        with concurrent.futures.ProcessPoolExecutor(2, context, share_programs, [options.answers]) as pool:
+        with concurrent.futures.ProcessPoolExecutor(
+            options.processes, context, share_programs, [options.answers]
+        ) as pool:
             for name in options.studies:
                 if name == "price":
                     price(options)

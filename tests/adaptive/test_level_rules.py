@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mkvjax as mk
+from mkvjax._adaptive.checks.witness import Hearing
 from mkvjax._adaptive.diagnosis.traits import Traits
 from mkvjax._adaptive.diagnosis.trial import Trial
 from mkvjax._adaptive.levels.assessment import Level, Levels, assess_as
@@ -184,15 +185,23 @@ def test_a_plan_leaves_little_of_the_start(relaxation, exponent, period):
 
 
 @pytest.mark.parametrize(
-    ("bias", "error", "width"), [(0.0, 1e-4, 1 / 32), (0.1, 1e-4, 1 / 256), (0.0, 10.0, 1 / 16)]
+    ("bias", "error", "parting", "width"),
+    [
+        (0.0, 1e-4, (0.01, 0.05, 1e5), 1 / 32),
+        (0.1, 1e-4, (0.01, 0.05, 1e5), 1 / 256),
+        (0.0, 10.0, (0.01, 0.05, 1e5), 1 / 16),
+        (0.0, 1e-4, (0.9, 4.8, 1e5), 1 / 512),
+        (0.0, 1e-4, (0.0, 0.0, 3.0), 1),
+    ],
+    ids=["sound", "biased", "noisy", "apart", "lost-in-rounding"],
 )
-def test_a_difference_is_narrowed_for_its_bias_and_widened_for_its_noise(bias, error, width):
+def test_the_width_of_a_difference_follows_what_it_shows(bias, error, parting, width):
     quantity = Differences(0 * ONE, 0 * ONE, {}, ONE, ONE / 32, 1e-6, np.inf * ONE)
+    parting = [each * ONE for each in parting]
     level = Level(16, 1e5, np.array([[1.0, 1.0, bias], [0.0, 0.0, error]]))
     course = plan_for(TRAITS, 1e-2, ON_A_CPU).state.but(quantity=quantity)
-    action = quantity.revise(
-        course, Evidence(mk.Adaptive(tol=1e-2), TRAITS, ON_A_CPU, Levels([level]), None)
-    )
+    seen = Evidence(mk.Adaptive(tol=1e-2), TRAITS, ON_A_CPU, Levels([level]), None)
+    action = quantity.revise(course, seen.but(hearing=Hearing(1, None, None, parting)))
     assert (action.state if action else course).quantity.widths == width
 
 

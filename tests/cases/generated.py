@@ -64,7 +64,9 @@ class Line(InUnits):
         low, high = self.origin - math.pi * self.unit, self.origin + math.pi * self.unit
         if self.space == "ring":
             return Periodic(low, high)
-        return {"box": Reflecting(low, high), "half": Reflecting(self.origin, math.inf)}.get(self.space)
+        return {"box": Reflecting(low, high), "half": Reflecting(self.origin, math.inf)}.get(
+            self.space
+        )
 
     def features(self, y):
         return jnp.sin(self.z(y)) if self.space == "ring" else self.z(y)
@@ -80,7 +82,9 @@ class Line(InUnits):
             force = -z + self.wells * jnp.tanh(2 * z) + self.tilt
         force += self.ripple[0] * self.ripple[1] * jnp.sin(self.ripple[1] * z)
         if self.coupling == "mean":
-            return force + self.strength * law.features * (jnp.cos(z) if self.space == "ring" else 1)
+            return force + self.strength * law.features * (
+                jnp.cos(z) if self.space == "ring" else 1
+            )
         return force + (self.strength * law.kernel if self.coupling == "kernel" else 0)
 
     def noise(self, z):
@@ -100,7 +104,9 @@ class Plane(InUnits):
 
     def force(self, z, law):
         slow, fast = z
-        force = -slow + self.wells * jnp.tanh(2 * slow) + self.tilt + self.strength * law.features[0]
+        force = (
+            -slow + self.wells * jnp.tanh(2 * slow) + self.tilt + self.strength * law.features[0]
+        )
         if self.link == "velocity":
             return jnp.stack([fast, force - self.speed * fast])
         if self.link == "rotation":
@@ -146,7 +152,13 @@ class Phases(InUnits):
         if self.form == "rate":
             return -z + self.gain * (2 * m - 1) + self.tilt
         if self.form == "steps":
-            return -z + m + self.gain * jnp.sin(self.steepness * m) * jnp.exp(-(m**2) / 8) - m / 8 + self.tilt
+            return (
+                -z
+                + m
+                + self.gain * jnp.sin(self.steepness * m) * jnp.exp(-(m**2) / 8)
+                - m / 8
+                + self.tilt
+            )
         return -z + self.gain * m**2 / (1 + m**2) + self.tilt
 
     def noise(self, z):
@@ -228,7 +240,11 @@ def moments(model, along, start, time):
     fades = [0 * m if time is None else scipy.linalg.expm(-m * time) for m in (whole, model.own)]
     slope = (np.eye(len(whole)) - fades[0]) @ np.linalg.solve(whole, model.push)
     covariance = covariance - fades[1] @ covariance @ fades[1].T
-    return along @ (fades[0] @ start + model.tilt * slope), along @ slope, along @ covariance @ along
+    return (
+        along @ (fades[0] @ start + model.tilt * slope),
+        along @ slope,
+        along @ covariance @ along,
+    )
 
 
 def of_a_normal(f, mean, variance):
@@ -248,7 +264,9 @@ def answer(model, f, x0, tol, question, times):
         start, found = model.z(np.array(x0)), []
         for time in times or [None]:
             mean, slope, variance = moments(model, f.along, start, time and time / model.time)
-            low, value, high = (of_a_normal(f, mean + n * 1e-6 * slope, variance) for n in (-1, 0, 1))
+            low, value, high = (
+                of_a_normal(f, mean + n * 1e-6 * slope, variance) for n in (-1, 0, 1)
+            )
             found.append((high - low) / 2e-6 / model.reach if question == "slope" else value)
         return np.array(found if times else found[0])
     trap = Trap(model, f, x0, math.nan, tol / 20, "h" if question == "slope" else None, times)
@@ -276,8 +294,12 @@ def drawn(question, seed, number):
         x0 = [float(np.float32(each)) for each in model.origin + model.unit * start]
         times = None
         if question == "curve":
-            times = sorted(float(np.float32(model.time * between(random, 0.05, 5))) for _ in range(4))
-        size = {"jump": 0.5, "bump": 0.5 * width["bump"] ** 0.5 if kind == "bump" else 0}.get(kind, 1)
+            times = sorted(
+                float(np.float32(model.time * between(random, 0.05, 5))) for _ in range(4)
+            )
+        size = {"jump": 0.5, "bump": 0.5 * width["bump"] ** 0.5 if kind == "bump" else 0}.get(
+            kind, 1
+        )
         tol = size * between(random, 4e-3, 4e-2) * (3 / model.reach if question == "slope" else 1)
         if kind == "norm" and question == "average" and random.random() < 0.7:
             # At its kink, where the bias falls only as the root of the particles' number.
@@ -300,14 +322,25 @@ def drawn_search(seed, number):
     }[form]
     model = Phases(*units(random, tilt * random.uniform(-1, 1)), form, gain, steepness, sigma)
     f = Seen("mean", model.unit, model.origin, np.ones(1))
-    return model, f, [model.origin + model.unit * random.choice([0, 1]) * random.uniform(-2, 2)], 1e-2
+    return (
+        model,
+        f,
+        [model.origin + model.unit * random.choice([0, 1]) * random.uniform(-2, 2)],
+        1e-2,
+    )
 
 
 def in_words(model):
     def shown(value):
         if isinstance(value, np.ndarray) and value.size > 2:
             return f"<{len(value)}>"
-        return value if value is None or isinstance(value, str) else np.array2string(np.asarray(value), precision=3)
+        return (
+            value
+            if value is None or isinstance(value, str)
+            else np.array2string(np.asarray(value), precision=3)
+        )
 
-    fields = (f"{each.name} {shown(getattr(model, each.name))}" for each in dataclasses.fields(model))
+    fields = (
+        f"{each.name} {shown(getattr(model, each.name))}" for each in dataclasses.fields(model)
+    )
     return f"{type(model).__name__}: {', '.join(fields)}"

@@ -73,7 +73,9 @@ AVERAGES = {
     "loud-circle": _on_a_circle(),
     "rough-noise": Trap(*HARD["rough-noise"][:3], HARD["rough-noise"].exact[0]),
     "fast-square": Trap(_FAST, lambda x: x[0] ** 2, [0.0, 0.0], 200 / 1001, 0.03),
-    "no-order": Trap(mk.models.Kuramoto(coupling=0.5), mk.models.Kuramoto.order_parameter, [0.0], 0.0),
+    "no-order": Trap(
+        mk.models.Kuramoto(coupling=0.5), mk.models.Kuramoto.order_parameter, [0.0], 0.0
+    ),
     "no-mean": Trap(mk.models.Dawson(sigma=1.3), lambda x, law: abs(law.features[0]), [1.0], 0.0),
 }
 SLOPES = {

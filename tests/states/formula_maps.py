@@ -89,14 +89,21 @@ class FormulaMap(AbstractMap):
 
     def reached(self, parameter, tol):
         c = self.start
-        for _ in range(2000):
-            c = c + 0.01 * (self._columns(np.append(c, parameter))[-len(c) :] - c)
-        return Reached(c, np.ravel(self.f(c * self.scale)), np.full(self.outputs.size, 1e-6))
+        for _ in range(400):
+            move = self._columns(np.append(c, parameter))[-len(c) :] - c
+            c = c + move / 20
+        if np.abs(move).max() > 1e-3:
+            raise Lost("the formula does not come to rest.")
+        return Reached(c, np.ravel(self.f(c * self.scale)), np.full(self.outputs.size, 1e-4))
+
+    def farther(self, factor):
+        return factor * self.samples
 
     def _columns(self, place):
-        c = place[:-1] * self.scale
+        scale = 1 if self.scale is None else self.scale
+        c = place[:-1] * scale
         image = c + self.flow(c, self.sweep and self.sweep.at(place[-1]))
-        columns = np.append(self.f(c), image / self.scale)
+        columns = np.append(self.f(c), image / scale)
         if not np.isfinite(columns).all():
             raise Lost("the formula has no value.")
         return columns

@@ -46,7 +46,7 @@ class Summons(NamedTuple):
         return dataclasses.replace(level, **changes, clouds=self.clouds, stream=_STREAM)
 
 
-class Testimony(NamedTuple):
+class Hearing(NamedTuple):
     depth: int
     average: Residual  # of each column of the quantity, over the run
     residual: Residual | None  # of each output, where the equation can be asked

@@ -239,7 +239,9 @@ class Pilot:
         term = dataclasses.replace(self.term(trial), stages=(surveyor,), grid=grid)
         self.budget.begin(f"Exploring: dt {dt:.3g}, horizon {trial.steps * dt:.3g}", term.cost)
         run, is_first = Run(term, self.placement, self.key), not self.budget.cost
-        with compiling([run], self._ladder(trial).program) if is_first else contextlib.nullcontext():
+        with (
+            compiling([run], self._ladder(trial).program) if is_first else contextlib.nullcontext()
+        ):
             samples = self.budget.finish(run, keep)
         found = surveyor.read(np.asarray(samples.means), samples.state, trial.steps)
         return Survey(*found), samples

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mkvjax._adaptive.checks.witness import Summons, Testimony
+from mkvjax._adaptive.checks.witness import Hearing, Summons
 from mkvjax._adaptive.diagnosis.traits import PerOutput, Traits
 from mkvjax._adaptive.interface import Adaptive
 from mkvjax._adaptive.loop import Action, Retry, Value
@@ -112,7 +112,7 @@ class Evidence(Value):
     fault: Fault | None = None
     remembers_start: bool = False  # whether the coarsest level shows a trend
     summons: Callable[[], Summons] | None = None  # for a witness that the work so far affords
-    testimony: Testimony | None = None
+    hearing: Hearing | None = None
     step_cost: int = 0  # of one of its clouds
     # For each output, the effort that fitted controls take to a given variance, over that without.
     control_gain: Float[np.ndarray, " outputs"] | None = None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mkvjax._adaptive.checks.witness import Summons, Testimony, is_stationary
+from mkvjax._adaptive.checks.witness import Hearing, Summons, is_stationary
 from mkvjax._adaptive.diagnosis.pilot import Pilot
 from mkvjax._adaptive.diagnosis.traits import NEGLIGIBLE, PerOutput, Traits
 from mkvjax._averages import diagnostics, residual
@@ -64,10 +64,10 @@ class Hierarchy:
         try:
             self._grow(course)
             bare = Course(course.base, course.quantity, course.is_sparing)
-            testimony = course.witness and self._heard(bare, course.witness)
+            hearing = course.witness and self._heard(bare, course.witness)
         except _Diverged as diverged:
             return self._seen(course, Levels()).but(diverged=True, fault=diverged.fault)
-        return self.measured(course).but(testimony=testimony)
+        return self.measured(course).but(hearing=hearing)
 
     def measured(self, course: Course) -> Evidence:
         pairs, pilot = self.terms(course), self._pilot
@@ -137,7 +137,7 @@ class Hierarchy:
         bias = np.tile(bias, times)[self._pilot.equation.signature.outputs.stacking(times, 1)]
         return course.quantity.unseen(bias, found.share(dt), coarsest)
 
-    def _hear(self, course: Course, summons: Summons) -> Testimony:
+    def _hear(self, course: Course, summons: Summons) -> Hearing:
         level, pilot, quantity = self.term(course, 0), self._pilot, course.quantity
         term, cloud = summons.term(level), level.stages[0].cloud
         asks = is_stationary(level) and self._traits.has_settled and summons.depth > 1
@@ -157,8 +157,10 @@ class Hierarchy:
         error, found = np.maximum(error, np.sqrt(usual)), None
         if len(x):
             plain = dataclasses.replace(cloud, controls=None)
-            found = residual.residual_of(plain, x[:, None], pilot.placement.device, self._traits.particle_variance)
-        return Testimony(summons.depth, residual.Residual(value, error, 0 * value), found, kept)
+            found = residual.residual_of(
+                plain, x[:, None], pilot.placement.device, self._traits.particle_variance
+            )
+        return Hearing(summons.depth, residual.Residual(value, error, 0 * value), found, kept)
 
     def _price(self, course: Course, level: int) -> Price:
         """Clouds come in multiples of a unit, on any devices, so one program runs them all."""

@@ -128,10 +128,10 @@ def calls_a_witness(course: Course, seen: Evidence) -> Action[Course]:
 
 def heeds_the_witness(course: Course, seen: Evidence) -> Action[Course]:
     found, base = seen.assessment, course.base
-    if not (found and seen.testimony and seen.testimony.depth >= LEAST_DEPTH):
+    if not (found and seen.hearing and seen.hearing.depth >= LEAST_DEPTH):
         return None
     step, particles = first_biases(seen.levels)
-    if seen.testimony.disputes(found.value, found.rmse, step, particles + seen.tol):
+    if seen.hearing.disputes(found.value, found.rmse, step, particles + seen.tol):
         times = {} if seen.traits.is_curve else {"horizon": 2 * base.horizon}
         course = course.anew(dt=base.dt / 4, burn_in=2 * base.burn_in, **times)
         words = f"It disputes them, so dt is cut to {base.dt / 4:.3g}"

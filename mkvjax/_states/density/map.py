@@ -12,6 +12,7 @@ from mkvjax._adaptive import Budget, GiveUp
 from mkvjax._base.threefry import Words
 from mkvjax._density.equation.feedback import NUDGE, Turn
 from mkvjax._density.equation.field import Field
+from mkvjax._density.equation.pointwise import Pointwise
 from mkvjax._density.equation.system import System, equation_of
 from mkvjax._density.failures import NotServed, Unsolved
 from mkvjax._density.interface import FokkerPlanck
@@ -24,7 +25,17 @@ from mkvjax._problem.equation import with_model_parameters
 from mkvjax._problem.outputs import Outputs
 from mkvjax._problem.problem import Problem
 from mkvjax._states.accuracy import Effort
-from mkvjax._states.maps import NO_LAW, SPAN, AbstractMap, Features, Lost, Place, Reached, Slopes, Sweep
+from mkvjax._states.maps import (
+    NO_LAW,
+    SPAN,
+    AbstractMap,
+    Features,
+    Lost,
+    Place,
+    Reached,
+    Slopes,
+    Sweep,
+)
 
 from .chart import Chart
 from .held import ROUGH, Held, HeldLaws, Solved, level_of
@@ -80,7 +91,9 @@ class DensityMap(AbstractMap):
         self._far_laws = HeldLaws(self._chart, mesh, weights, self._tol)
         is_bounded = np.isfinite([side.kind.bounds for side in self._system.sides]).all()
         self.is_covered = bool(is_bounded or self._chart.size)
-        samples = self._laws.readers(field)[mesh.typical(weights, _SAMPLES, _TAILS)]
+        self.reaches_soon = self._system.axes == 1 and not self.is_covered
+        typical = mesh.typical(weights, _SAMPLES, _TAILS)
+        samples, self._places = self._laws.readers(field)[typical], mesh.nodes[typical]
         self.features = Outputs.like(samples[0])
         if self.scale is None:
             size, spread = np.abs(samples).max(0), samples.std(0)
@@ -141,12 +154,22 @@ class DensityMap(AbstractMap):
                 mesh, weights = Stationary(system, self._tol).arrival
                 field, rmse = Field(system, mesh, self._hot.field.tolerance), math.inf
             else:
-                answer, errors = (found := verdict_on(system, None, FokkerPlanck(tol=tol))).answer, found.errors
+                answer, errors = (
+                    (found := verdict_on(system, None, FokkerPlanck(tol=tol))).answer,
+                    found.errors,
+                )
                 if answer is None or errors is None:
                     raise Lost(found.reason)
                 field, weights, rmse = answer.field, answer.laws[-1], errors.total
             value = read(field, weights).values
-            return Reached(weights @ self._laws.readers(field) / self.scale, value, rmse + 0 * value)
+            return Reached(
+                weights @ self._laws.readers(field) / self.scale, value, rmse + 0 * value
+            )
+
+    def farther(self, factor: float) -> np.ndarray:
+        centre, bounds = self._places.mean(0), [side.kind.bounds for side in self._system.sides]
+        places = np.clip(centre + factor * (self._places - centre), *np.transpose(bounds))
+        return self._system.values(Pointwise.features, {}, places) / self.scale
 
     def image(self, place: Place) -> Features:
         system = self._system_at(float(place[-1]))

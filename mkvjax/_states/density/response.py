@@ -68,7 +68,7 @@ class GridResponse:
     @property
     def frequencies(self) -> Float[np.ndarray, " z"]:
         delays = self._expansion(1.0)[0]
-        rates = 1 / delays[np.abs(delays) > 1e-9 * np.median(np.abs(delays))]
+        rates = 1 / delays[np.abs(delays) > 1e-9 * np.median(np.abs(delays) if len(delays) else 0)]
         if not len(rates):
             return np.array([0.0, 1.0])
         low, high = np.abs(rates).min() / 100, np.abs(rates).max() * 10

@@ -28,8 +28,19 @@ from mkvjax._loop.grid import Grid
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.problem import Problem
-from mkvjax._states.accuracy import FEWEST_CLOUDS, Effort, is_near
-from mkvjax._states.maps import HEAT, MOST_DOUBLINGS, SPAN, AbstractMap, Features, Lost, Place, Reached, Slopes, Sweep
+from mkvjax._states.accuracy import FEWEST_CLOUDS, SAME, Effort, is_near
+from mkvjax._states.maps import (
+    HEAT,
+    MOST_DOUBLINGS,
+    SPAN,
+    AbstractMap,
+    Features,
+    Lost,
+    Place,
+    Reached,
+    Slopes,
+    Sweep,
+)
 from mkvjax._states.nodes import BESIDE
 from mkvjax._steps.cloud import Cloud
 from mkvjax._steps.controls import Controls
@@ -126,7 +137,7 @@ class FrozenMap(AbstractMap):
             varies = spread > _CONSTANT * self.rounding * size
             self.scale = np.where(varies, spread, np.where(size > 0, size, 1))
         self.start, self.samples = self.model.held / self.scale, samples / self.scale
-        self._anywhere = np.asarray(evaluated(features_around, pilot.equation, pool), float)
+        self._around = functools.partial(evaluated, features_around, pilot.equation, pool)
         self._moves = self._ways_to_move()
         # Particles that mix slowly would share out alike from the pool and from its middle.
         if np.linalg.norm((self.model.held - samples.mean(0)) / np.maximum(spread, 1e-30)) < 1:
@@ -135,8 +146,11 @@ class FrozenMap(AbstractMap):
 
     def _ways_to_move(self) -> Float[np.ndarray, "ways features+1"]:
         """Features that are tied to each other, as a symmetric matrix's are, move only together."""
-        moves = np.pad(span_of(self._anywhere / self.scale, _TIED * self.rounding), [(0, 0), (0, 1)])
+        moves = np.pad(span_of(self.farther(1), _TIED * self.rounding), [(0, 0), (0, 1)])
         return np.vstack([moves, np.eye(moves.shape[1])[-1:][: bool(self.sweep)]])
+
+    def farther(self, factor: float) -> Float[np.ndarray, "n features"]:
+        return np.asarray(self._around(np.asarray(factor, self.problem.dtype)), float) / self.scale
 
     def enlarge_units(self, factors: Features) -> None:
         super().enlarge_units(factors)
@@ -155,17 +169,22 @@ class FrozenMap(AbstractMap):
 
         def measure(effort: Effort) -> Reading:
             terms = course.terms(self._grid(effort), effort.clouds, _FIRST_STREAM - 2)
-            return Reading(*(self._in_units(self._finish(t).means[:, :, :2].mean(1)) for t in terms))
+            return Reading(
+                *(self._in_units(self._finish(t).means[:, :, :2].mean(1)) for t in terms)
+            )
 
         effort, goal = Effort(), np.pad(np.full(self.outputs.size, tol), (0, self.features.size))
-        goal[self._own] = BESIDE
         while True:
             reading, effort = _stably(measure, effort)
             error, mean = reading.error(), reading.mean
-            better = effort.improved(error, goal)
-            if np.all(error.total <= goal) or better.work > _MOST_TO_REACH[math.isfinite(tol)]:
-                return Reached(mean[self._own], mean[: self.outputs.size], error.total[: self.outputs.size])
-            effort = better
+            goal[self._own] = BESIDE + SAME * np.abs(mean[self._own] - self.start)
+            effort = effort.improved(error, goal)
+            is_met = error.total <= goal
+            if is_met.all() or effort.work > _MOST_TO_REACH[math.isfinite(tol)]:
+                if not is_met[self._own].all():
+                    raise Lost("the model does not come to rest.")
+                value, features = np.split(mean, [self.outputs.size])
+                return Reached(features, value, error.total[: len(value)])
 
     def means(self, place: Place, effort: Effort) -> tuple[Reading, Effort]:
         return _stably(functools.partial(self._means, place), effort)
@@ -377,7 +396,10 @@ class FrozenMap(AbstractMap):
         samples = run.finish(_WithoutCheckpoints(self.budget), None if keeps_state else 0)
         if samples.fault and samples.fault.is_certain:
             raise Lost(samples.fault.text)
-        has_failed, tables = samples.failed.min() < NEVER, jax.tree.leaves([samples.means, samples.controls])
+        has_failed, tables = (
+            samples.failed.min() < NEVER,
+            jax.tree.leaves([samples.means, samples.controls]),
+        )
         if has_failed or not all(np.isfinite(each).all() for each in tables):
             if not has_failed and samples.controls is not None:
                 self._overflows, self._chart = True, None

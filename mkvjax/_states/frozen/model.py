@@ -145,12 +145,15 @@ def features_at(program: Program, points: Float[Array, "n d"]) -> Float[Array, "
     return jax.vmap(program)(points)
 
 
-def features_around(equation: Equation, points: Float[Array, "n d"]) -> Float[Array, "n features"]:
+def features_around(
+    equation: Equation, points: Float[Array, "n d"], factor: Float[Array, ""]
+) -> Float[Array, "n features"]:
     """At points moved in every coordinate, also in those that the particles have in common."""
     moves = np.random.default_rng(0).normal(size=points.shape).astype(points.dtype)
     moved = (
         points + moves * jnp.maximum(points.std(0), _NUDGE * (1 + jnp.abs(points).mean(0)))[None]
     )
+    moved += (factor - 1) * (moved - points.mean(0)[None])
     return features_at(equation.programs["features"], jax.vmap(equation.space.fold)(moved))
 
 

@@ -21,7 +21,9 @@ from .study import Study
 def run_branches(study: Study, out: Path | None, progress: bool) -> tuple[Header, Diagram]:
     header, job, state = study.header(), study.job(0), ContinuationState()
     given, goals = study.config["branches"], job.method
-    question = Question(job.model, job.f, job.x0, given["parameter"], given["span"], given.get("search"))
+    question = Question(
+        job.model, job.f, job.x0, given["parameter"], given["span"], given.get("search")
+    )
     checked_sweep(job.problem, given["parameter"], given["span"])  # before a folder is made
     assert isinstance(goals, Adaptive)
     solver = given.get("solver", "particles" if goals.scheme else "auto")

@@ -64,7 +64,9 @@ class ContinuationState:
 
     def points_of(self, curve: Curve) -> list[int]:
         ends = [n for at, _ in curve.losses for n in self.branch_points_beside(at, SAME)]
-        return curve.joins + curve.passes + ends
+        # Noise may turn it onto another branch there, so that its stability does not change.
+        beside = [n for node in curve.nodes for n in self.branch_points_beside(node.place)]
+        return curve.joins + curve.passes + ends + beside
 
     def branch_points_beside(self, place: np.ndarray | list[float], error: float = 0) -> list[int]:
         points = enumerate(self.special)

@@ -36,18 +36,17 @@ class Reach(NamedTuple):
 def reach_of(map: AbstractMap, parameters: Sequence[float]) -> Reach:
     """It takes in the states to which x0 leads, and may enlarge the map's units."""
     assert map.samples is not None
-    centre, is_inward, known = map.samples.mean(0), True, []
+    centre, is_inward, far = map.samples.mean(0), True, _within(map.range, map.scale)
     for parameter in parameters if map.reaches_soon or not map.sweep else ():
         with contextlib.suppress(Lost):
-            known.append(map.reached(parameter, np.inf).features)
-    far = [*known, *_within(map.range, map.scale)]
+            far.append(map.reached(parameter, np.inf).features)
     for places, parameter in itertools.product(
         [] if map.is_covered else _rays(map, centre), parameters
     ):
         ray = _Ray(map, parameter, centre)
         far += ray.findings(places)
         is_inward &= ray.is_inward
-    starts = np.array([*known, map.start, *_spread_over(map.samples), *far[len(known) :]])
+    starts = np.array([map.start, *_spread_over(map.samples), *far])
     factors = np.maximum(np.abs(np.array([centre, *far]) - centre).max(0) / _WIDEST, 1)
     if not map.keeps_units and np.any(factors > 1):
         map.enlarge_units(factors)

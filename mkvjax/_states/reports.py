@@ -85,7 +85,7 @@ def draw_diagram(
             map.keeps_units = state.scale is not None
             map.prepare()
             prepared, reach = map.cost, reach_of(map, [0.0, SPAN])
-            before -= (map.cost - prepared) * map.keeps_units  # The first run has counted it.
+            before -= (map.cost - prepared) * bool(before)  # The first run has counted it.
             state.scale, state.chart, state.finished_at = map.scale, map.chart, None
             Continuation(map, reach, state, tol, monitor, saved).run()
     except (GiveUp, Lost) as stop:

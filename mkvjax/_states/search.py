@@ -50,9 +50,10 @@ class Search:
         if 2 * len(self._faults) > self.starts:
             return f"States may be missing{at}, as most starts failed: {self._faults[-1]}"
         if self._is_short(reach):
+            fault = "".join(f" A start failed: {each}" for each in self._faults[-1:])
             return (
                 f"A state is missing{at}, as the count of those found shows. Name a range with "
-                f"search=(low, high).{''.join(' A start failed: ' + each for each in self._faults[-1:])}"
+                f"search=(low, high).{fault}"
             )
 
     def _between(self, first: int) -> None:

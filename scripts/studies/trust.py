@@ -2,8 +2,8 @@
 
     python scripts/studies/trust.py [traps] [average] [slope] [curve] [searches] [price] [alarms]
 
-The first has the cases of tests/cases/trust.py, and the next four draw from tests/cases/generated.py.
-`price` gives the work on the cases of tests/cases, and `alarms` checks sound runs of a fixed method.
+`traps` runs tests/cases/trust.py, and the next four draw from tests/cases/generated.py. `price`
+gives the work on the cases of tests/cases, and `alarms` checks sound runs of a fixed method.
 To study another checkout, put it first on PYTHONPATH, and give
 `--answers` a folder that a run of this one has filled.
 """

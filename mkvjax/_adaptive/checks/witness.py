@@ -55,7 +55,7 @@ class Hearing(NamedTuple):
     def disputes(
         self, value: PerOutput, error: PerOutput, step: PerOutput, other: PerOutput
     ) -> bool:
-        """The first level has a bias from its `step`, and an `other` one that the witness shares."""
+        """The first level has a bias from its `step`, and an `other` that the witness shares."""
         slack = other + step / self.depth**0.5  # at the lowest order that is common
         found = self.average._replace(slack=slack).disputes(value, error).any()
         if self.residual is not None:

@@ -186,7 +186,7 @@ class Pilot:
         )
 
     def with_resolution(self, seen: Symptoms) -> Symptoms:
-        """Among the particles of the latest run. A longer run at the same step would add nothing."""
+        """Among the latest run's particles. A longer run at the same step would add nothing."""
         assert self.latest is not None
         trial, survey = self.latest
         if self._climbed != (setting := (trial.scheme, trial.dt, trial.particles)):

@@ -59,7 +59,7 @@ class Survey(NamedTuple):
         return raised_cosine(late.shape[1]) @ late if oscillates else late.mean(1)
 
     def spread(self, first: int) -> Float[np.ndarray, " outputs"]:
-        """Of f from this batch on. One that reads the law alone has that of its particles' shares."""
+        """Of f from this batch on. If it reads the law alone, that of the particles' shares."""
         within, value = self.value_spread[:, first:].mean((0, 1)), self.value[:, first:]
         scatter = value.var(0).mean(0) * len(self.particles) / len(value)
         return np.sqrt(np.maximum(within, scatter * (within <= 1e-6 * scatter)) + value.var((0, 1)))

@@ -147,7 +147,7 @@ def first_biases(levels: Levels) -> tuple[PerOutput, PerOutput]:
 
 
 def _may_be_slow(levels: Levels, part: int) -> np.ndarray | bool:
-    """Halves cancel to first order only in what is smooth in the law, and then alone so does 1/N."""
+    """The bias is of order 1/N only for what is smooth in the law. Halves then cancel."""
     top = levels.each[-1].parts
     is_at_a_kink = levels.has_kinks & (top[part][1] > _UNSMOOTH * top[FINE][1])
     return levels.is_rough if part == STEP_CORRECTION else is_at_a_kink

@@ -50,7 +50,8 @@ _ABOVE_ROUNDING = 16  # A difference of two values then loses a sixteenth of the
 _WIDEST_GAP = 0.3  # between distribution functions, as for normals 0.8 of their width apart
 # A move of this many roundings has three digits. One that has not gets up to a million times wider.
 _CLEAR_OF_ROUNDING, _LEAP, _MOST_LEAPS = 2**11, 32, 4
-_MOST_CHANGES = 12  # Half of them may widen, which reaches the size of the parameter.
+_MOST_CHANGES = 12  # Half of them may widen.
+_SURELY = 3  # standard errors, by which a bias must stand out before a width is changed for it
 
 
 class Slopes(NamedTuple):
@@ -188,7 +189,7 @@ class Differences(Average):
         """Between the bias of a wide difference and the noise of a narrow one."""
         coarsest, widths, ceilings = seen.levels.each[0], self.widths, self.ceilings
         bias, error = self._width_bias(coarsest)
-        sure = np.maximum(bias - 2 * error, 0).max(1) / seen.tol
+        sure = np.maximum(bias - _SURELY * error, 0).max(1) / seen.tol
         # Through a jump, or where copies part, a wider difference is less noisy.
         effort = coarsest.clouds * coarsest.effort * (error.max(1) / (_MOST_BIAS * seen.tol)) ** 2
         effort *= WORK_OF_ALL_LEVELS
@@ -201,7 +202,9 @@ class Differences(Average):
             ceilings = np.where(is_wide, np.maximum(shrunk, self.floor), ceilings)
             widths, words = np.minimum(widths, ceilings), "Differences are narrowed for their bias."
         elif is_narrow.any() and course.revisions.count(Reason.NO_SLOPE) < _MOST_CHANGES // 2:
-            widths, words = widths * (1 + is_narrow), "Differences are widened for their noise."
+            room = np.fmin((effort / seen.pace.compilation) ** 0.5, _WIDEST_GAP / 2 / found.shift)
+            wider = np.minimum(widths * _rounded(np.clip(room, 2, _LEAP)), ceilings)
+            widths, words = np.where(is_narrow, wider, widths), "Differences are widened for their noise."
         else:
             return None
         course = course.anew(self.but(widths=widths, ceilings=ceilings))

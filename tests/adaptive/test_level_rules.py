@@ -190,10 +190,11 @@ def test_a_plan_leaves_little_of_the_start(relaxation, exponent, period):
         (0.0, 1e-4, (0.01, 0.05, 1e5), 1 / 32),
         (0.1, 1e-4, (0.01, 0.05, 1e5), 1 / 256),
         (0.0, 10.0, (0.01, 0.05, 1e5), 1 / 16),
+        (0.0, 10.0, (0.0, 0.009, 1e5), 1 / 2),
         (0.0, 1e-4, (0.9, 4.8, 1e5), 1 / 512),
         (0.0, 1e-4, (0.0, 0.0, 3.0), 1),
     ],
-    ids=["sound", "biased", "noisy", "apart", "lost-in-rounding"],
+    ids=["sound", "biased", "noisy", "far-too-narrow", "apart", "lost-in-rounding"],
 )
 def test_the_width_of_a_difference_follows_what_it_shows(bias, error, parting, width):
     quantity = Differences(0 * ONE, 0 * ONE, {}, ONE, ONE / 32, 1e-6, np.inf * ONE)

@@ -195,7 +195,7 @@ def between(random, low, high):
 
 
 def units(random, tilt):
-    unit, reach = between(random, 1e-3, 1e3), between(random, 1e-3, 1e3)
+    unit, reach = between(random, 1e-3, 1e3), between(random, 1e-4, 10)
     origin, usual = (size * random.choice([0, 0, 3, 100]) for size in (unit, reach))
     numbers = unit, origin, between(random, 1e-2, 1e2), usual + reach * tilt, usual, reach
     return [float(np.float32(each)) for each in numbers]
@@ -300,7 +300,8 @@ def drawn(question, seed, number):
         size = {"jump": 0.5, "bump": 0.5 * width["bump"] ** 0.5 if kind == "bump" else 0}.get(
             kind, 1
         )
-        tol = size * between(random, 4e-3, 4e-2) * (3 / model.reach if question == "slope" else 1)
+        # A slope's tolerance binds its average too.
+        tol = size * between(random, 4e-3, 4e-2) * max(1, (question == "slope") * 2 / model.reach)
         if kind == "norm" and question == "average" and random.random() < 0.7:
             # At its kink, where the bias falls only as the root of the particles' number.
             centre = answer(model, dataclasses.replace(f, at=-10.0), x0, tol / 10, question, None)

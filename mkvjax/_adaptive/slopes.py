@@ -204,7 +204,10 @@ class Differences(Average):
         elif is_narrow.any() and course.revisions.count(Reason.NO_SLOPE) < _MOST_CHANGES // 2:
             room = np.fmin((effort / seen.pace.compilation) ** 0.5, _WIDEST_GAP / 2 / found.shift)
             wider = np.minimum(widths * _rounded(np.clip(room, 2, _LEAP)), ceilings)
-            widths, words = np.where(is_narrow, wider, widths), "Differences are widened for their noise."
+            widths, words = (
+                np.where(is_narrow, wider, widths),
+                "Differences are widened for their noise.",
+            )
         else:
             return None
         course = course.anew(self.but(widths=widths, ceilings=ceilings))

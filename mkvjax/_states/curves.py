@@ -31,11 +31,24 @@ class Curve:
         if self.open_ends:
             self.nodes = [dataclasses.replace(n, tangent=-n.tangent) for n in self.nodes[::-1]]
 
-    def filled_in(self) -> list[Node]:
-        """With so many nodes between its own that every state on it is near one."""
+    def passes_through(self, node: Node) -> bool:
+        # However vague a node is, it says nothing of another parameter.
+        level = (n for n in self.filled_in(node.place[-1]) if is_near(n.place[-1], node.place[-1]))
+        return any(n.is_same_as(node) for n in level)
+
+    def holds(self, shorter: "Curve") -> bool:
+        """Whether that is only a part of this one."""
+        ends_and_middle = (shorter.nodes[n] for n in (0, len(shorter.nodes) // 2, -1))
+        is_longer = len(self.nodes) > len(shorter.nodes)
+        return is_longer and all(map(self.passes_through, ends_and_middle))
+
+    def filled_in(self, around: float | None = None) -> list[Node]:
+        """With so many nodes between its own that every state on it, or there, is near one."""
         found = self.nodes[:1]
         for a, b in itertools.pairwise(self.nodes):
-            pieces = math.ceil(math.dist(a.place, b.place) / SAME)
+            length = math.dist(a.place, b.place)
+            counts = around is None or abs(a.place[-1] - around) < length + SAME
+            pieces = math.ceil(length / SAME) * counts
             found += [*(between(a, b, n / pieces) for n in range(1, pieces)), b]
         return found
 
@@ -81,9 +94,7 @@ class ContinuationState:
         """Whether it lies on a branch so far, or where those stop short of a special point."""
         if self.branch_points_beside(seed.place) or not self.shows(seed):
             return True
-        nodes = (node for curve in self.curves for node in curve.filled_in())
-        # However vague a node is, it says nothing of another parameter.
-        return any(is_near(n.place[-1], seed.place[-1]) and n.is_same_as(seed) for n in nodes)
+        return any(curve.passes_through(seed) for curve in self.curves)
 
     def states_at(self, parameter: float) -> list[Node]:
         """Of the branches so far, as nearly as their nodes tell."""

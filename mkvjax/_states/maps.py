@@ -101,6 +101,7 @@ class AbstractMap(abc.ABC):
     is_covered: bool = False  # whether a state can lie only among those
     reaches_soon: bool = True  # If not, a diagram asks the dynamics only where a state is missing.
     range: Float[np.ndarray, "2 own"] | None = None  # of the model's features, to search as well
+    mixes_slowly: bool = False  # whether it has had to wait very long for a start to be forgotten
     keeps_units: bool = False  # since states are stored in them
 
     @property

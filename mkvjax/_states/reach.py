@@ -21,7 +21,7 @@ _INNER = 0.4  # a second start on the way to each, since a mean lies well inside
 _FACTORS = 2 * 4.0 ** np.arange(6)  # on a particle's distance from the others' mean
 _NEAR = 4  # in spreads, within which the samples show the way
 _EDGE = 1e-3
-_BISECTIONS, _MOST_LEAPS = 4, 4
+_BISECTIONS, _MOST_LEAPS = 8, 4
 _AT_REST = 0.02  # of its distance, by which an image still moves
 _WIDEST = 8  # in the features' units, which are enlarged until all that is searched lies within it
 _IN_A_RANGE = 16  # starts, for each of up to three features
@@ -48,10 +48,23 @@ def reach_of(map: AbstractMap, parameters: Sequence[float]) -> Reach:
         is_inward &= ray.is_inward
     starts = np.array([map.start, *_spread_over(map.samples), *far])
     factors = np.maximum(np.abs(np.array([centre, *far]) - centre).max(0) / _WIDEST, 1)
+    map.samples = np.vstack([map.samples, *far])
     if not map.keeps_units and np.any(factors > 1):
         map.enlarge_units(factors)
         starts = starts / factors
     return Reach([*starts], is_inward)
+
+
+def turn_between(
+    map: AbstractMap, parameter: float, a: Features, b: Features, returns_to_a: bool
+) -> Features:
+    """Where the map points neither way along their line. However steep it is, halving finds that."""
+    way = b - a
+    for _ in range(_BISECTIONS):
+        middle = (a + b) / 2
+        is_backward = (map.image(np.append(middle, parameter)) - middle) @ way < 0
+        a, b = (middle, b) if is_backward == returns_to_a else (a, middle)
+    return (a + b) / 2
 
 
 def scattered_among(places: Sequence[Features], count: int) -> Float[np.ndarray, "count features"]:
@@ -94,7 +107,7 @@ class _Ray:
             for place in places:
                 before, (self.is_inward, image) = self.is_inward, self._at(place)
                 if last is not None and before != self.is_inward:
-                    found.append(self._turn(last[0], place))
+                    found.append(turn_between(self._map, self._parameter, last[0], place, before))
                 last = place, image
         with contextlib.suppress(Lost):
             found += self._rest(last[1]) if last is not None and self.is_inward else []
@@ -107,12 +120,6 @@ class _Ray:
         """At the edge of what features can be, the image may be that place itself."""
         image, way = self._image(place), place - self._centre
         return bool((image - place) @ way < _EDGE * way @ way), image
-
-    def _turn(self, near: Features, far: Features) -> Features:
-        for _ in range(_BISECTIONS):
-            middle = (near + far) / 2
-            near, far = (near, middle) if self._at(middle)[0] == self.is_inward else (middle, far)
-        return (near + far) / 2
 
     def _rest(self, place: Features) -> Iterator[Features]:
         """Where the images of a place lead, by Steffensen's leaps, unless that is near."""

@@ -40,7 +40,7 @@ def find_states(map: AbstractMap, tol: float, monitor: Monitor) -> StationarySta
                     search.states[number] = member or node
                     notes.append(_VARIES.format(_REACHED if member else "any one of them"))
     except (GiveUp, Lost) as stop:
-        troubles.append(f"Not converged: {stop}")
+        troubles.append(_stopped(map, stop))
     # Refining may show two to be one.
     nodes = distinct([node for node in search.states if node.is_confirmed])
     nodes.sort(key=lambda node: node.place.round(1).tolist())
@@ -89,7 +89,7 @@ def draw_diagram(
             state.scale, state.chart, state.finished_at = map.scale, map.chart, None
             Continuation(map, reach, state, tol, monitor, saved).run()
     except (GiveUp, Lost) as stop:
-        return so_far(f"Not converged: {stop}")
+        return so_far(_stopped(map, stop))
     state.finished_at = tol
     return so_far()
 
@@ -113,7 +113,8 @@ def _diagram(
 
     # A state whose branch is yet to be followed is a branch of one point.
     alone = [Curve([seed]) for seed in state.seeds + state.sighted if not state.covers(seed)]
-    found = state.curves + alone
+    # One that stalled before a branch point may have been followed again, from beyond that.
+    found = [c for c in state.curves if not any(other.holds(c) for other in state.curves)] + alone
     curves = [(c, nodes) for c in found if (nodes := [*filter(is_shown, c.nodes)])]
     lines = tuple(
         tuple(
@@ -145,6 +146,10 @@ def _diagram(
     )
     verdict = not troubles, tuple(troubles), searched
     return Diagram(sweep.name, lines, tuple(special), *verdict, state.cost, map.solver)
+
+
+def _stopped(map: AbstractMap, stop: Exception) -> str:
+    return f"Not converged: {stop}" + f" {_MIXES_SLOWLY}" * map.mixes_slowly
 
 
 def _searched(map: AbstractMap, starts: int, where: str) -> str:

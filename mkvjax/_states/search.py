@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable
 
@@ -11,7 +12,7 @@ from .accuracy import CURVATURE, SAME, Effort, is_near
 from .maps import AbstractMap, Features, Lost, Place
 from .newton import Astray, Rule, damped, gap_of, newton
 from .nodes import BESIDE, Neutral, Node, along_parameter, solve
-from .reach import Reach, scattered_among
+from .reach import Reach, scattered_among, turn_between
 
 # Where the count shows that a state is missing: starts beside each one, and then anywhere.
 _BESIDE_A_STATE, _MOST_WAYS, _MORE_STARTS = (0.15, -0.15, 0.6, -0.6, 2.4, -2.4), 3, 32
@@ -35,15 +36,26 @@ class Search:
         self.around(reach.starts)
         self._between(0)
         if self._is_short(reach):
-            count = len(self.states)
+            self._look_for_the_missing(reach)
+        return self._verdict(reach)
+
+    def _look_for_the_missing(self, reach: Reach) -> None:
+        count = len(self.states)
+        with contextlib.suppress(Lost):
+            self.around([self._map.reached(self._parameter, math.inf).features])
+        for a, b in itertools.combinations(self.states[:], 2):
             with contextlib.suppress(Lost):
-                self.around([self._map.reached(self._parameter, math.inf).features])
-            found = [state.place[:-1] for state in self.states]
-            ways = np.eye(len(reach.starts[0]))[:_MOST_WAYS]
-            beside = [c + size * way for size in _BESIDE_A_STATE for c in found for way in ways]
-            for start in [*beside, *scattered_among(reach.starts + beside, _MORE_STARTS)]:
-                self.around([start] * self._is_short(reach))
-            self._between(count)
+                if a.above % 2 == b.above % 2 and self._is_short(reach):
+                    ends = a.place[:-1], b.place[:-1], not a.above % 2
+                    self.around([turn_between(self._map, self._parameter, *ends)])
+        found = [state.place[:-1] for state in self.states]
+        ways = np.eye(len(reach.starts[0]))[:_MOST_WAYS]
+        beside = [c + size * way for size in _BESIDE_A_STATE for c in found for way in ways]
+        for start in [*beside, *scattered_among(reach.starts + beside, _MORE_STARTS)]:
+            self.around([start] * self._is_short(reach))
+        self._between(count)
+
+    def _verdict(self, reach: Reach) -> str | None:
         at = f" at {self._map.sweep.mention(self._parameter)}" if self._map.sweep else ""
         if not self.states:
             return f"No state was found{at}: {self.failure}"

@@ -79,14 +79,21 @@ def test_the_ladder_alone_sees_steps_that_pass_over_the_noise(without):
 
 
 @pytest.mark.long
-def test_the_shorter_step_alone_sees_levels_that_are_wrong_alike(without):
-    """Steps of 1/8 to 1/32 spread a particle evenly over this ring, and one of 1/512 does not."""
-    model = Plain(jnp.zeros_like, lambda x: 1 + jnp.cos(30 * x[0]) / 2)
-    trap = Trap(model, lambda x: jnp.cos(30 * x[0]), [0.0], [-0.5], 4e-4, times=[1.0])
+@pytest.mark.parametrize("times", [None, [1.0]])
+def test_the_shorter_step_alone_sees_levels_that_are_wrong_alike(without, monkeypatch, times):
+    """The noise is too strong at the steps of the first three levels, and right below them."""
+    kick = Equation.kick
+
+    def wrong(self, x, law, noise, dt):
+        return jnp.where(dt > 1 / 40, 1.3, 1) * kick(self, x, law, noise, dt)
+
+    monkeypatch.setattr(Equation, "kick", wrong)
+    monkeypatch.setattr("mkvjax._adaptive.diagnosis.step_rules._LEAST_RENEWAL", 0)
+    model = Plain(lambda x: -x, lambda x: jnp.sqrt(1 + x[0] ** 2 / 8))
+    exact = 8 / 15 * (1 - np.exp(-15 / 8 * np.array(times or np.inf)))
+    trap = Trap(model, lambda x: x[0] ** 2, [0.0], exact, times=times)
     without("ladder", "residual")
-    result, value = trap.solved(KEY, max_cost=1e10)
-    assert "It disputes them" in " ".join(result.history)
-    assert not result.converged or abs(value + 0.5) < 3 * trap.tol
+    assert "It disputes them" in " ".join(assert_right(trap).history)
     without("witness")
     assert_certifies_a_wrong_number(trap)
 
@@ -96,7 +103,7 @@ def test_the_residual_alone_sees_a_scheme_that_solves_another_equation(without, 
     """Its noise is a tenth too strong, at any step."""
     kick = Equation.kick
     monkeypatch.setattr(Equation, "kick", lambda *given: 1.1 * kick(*given))
-    model = Plain(lambda x: -x - 0.0 * x**3, lambda x: jnp.sqrt(1 + x[0] ** 2 / 9))
+    model = Plain(lambda x: -x, lambda x: jnp.sqrt(1 + x[0] ** 2 / 9))
     trap = Trap(model, lambda x: x[0] ** 2, [0.0], 9 / 17)
     result = trap.solved(KEY)[0]
     assert not result.converged and "residual" in result.reason and np.isinf(result.rmse)
@@ -126,8 +133,7 @@ def test_a_ladder_leaves_what_does_not_shrink_with_the_step(floor, order):
     np.testing.assert_allclose(left, floor, atol=1e-9)
 
 
-@pytest.mark.parametrize("has_kinks", [False, True])
-def test_a_first_order_in_the_clouds_size_is_assumed_only_without_a_kink(has_kinks):
+def stated_error(has_kinks):
     """The corrections are those of N^-1/2, but so noisy that they might be of first order."""
 
     def level(correction):
@@ -135,8 +141,12 @@ def test_a_first_order_in_the_clouds_size_is_assumed_only_without_a_kink(has_kin
         return assessment.Level(8, 1.0, mean, [mean, 0 * mean, mean])
 
     levels = assessment.Levels([*map(level, [1, 1, 0.5**0.5])], has_kinks=has_kinks)
-    found, true = assessment.assess_as(levels, np.zeros(1), True), 1.0
-    assert (found.rmse > true / 2) == has_kinks
+    return assessment.assess_as(levels, np.zeros(1), True).rmse
+
+
+def test_a_first_order_in_the_clouds_size_is_assumed_only_without_a_kink():
+    left_by_extrapolation = 1.0
+    assert stated_error(False) < 0.7 * left_by_extrapolation < stated_error(True)
 
 
 @given(st.floats(1e6, 1e12))
@@ -144,8 +154,8 @@ def test_a_witness_takes_a_small_share_of_the_work(work):
     problem = mk._problem.problem.prepare(Pulled(0.0), lambda x: x[0], [0.0])
     method = mk.Multilevel(horizon=68, dt=1 / 8, particles=128, burn_in=4, clouds=[16])
     term = method._level(problem, 0)
-    summons, least = witness.Summons.within(work, term), witness.Summons(4, 16).term(term)
-    assert summons.depth >= 4 and summons.term(term).cost <= max(work / 8, least.cost)
+    summons, least = witness.Summons.within(work, term, 3), witness.Summons(8, 16).term(term)
+    assert summons.depth >= 8 and summons.term(term).cost <= max(work / 8, least.cost)
 
 
 @pytest.mark.parametrize(

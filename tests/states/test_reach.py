@@ -46,8 +46,8 @@ def test_each_trap_by_the_density(name):
 def test_a_root_that_slow_mixing_makes_is_not_listed():
     """From the top of the barrier, as from everywhere at once, half fall into each well."""
     case = SEARCHES["slow-wells"]
-    states = case.solved(KEY, solver="particles", max_cost=3e9)
-    assert not states.converged
+    states = case.solved(KEY, solver="particles", max_cost=1.5e9)
+    assert not states.converged and "between wells" in states.warnings[0]
     assert all(min(abs(s.value - true) for true, _ in case.states) < 4 * s.rmse for s in states)
 
 

@@ -19,20 +19,20 @@ from mkvjax._loop.term import Term
 
 _STREAM = 80  # above that of any level, and of their controls
 _SHARE_OF_WORK = 1 / 8
-# Its step is this many times shorter than the first level's. More work then goes into more clouds.
-LEAST_DEPTH, _MOST_DEPTH, _MOST_REPEATS = 4, 64, 4
+# Its step is up to this many times shorter than the first level's. More work goes into more clouds.
+_MOST_DEPTH, _MOST_REPEATS = 64, 4
 
 
 class Summons(NamedTuple):
-    depth: int
+    depth: int  # 1 if it only shows the first level's particles
     clouds: int
 
     @classmethod
-    def within(cls, work: float, term: Term) -> "Summons":
-        """For a small share of `work`, beside the fewest clouds of a first level."""
+    def within(cls, work: float, term: Term, levels: int) -> "Summons":
+        """Beyond the levels, and for a small share of `work`. `term` is the first at its least."""
         afforded = _SHARE_OF_WORK * work / cls(1, term.clouds).term(term).cost
-        deepest = min(_MOST_DEPTH, power_of_two_below(MOST_STEPS / term.grid.steps))
-        depth = max(LEAST_DEPTH, min(power_of_two_below(afforded), deepest))
+        depth = max(2**levels, min(power_of_two_below(afforded), _MOST_DEPTH))
+        depth = min(depth, max(2, power_of_two_below(MOST_STEPS / term.grid.steps)))
         return cls(depth, term.clouds * int(np.clip(afforded / depth, 1, _MOST_REPEATS)))
 
     def term(self, level: Term) -> Term:

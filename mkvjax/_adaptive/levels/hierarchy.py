@@ -86,7 +86,7 @@ class Hierarchy:
         fewest = self.term(course, 0, self._price(course, 0).fewest)
         return seen.but(
             levels=seen.levels._replace(unseen=self._unseen(course, each[0])),
-            summons=functools.partial(Summons.within, self._budget.cost, fewest),
+            summons=functools.partial(Summons.within, self._budget.cost, fewest, len(each)),
             others=course.quantity.biases(each[0]),
             # Under a taper the batches differ for ever, and the start weighs next to nothing.
             remembers_start=bool(trends.any()) and not term.grid.is_tapered,

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mkvjax._adaptive.budget import spent
-from mkvjax._adaptive.checks.witness import LEAST_DEPTH
 from mkvjax._adaptive.diagnosis.traits import NEGLIGIBLE
 from mkvjax._adaptive.loop import Accept, Action, Note, Retry, Rule, Solve
 from mkvjax._adaptive.reasons import GiveUp, Reason
@@ -119,7 +118,7 @@ def uncouples_clouds_that_part(course: Course, seen: Evidence) -> Action[Course]
 
 
 def calls_a_witness(course: Course, seen: Evidence) -> Action[Course]:
-    is_heard = course.witness and course.witness.depth >= LEAST_DEPTH
+    is_heard = course.witness and course.witness.depth > 1
     if seen.summons and not is_heard and _is_enough(course, seen):
         witness = seen.summons()
         words = f"A thin run with dt = {course.base.dt / witness.depth:.3g} checks the levels."
@@ -128,7 +127,7 @@ def calls_a_witness(course: Course, seen: Evidence) -> Action[Course]:
 
 def heeds_the_witness(course: Course, seen: Evidence) -> Action[Course]:
     found, base = seen.assessment, course.base
-    if not (found and seen.hearing and seen.hearing.depth >= LEAST_DEPTH):
+    if not (found and seen.hearing and seen.hearing.depth > 1):
         return None
     step, particles = first_biases(seen.levels)
     if seen.hearing.disputes(found.value, found.rmse, step, particles + seen.tol):

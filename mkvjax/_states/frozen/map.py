@@ -187,6 +187,7 @@ class FrozenMap(AbstractMap):
                 return Reached(features, value, error.total[: len(value)])
 
     def means(self, place: Place, effort: Effort) -> tuple[Reading, Effort]:
+        self.mixes_slowly |= effort.doublings > MOST_DOUBLINGS // 2
         return _stably(functools.partial(self._means, place), effort)
 
     def rough_means(self, place: Place, effort: Effort) -> tuple[Reading, Effort]:

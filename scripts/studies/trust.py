@@ -37,12 +37,11 @@ def judged(name, trap, key, options):
     errors = np.ravel(np.abs(value - trap.exact)) / trap.tol
     is_amiss = not result.converged or errors.max() > 3 or result.warnings
     if is_amiss or options.verbose:
-        seconds, verdict = (
-            time.perf_counter() - began,
-            "WRONG" * bool(errors.max() > 4 and result.converged),
-        )
+        seconds = time.perf_counter() - began
+        verdict = "WRONG" * bool(errors.max() > 4 and result.converged)
         print(
-            f"  {name}\n    off by {errors.max():.2f} tol, work {result.cost:.1e}, {seconds:.0f} s.",
+            f"  {name}\n   ",
+            f"off by {errors.max():.2f} tol, work {result.cost:.1e}, {seconds:.0f} s.",
             verdict,
             *result.warnings,
             flush=True,

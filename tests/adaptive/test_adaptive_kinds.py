@@ -77,15 +77,9 @@ def tied(x, m):
         (tied, lambda x: jnp.array([1 + x[0] ** 2, 1]), None, True),
         (tied, fixed(1), [Reflecting(0), Free()], False),
         (lambda x, m: [-x[0], -1e4 * (x[1] + x[1] ** 3)], fixed(1, 100), None, False),
-        (
-            lambda x, m: [-x[0], -1e4 * x[1]],
-            lambda x: jnp.array([1, 100]) * jnp.hypot(1, x),
-            None,
-            False,
-        ),
         (lambda x, m: [-x[0], -1e4 * (x[1] - m[1] / 2)], fixed(1), None, False),
     ],
-    ids=["slow noise", "a tied wall", "nonlinear", "fast noise", "through the law"],
+    ids=["slow noise", "a tied wall", "nonlinear", "through the law"],
 )
 def test_long_steps_are_kept_from_a_fast_part_that_they_would_get_wrong(
     drift, noise, space, is_served

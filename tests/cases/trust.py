@@ -67,12 +67,20 @@ def _on_a_circle():
 _FAST = Plain(
     lambda x: [-x[0] + 10 * (x[1] ** 2 - 1), -500 * x[1]], lambda x: jnp.array([0, 1000**0.5])
 )
+_FAST_NOISE = Plain(
+    lambda x: [x[1] ** 2 - x[0], -200 * x[1]], lambda x: jnp.stack([0.5, 10 * jnp.hypot(1, x[1])])
+)
+_FAST_VELOCITY = Plain(
+    lambda x: [x[1], -x[0] - 20 * x[1]], lambda x: jnp.stack([0, jnp.sqrt(25 + 7.5 * x[1] ** 2)])
+)
 AVERAGES = {
     "small-ring": _in_a_small_box(lambda unit: Periodic(0, 0.1)),
     "small-box": _in_a_small_box(lambda unit: Reflecting(0, 0.1)),
     "loud-circle": _on_a_circle(),
     "rough-noise": Trap(*HARD["rough-noise"][:3], HARD["rough-noise"].exact[0]),
     "fast-square": Trap(_FAST, lambda x: x[0] ** 2, [0.0, 0.0], 200 / 1001, 0.03),
+    "fast-noise": Trap(_FAST_NOISE, lambda x: x[0], [0.0, 0.0], 1 / 3),
+    "fast-velocity": Trap(_FAST_VELOCITY, lambda x: x[0] ** 2, [0.0, 0.0], 10 / 13, 0.02),
     "no-order": Trap(
         mk.models.Kuramoto(coupling=0.5), mk.models.Kuramoto.order_parameter, [0.0], 0.0
     ),

@@ -18,7 +18,7 @@ Matrices = Float[np.ndarray, "*points d d"]
 
 _MOST_POINTS, _MOST_ENTRIES = 64, 2**18  # Their eigenvalues take a fraction of a second.
 # A step times the fastest rate that it does not solve exactly, as in Euler's renewal.
-_SLOW_RATE_A_STEP, _FRICTION_A_STEP = 0.25, 0.5
+_SLOW_RATE_A_STEP = 0.25
 _TURNS = 3  # Times the damping. Beyond it, Euler's spiral undoes the damping at a usual step.
 _TIED = 0.01  # A coordinate with a smaller share in the fast modes counts as slow.
 _MOST_NOISE_ERROR = 0.05  # in the fast modes' covariance, which no level could see
@@ -27,7 +27,6 @@ _SPLITS_TRIED = 3  # of the widest gaps between rates
 
 class Spectrum(NamedTuple):
     equation: Equation
-    points: Float[np.ndarray, "points d"]
     jacobians: Matrices
     covariances: Matrices
     collective: Matrices  # the mean drift's Jacobian, when all particles shift together
@@ -46,7 +45,7 @@ class Spectrum(NamedTuple):
             found = [np.asarray(each, float) for each in call(_linearised, equation, points)]
         except NotImplementedError:  # JAX has no rule for some operation.
             return None
-        return cls(equation, points, *found) if all(np.isfinite(a).all() for a in found) else None
+        return cls(equation, *found) if all(np.isfinite(a).all() for a in found) else None
 
     @property
     def fastest_rate(self) -> float:
@@ -58,16 +57,6 @@ class Spectrum(NamedTuple):
         rates = np.linalg.eigvals(self.jacobians)
         turning = np.where(abs(rates.imag) > _TURNS * abs(rates.real), abs(rates.imag), 0).max(1)
         return bool(np.median(turning) > self.fastest_rate / 4)
-
-    def longest_kinetic_step(self) -> float:
-        """A step may outlast the friction only if that and the noise are the same everywhere."""
-        velocities = [velocity for _, velocity in self.equation.velocities]
-        friction = -self.jacobians[:, velocities, velocities]
-        noise = self.covariances[:, velocities, velocities]
-        friction = np.vstack([-self.linear[velocities, velocities], friction])
-        if all(np.allclose(each, each[:1], rtol=1e-4, atol=0) for each in (friction, noise)):
-            return math.inf
-        return _FRICTION_A_STEP / max(np.sqrt((friction**2).mean(0)).max(), 1e-300)
 
     def longest_stiff_step(self) -> float:
         """What the exponential scheme could take: 0 if no fast part is linear and damped."""
@@ -87,7 +76,7 @@ class Spectrum(NamedTuple):
         tied = abs(np.diagonal(basis[:, fast] @ inverse[fast])) > _TIED
         if np.any(abs(rates.imag) > -2 * rates.real) or np.any(tied & self.equation.layout.walled):
             return 0.0
-        if not self._has_plain_noise(block, basis[:, fast], inverse[fast]):
+        if not self._has_plain_noise(basis[:, fast], inverse[fast]):
             return 0.0
         rate = 0.0
         for jacobians in (self.jacobians, self.collective[None]):
@@ -97,27 +86,16 @@ class Spectrum(NamedTuple):
             rate = max(rate, _radius(each[:, slow, slow] - slaved), np.sqrt(np.mean(unsolved**2)))
         return _SLOW_RATE_A_STEP / rate if rate > 1e-6 * least_rate else math.inf
 
-    def _has_plain_noise(self, block: Matrices, basis: np.ndarray, inverse: np.ndarray) -> bool:
-        """Whether the fast modes' noise is a multiple of the start's, which they do not change."""
+    def _has_plain_noise(self, basis: np.ndarray, inverse: np.ndarray) -> bool:
+        """Whether the fast modes' noise is a multiple of the start's, as the scheme takes it."""
         if self.equation.signature.constant_noise:
             return True
         first, own = (inverse @ a @ inverse.T for a in (self.first_covariance, self.covariances))
-        spread = scipy.linalg.solve_continuous_lyapunov(block, -own.mean(0))
-        draws = np.random.default_rng(0).multivariate_normal(
-            np.zeros(len(block)), spread, len(own), check_valid="ignore"
-        )
-        shaken = Spectrum.at(
-            self.equation, (self.points + draws @ basis.T).astype(self.points.dtype)
-        )
-        if shaken is None:
-            return False
         heeds = np.sum((basis @ inverse) ** 2, 0)
         loudness = np.diagonal(self.covariances, axis1=1, axis2=2) @ heeds
         scale = loudness / max(np.diagonal(self.first_covariance) @ heeds, 1e-300)
-        others = scale[:, None, None] * first, inverse @ shaken.covariances @ inverse.T
-        return all(
-            np.linalg.norm(a - own) <= _MOST_NOISE_ERROR * np.linalg.norm(own) for a in others
-        )
+        gap = scale[:, None, None] * first - own
+        return bool(np.linalg.norm(gap) <= _MOST_NOISE_ERROR * np.linalg.norm(own))
 
 
 def _linearised(equation: Equation, points: Float[Array, "n d"]) -> tuple[Array, ...]:

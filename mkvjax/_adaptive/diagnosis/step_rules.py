@@ -72,17 +72,6 @@ def declines_a_singular_kernel(trial: Trial, seen: Symptoms) -> Action[Trial]:
         return GiveUp(Reason.SINGULAR, singularity=seen.singularity)
 
 
-def resolves_a_varying_friction(trial: Trial, seen: Symptoms) -> Action[Trial]:
-    if trial.purpose is not Purpose.KINETIC or seen.spectrum is None:
-        return None
-    if trial.dt > (longest := seen.spectrum.longest_kinetic_step()):
-        dt = rounded(longest)
-        remark = "The friction or the noise varies, so steps must resolve the friction."
-        return Retry(
-            trial.but(dt=dt, ceiling=dt, remark=remark), f"{remark} That is dt = {dt:.3g}."
-        )
-
-
 def follows_a_rotation(trial: Trial, seen: Symptoms) -> Action[Trial]:
     scheme, spectrum = upgrade(trial, seen, Purpose.ROTATING), seen.spectrum
     if scheme and spectrum and spectrum.rotates:
@@ -160,7 +149,6 @@ STEP_RULES: list[Rule[Trial, Symptoms]] = [
     shortens_after_divergence,
     resolves_the_events,
     declines_a_singular_kernel,
-    resolves_a_varying_friction,
     follows_a_rotation,
     steps_over_a_stiff_part,
     keeps_to_the_slow_part,

@@ -25,7 +25,7 @@ from mkvjax._trace.continuity import is_smooth
 
 PerOutput = Float[np.ndarray, " outputs"]
 
-SURELY = 5  # standard errors. They come from 16 clouds, whose noise passes this once in 6,000 runs.
+SURELY = 5  # standard errors. The noise of 16 clouds passes this once in 6,000 runs.
 _MOST_OF_A_KIND, _MOST_PRODUCTS, _HIGHEST_DEGREE = 2, 44, 6
 _MOST_COORDINATES = 64  # Among more, a few functions explain next to nothing.
 _BOUND = 4  # in standard deviations: no tail then decides a fit
@@ -74,8 +74,11 @@ def residual_of(
         jax.device_get(program(cloud, x.T, np.asarray(number, np.uint32)))
         for number, x in enumerate(particles.reshape(-1, *particles.shape[2:]))
     ]
-    f, *rest = (np.concatenate(kind, -1, dtype=float) for kind in zip(*each, strict=True))
-    terms = _generated(*rest, _products(len(_places_in_chart(cloud.equation)), *rest[0].shape))
+    f, raw, drifts, brackets, rates, landed = (
+        np.concatenate(kind, -1, dtype=float) for kind in zip(*each, strict=True)
+    )
+    products = _products(len(_places_in_chart(cloud.equation)), *raw.shape)
+    terms = _generated(raw, drifts, brackets, rates, landed, products)
     terms = terms[np.isfinite(terms).all(1)]
 
     def within_clouds(table: np.ndarray) -> np.ndarray:

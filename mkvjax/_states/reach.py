@@ -58,7 +58,7 @@ def reach_of(map: AbstractMap, parameters: Sequence[float]) -> Reach:
 def turn_between(
     map: AbstractMap, parameter: float, a: Features, b: Features, returns_to_a: bool
 ) -> Features:
-    """Where the map points neither way along their line. However steep it is, halving finds that."""
+    """Where the map points neither way along their line. Halving finds that, however steep."""
     way = b - a
     for _ in range(_BISECTIONS):
         middle = (a + b) / 2

@@ -57,7 +57,7 @@ def _counted(response: Response, basis: Basis, slack: float) -> tuple[int | None
     # Between two frequencies the curve may pass far nearer to a root than at either.
     for _ in range(_CLOSER_LOOKS):
         around = np.clip(distances.argmin() + np.array([-1, 1]), 0, len(frequencies) - 1)
-        more = np.linspace(*frequencies[around], _IN_A_LOOK)[1:-1]
+        more = np.linspace(frequencies[around[0]], frequencies[around[1]], _IN_A_LOOK)[1:-1]
         order = np.argsort(frequencies := np.append(frequencies, more))
         pairs = zip((gaps, distances), _along_the_axis(response, basis, more), strict=True)
         frequencies, (gaps, distances) = (

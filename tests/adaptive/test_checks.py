@@ -119,7 +119,7 @@ def test_the_overlap_alone_sees_a_width_that_steps_over_a_feature(without):
 
 @given(st.floats(0.01, 3), st.floats(-3, 3), st.integers(0, 2**32 - 1))
 def test_the_gap_between_copies_is_that_of_their_laws(shift, exponent, seed):
-    x = np.random.default_rng(seed).normal(size=(16, 1, 128, 1)) + [[[0]], [[shift]]]
+    x = np.random.default_rng(seed).normal(size=(16, 1, 128, 1)) + np.reshape([0, shift], (2, 1, 1))
     found = overlap.parting_of((10**exponent * x).astype(np.float32))
     exact = float(jax.scipy.special.erf(shift / 8**0.5))
     assert 0.7 * exact - 0.02 < found.gap[0] < exact + 0.02

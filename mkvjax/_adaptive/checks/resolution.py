@@ -98,7 +98,7 @@ class Ladder:
     def _arguments(self, steps: np.ndarray, points: np.ndarray, times: Any) -> tuple[Any, ...]:
         cloud, dtype = self._cloud, self._cloud.equation.dtype
         rows = np.resize(points, (self._rows, cloud.source.width, cloud.equation.dim)).mT
-        times = np.linspace(*times, len(self._noise) + 2)[1:-1]
+        times = np.linspace(times[0], times[1], len(self._noise) + 2)[1:-1]
         arrays = np.resize(steps, RUNGS), rows, self._noise, times
         return cloud, *(np.asarray(each, dtype) for each in arrays)
 

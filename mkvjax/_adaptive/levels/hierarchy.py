@@ -83,7 +83,7 @@ class Hierarchy:
         term, series = pairs[0][0], series_of(*pairs[0])
         floor = np.maximum(diagnostics.rounding(series, pilot.problem.dtype), NEGLIGIBLE * seen.tol)
         trends = diagnostics.remembers_start(series, term.grid.edges, each[0].mean[1], False, floor)
-        fewest = self.term(course, 0, self._price(course, 0).fewest)
+        fewest = self.term(course, 0, max(_FEWEST_LATER, self._run(course, 0, 1).group))
         return seen.but(
             levels=seen.levels._replace(unseen=self._unseen(course, each[0])),
             summons=functools.partial(Summons.within, self._budget.cost, fewest, len(each)),

@@ -25,6 +25,7 @@ _WIDEST_CORRECTION = 0.8
 _NEW_PROGRAMS = 3
 # The levels above the coarsest, and the room left for the bias, multiply its work by about this.
 WORK_OF_ALL_LEVELS = 8
+_REALS_OF_A_PLAIN_STEP = 4  # A particle with more takes longer than its work says.
 _FEWEST_COMMON_PATHS = 1024  # Some then show what happens once in 300.
 _SURELY = 5  # In standard errors: the mean of valid controls is never this far from zero.
 # A round aims a little past its forecast, and grows by no less and no more than these. Estimates
@@ -131,10 +132,10 @@ def heeds_the_witness(course: Course, seen: Evidence) -> Action[Course]:
         return None
     step, particles = first_biases(seen.levels)
     if seen.hearing.disputes(found.value, found.rmse, step, particles + seen.tol):
-        times = {} if seen.traits.is_curve else {"horizon": 2 * base.horizon}
-        course = course.anew(dt=base.dt / 4, burn_in=2 * base.burn_in, **times)
+        horizon = base.horizon * (1 if seen.traits.is_curve else 2)
+        course = course.anew(dt=base.dt / 4, burn_in=2 * base.burn_in, horizon=horizon)
         words = f"It disputes them, so dt is cut to {base.dt / 4:.3g}"
-        words += ", and the burn-in doubled." if times else "."
+        words += ", and the burn-in doubled." if base.burn_in else "."
         return course.revised(words, _MOST_DISPUTES, GiveUp(Reason.DISPUTED))
 
 
@@ -169,7 +170,8 @@ def opens_levels(course: Course, seen: Evidence) -> Action[Course]:
     if seen.cost_of_opening(depth, have) > seen.cost_left:
         return spent(seen.method, of_work=True)
     counts = range(have + 1, depth + 1)
-    cheap = [n for n in counts if seen.cost_of_opening(n, have) <= seen.pace.compilation]
+    within = seen.pace.compilation / max(1, seen.traits.reals / _REALS_OF_A_PLAIN_STEP)
+    cheap = [n for n in counts if seen.cost_of_opening(n, have) <= within]
     return Retry(*_opened(course, seen, max(cheap, default=have + 1)))
 
 

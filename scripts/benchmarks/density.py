@@ -7,6 +7,7 @@ and py-pde, which are in the extra "bench".
 """
 
 import argparse
+import contextlib
 import json
 import pathlib
 import subprocess
@@ -54,9 +55,9 @@ kinds = [point.kind for point in diagram.special]
 print(json.dumps({{"tol": {tol}, "points": kinds, "worst": max(misses, default=0), "note": " ".join(diagram.warnings)}}))
 """  # noqa: E501
 BEFORE = f"""
-import json, resource, sys, time, timeit
+import json, re, sys, time, timeit
 sys.path.append({str(pathlib.Path(__file__).parents[2] / "tests")!r})
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+peak = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e6
 """
 
 
@@ -153,6 +154,10 @@ def peers(_):
     def turning(x, y):
         return [-x + 2 * y, -x - 1.5 * y]
 
+    def stirred(x, y):
+        """It turns along the level lines of its potential, so its law is Gibbs' all the same."""
+        return [x - x**3 + 0.3 + y, x - x**3 + 0.3 - y]
+
     covariance = scipy.linalg.solve_continuous_lyapunov([[-1, 2], [-1, -1.5]], -np.eye(2))
     force = {"force": lambda x: [x - x**3 + 0.3]}
     for name, given, f, exact, tol in [
@@ -160,6 +165,7 @@ def peers(_):
         ("the same, by its potential", {"potential": well}, lambda x: x, known(lambda x: x), 1e-6),
         ("the same, with a kink", {"potential": well}, abs, None, 1e-6),
         ("a rotation in a plane", {"force": turning}, lambda x, y: x * y, covariance[0, 1], 1e-4),
+        ("a stirred double well", {"force": stirred}, lambda x, y: x, known(lambda x: x), 1e-4),
     ]:
         exact = exact or average(lambda x: -2 * well(x), abs, -5, 0, 5)
         dim, drift = 1 + (tol > 1e-5), given.get("force", force["force"])
@@ -173,9 +179,14 @@ def peers(_):
             f"{name}, at {tol:g}: mkvjax {fastest(ours):.3f} s, off by {abs(ours() - exact):.0e}"
         )
         for peer, arguments in ((by_fplanck, given), (by_py_pde, {"force": drift})):
+            with contextlib.suppress(RuntimeError):
+                peer(18, dim, f, **arguments)  # It may compile in its first call.
             for cells in (2 * round(8 * 2 ** (n / 2)) for n in range(30)):
                 began = time.perf_counter()
-                error = abs(peer(cells, dim, f, **arguments) - exact)
+                try:
+                    error = abs(peer(cells, dim, f, **arguments) - exact)
+                except RuntimeError:  # On some grids fplanck's matrix is singular to the last bit.
+                    continue
                 if (seconds := time.perf_counter() - began) > 8 or error < tol:
                     break
             if error < tol:

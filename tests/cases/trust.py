@@ -54,8 +54,39 @@ def wave(x):
     return jnp.cos(20 * math.pi * x[0])
 
 
-def _in_a_small_box(space):
-    return Trap(Plain(jnp.zeros_like, lambda x: 1 + wave(x) / 2, space), wave, [0.03], -0.5)
+def _in_a_small_box():
+    model = Plain(jnp.zeros_like, lambda x: 1 + wave(x) / 2, lambda unit: Reflecting(0, 0.1))
+    return Trap(model, wave, [0.03], -0.5)
+
+
+class SmallRing(mk.AbstractModel):
+    """The density is the inverse square of the noise, so the wave's average is minus its height."""
+
+    height: float = 0.5
+
+    def domain(self):
+        return Periodic(0, 0.1)
+
+    def drift(self, x, law):
+        return jnp.zeros_like(x)
+
+    def diffusion(self, x, law):
+        return 1 + self.height * wave(x)
+
+
+class Shaken(SmallRing):
+    def diffusion(self, x, law):
+        return 0.3 * super().diffusion(x, law)
+
+    def common_diffusion(self, x, law):
+        return super().diffusion(x, law)
+
+
+class Reset(SmallRing):
+    """So seldom that the average moves by less than 1e-3."""
+
+    def events(self):
+        return [mk.events.Jump(lambda x, law: 0.5, lambda x, law, key: jnp.zeros_like(x))]
 
 
 def _on_a_circle():
@@ -74,8 +105,11 @@ _FAST_VELOCITY = Plain(
     lambda x: [x[1], -x[0] - 20 * x[1]], lambda x: jnp.stack([0, jnp.sqrt(25 + 7.5 * x[1] ** 2)])
 )
 AVERAGES = {
-    "small-ring": _in_a_small_box(lambda unit: Periodic(0, 0.1)),
-    "small-box": _in_a_small_box(lambda unit: Reflecting(0, 0.1)),
+    "small-ring": Trap(SmallRing(), wave, [0.03], -0.5),
+    "small-ring-in-time": Trap(SmallRing(), wave, [0.03], -0.5, times=[0.25]),
+    "small-ring-shaken": Trap(Shaken(), wave, [0.03], -0.5),
+    "small-ring-reset": Trap(Reset(), wave, [0.03], -0.5),
+    "small-box": _in_a_small_box(),
     "loud-circle": _on_a_circle(),
     "rough-noise": Trap(*HARD["rough-noise"][:3], HARD["rough-noise"].exact[0]),
     "fast-square": Trap(_FAST, lambda x: x[0] ** 2, [0.0, 0.0], 200 / 1001, 0.03),
@@ -90,6 +124,7 @@ SLOPES = {
     "large-parameter": Trap(
         Pulled(300.0), lambda x: jnp.exp(-((x[0] - 301) ** 2)), [300.0], 0.4289, 0.01, "h"
     ),
+    "small-ring-slope": Trap(SmallRing(), wave, [0.03], -1.0, 0.03, "height"),
     "narrow-law": Trap(Pulled(0.0, 0.001), lambda x: x[0] > 0, [0.0], 564.2, 10, "h"),
     "tiny-parameter": Trap(Pulled(1e-7), lambda x: x[0], [0.0], 1.0, 0.01, "h"),
 }

@@ -12,7 +12,16 @@ import mkvjax as mk
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG_PAGES = ("branches.md", "checks.md", "density.md", "gradients.md", "problems.md", "sampling.md", "stepping.md", "time.md")
+LONG_PAGES = (
+    "branches.md",
+    "checks.md",
+    "density.md",
+    "gradients.md",
+    "problems.md",
+    "sampling.md",
+    "stepping.md",
+    "time.md",
+)
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 

@@ -109,9 +109,14 @@ class _Ray:
                 if last is not None and before != self.is_inward:
                     found.append(turn_between(self._map, self._parameter, last[0], place, before))
                 last = place, image
+                if self.is_inward and self._distance(image) > 2 * self._distance(place):
+                    return found  # It overshoots, and farther out only more so.
         with contextlib.suppress(Lost):
             found += self._rest(last[1]) if last is not None and self.is_inward else []
         return found
+
+    def _distance(self, features: Features) -> float:
+        return float(np.linalg.norm(features - self._centre))
 
     def _image(self, features: Features) -> Features:
         return self._map.image(np.append(features, self._parameter))
@@ -124,7 +129,7 @@ class _Ray:
     def _rest(self, place: Features) -> Iterator[Features]:
         """Where the images of a place lead, by Steffensen's leaps, unless that is near."""
         for _ in range(_MOST_LEAPS):
-            if (distance := np.linalg.norm(place - self._centre)) < _NEAR:
+            if (distance := self._distance(place)) < _NEAR:
                 return
             first = self._image(place) - place
             if np.linalg.norm(first) > 2 * distance:  # Such images only fly apart.

@@ -128,3 +128,11 @@ def test_what_is_refused(tmp_path):
     assert "'sigma'" in refusal("branches", file)
     span = "branches={parameter='sigma',span=[1,2],solver='particles'}"
     assert "law.kernel" in refusal("branches", "gaussian-aggregation", "--set", span)
+
+
+@pytest.mark.long
+def test_a_config_names_a_range_to_search(tmp_path):
+    written(tmp_path, MODEL, "normal.py")
+    file = written(tmp_path, CONFIG.replace('solver = "particles"', "search = [-7, 7]"))
+    assert "among features from -7 to 7" in " ".join(succeeds("branches", file).stdout.split())
+    assert "lowest and the highest" in refusal("branches", file, "--set", "branches.search=[1,0]")

@@ -49,7 +49,7 @@ _UTMOST = 2**30  # the repeats of an effort that nothing can improve on
 
 
 class DensityMap(AbstractMap):
-    solver, rounding, point_goal = "density", 1e-14, 2e-5
+    solver, rounding, point_goal, reaches_soon = "density", 1e-14, 2e-5, False
     # In a plane, they follow a narrow law over a long way far sooner than a grid.
     by_particles: Callable[[], AbstractMap] | None = None
 
@@ -91,7 +91,6 @@ class DensityMap(AbstractMap):
         self._far_laws = HeldLaws(self._chart, mesh, weights, self._tol)
         is_bounded = np.isfinite([side.kind.bounds for side in self._system.sides]).all()
         self.is_covered = bool(is_bounded or self._chart.size)
-        self.reaches_soon = self._system.axes == 1 and not self.is_covered
         typical = mesh.typical(weights, _SAMPLES, _TAILS)
         samples, self._places = self._laws.readers(field)[typical], mesh.nodes[typical]
         self.features = Outputs.like(samples[0])

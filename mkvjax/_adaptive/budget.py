@@ -56,12 +56,6 @@ class Budget(Monitor):
         self.check_time()
         return self._archive.finish(run, keep)
 
-    def charge(self, work: int) -> None:
-        """For work that is no run."""
-        if work > self.cost_left:
-            raise self.spent(of_work=True)
-        self.cost += work
-
     def check_time(self) -> None:
         if self.seconds_left + (0 if self.has_value else _GRACE_SECONDS) < 0:
             raise self.spent(of_work=False)

@@ -68,8 +68,6 @@ class Ladder:
         motions = cloud.draws + cloud.common_draws, cloud.signature.brownian_motions
         shape = draws, sum(motions) + cloud.signature.common_motions, width
         self._noise = np.random.default_rng(0).standard_normal(shape, equation.dtype)
-        moves = 2 * RUNGS * draws * self._rows * width
-        self.cost = moves + self._rows * cloud.cost(0, 1)
 
     def program(self) -> Executable:
         arguments = self._arguments(np.zeros(1), np.zeros((1, self._cloud.equation.dim)), (0, 0))

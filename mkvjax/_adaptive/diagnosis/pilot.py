@@ -190,9 +190,8 @@ class Pilot:
         assert self.latest is not None
         trial, survey = self.latest
         if self._climbed != (setting := (trial.scheme, trial.dt, trial.particles)):
-            ladder = self._ladder(trial)
-            self.budget.charge(ladder.cost)
-            self.resolution = ladder.climbed(trial.dt, *self._whereabouts(trial, survey))
+            whereabouts = self._whereabouts(trial, survey)
+            self.resolution = self._ladder(trial).climbed(trial.dt, *whereabouts)
             self._climbed = setting
         return seen.but(resolution=self.resolution, tol=self.budget.method.tol)
 

@@ -17,7 +17,7 @@ Neutral = Float[np.ndarray, "family features"]
 # The extent of a special point: branches that meet there are told apart only beyond this.
 BESIDE = 0.15
 # The most work for a stability that is open, in first looks: on a branch, and for a state alone.
-_LOOKS, _LOOKS_ALONE = 4, 64
+_LOOKS, _LOOKS_ALONE = 4, 128
 _TRACING_WORK = 2**9  # for a state that only shows the way: 32 times the least effort
 _MOST_WORK = 2**20  # for a state's value: hours on a CPU, so the budget ends it first
 

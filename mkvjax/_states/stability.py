@@ -13,6 +13,7 @@ from .maps import Lost, Response
 from .newton import Basis
 
 _CLOSER_LOOKS, _IN_A_LOOK = 2, 16
+_AIM = 0.75  # of the margin that was measured, since the next look may find it smaller
 _NEARLY_REAL = 0.05  # noise of a few hundredths splits a double real eigenvalue into such a pair
 
 
@@ -43,7 +44,8 @@ def decided_modes(
         count, doubt = _counted(respond(effort), basis, slack)
         if doubt is None or doubt.value < 2 * slack:
             return count
-        effort = effort.improved(doubt.error, max(doubt.value / 2, doubt.error.total) / SURELY)
+        margin = max(_AIM * (doubt.value - slack), doubt.error.total)
+        effort = effort.improved(doubt.error, margin / SURELY)
         if effort.work > most_work:
             return None
 

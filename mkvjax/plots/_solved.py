@@ -96,4 +96,6 @@ def _marginal(
     low, high = np.interp([1e-4, 1 - 1e-4], shares, places)
     edges = np.linspace(low, high, _BINS + 1)
     below = scipy.interpolate.PchipInterpolator(places, shares)(edges)
-    return (edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), np.diff(below)
+    middles, mass = (edges[1:] + edges[:-1]) / 2, np.diff(below)
+    # The line goes on to the ends, where a law on a sphere may be at its highest.
+    return np.r_[low, middles, high], np.pad(mass / np.diff(edges), 1, "edge"), np.pad(mass, 1)

@@ -107,7 +107,7 @@ _FAST_VELOCITY = Plain(
 AVERAGES = {
     "small-ring": Trap(SmallRing(), wave, [0.03], -0.5),
     "small-ring-in-time": Trap(SmallRing(), wave, [0.03], -0.5, times=[0.25]),
-    "small-ring-shaken": Trap(Shaken(), wave, [0.03], -0.5),
+    "small-ring-shaken": Trap(Shaken(), wave, [0.03], -0.5, 0.04),
     "small-ring-reset": Trap(Reset(), wave, [0.03], -0.5),
     "small-box": _in_a_small_box(),
     "loud-circle": _on_a_circle(),

@@ -36,8 +36,10 @@ def member_reached(map: AbstractMap, node: Node, tol: float) -> Node | None:
 
 def is_turned_copy(map: AbstractMap, seed: Node, other: Node) -> bool:
     """Whether a walk along its family leads to the other. Noise may hide that in their spectra."""
-    count, place, neutral = len(other.neutral), seed.place, None
-    for _ in range(_MOST_STRIDES if count else 0):
+    count, place = len(other.neutral), seed.place
+    if not count or (len(seed.neutral), seed.above) != (count, other.above):
+        return False
+    for _ in range(_MOST_STRIDES):
         try:
             root = newton(map, place, seed.effort.light, damped(count), is_rough=True, slack=SAME)
         except Lost:

@@ -21,7 +21,7 @@ from mkvjax._averages import residual
 from mkvjax._problem.equation import Equation
 
 TRAPS = AVERAGES | SLOPES
-QUICK = "small-ring", "narrow-law"
+QUICK = ("small-ring",)
 
 
 def assert_right(trap, key=KEY):

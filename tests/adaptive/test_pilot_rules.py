@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mkvjax._adaptive.checks.resolution import Resolution
 from mkvjax._adaptive.diagnosis.probes import Singularity
 from mkvjax._adaptive.diagnosis.rules import RULES
 from mkvjax._adaptive.diagnosis.trial import Symptoms, Trial
@@ -51,8 +52,8 @@ def linear(rate):
     return shows
 
 
-def spectrum(rate, rotates=False, stiff=0.0, kinetic=math.inf):
-    steps = {"longest_stiff_step": lambda: stiff, "longest_kinetic_step": lambda: kinetic}
+def spectrum(rate, rotates=False, stiff=0.0):
+    steps = {"longest_stiff_step": lambda: stiff}
     return SimpleNamespace(fastest_rate=rate, rotates=rotates, **steps)
 
 
@@ -90,6 +91,15 @@ def test_it_gives_up_for_the_true_reason(shows, reason, runs):
     assert (found.end.reason, found.runs) == (reason, runs)
 
 
+@pytest.mark.parametrize("scheme", ["euler", "baoab"])
+@pytest.mark.parametrize(("detail", "dt"), [(0.01, 1 / 128), (0.04, 1 / 8)])
+def test_steps_resolve_detail_that_the_finest_level_would_pass_over(scheme, detail, dt):
+    steps = 2.0 ** -np.arange(3, 13)
+    seen = Resolution(steps, np.outer([0, 1, 0], steps > detail), np.zeros((10, 1)), np.ones(1))
+    trial = diagnosed(lambda _: {"resolution": seen, "tol": 0.01}, scheme).trial
+    assert trial.dt == dt and ("noise varies" in trial.remark) == (dt < 1 / 8)
+
+
 def test_an_instability_that_a_shorter_step_puts_off_is_no_blow_up():
     found = diagnosed(lambda t: {"failed_at": int(4 / t.dt**2)} if t.dt > 1e-3 else {})
     assert isinstance(found.end, Accept) and found.trial.dt == 2**-10
@@ -102,7 +112,6 @@ def test_an_instability_that_a_shorter_step_puts_off_is_no_blow_up():
         ("euler", spectrum(1e4, stiff=0.3), "exponential", 1 / 4),
         ("euler", spectrum(5, stiff=0.3), "euler", 1 / 8),
         ("lognormal", spectrum(1e4, rotates=True, stiff=0.3), "lognormal", 1 / 8),
-        ("baoab", spectrum(50, kinetic=0.01), "baoab", 1 / 128),
         ("baoab", spectrum(50), "baoab", 1 / 8),
     ],
 )

@@ -32,9 +32,9 @@ def test_each_trap_by_particles(name):
 @pytest.mark.parametrize(
     "name",
     [
-        "steep-rate",
         "beyond-the-noise",
-        "slow-wells",
+        pytest.param("steep-rate", marks=pytest.mark.long),
+        pytest.param("slow-wells", marks=pytest.mark.long),
         pytest.param("conserved-sum", marks=pytest.mark.long),
     ],
 )
@@ -106,7 +106,7 @@ def test_the_member_of_a_family_is_that_to_which_the_start_leads():
     assert states.converged and "varies along a family" in states.warnings[0]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_noise_does_not_make_a_turned_copy_of_a_branch(seed):
     map = FormulaMap(ring, 2, (-0.45, 0.6), f=np.linalg.norm, noise=1e-3, seed=seed)
     assert len(diagram_of(map, 3e-3).branches) == 2

@@ -55,6 +55,8 @@ def with_too_little_noise(self, equation, x, drift, noise, generated=Chart.gener
 )
 def test_an_invalid_control_is_caught(case, owner, name, mistake, monkeypatch):
     monkeypatch.setattr(owner, name, mistake)
+    # The residual reads the domain's chart too, so the mistake would spoil that check as well.
+    monkeypatch.setattr("mkvjax._averages.residual.refusal", lambda _: "it is switched off")
     monkeypatch.setattr(rules, "_NEW_PROGRAMS", 0)
     # A function of its own, so that no program of the valid controls is used again.
     case = case._replace(f=lambda x, f=case.f: f(x) + 1e-30)

@@ -28,10 +28,6 @@ def real_eigenvalues(values: Complex[np.ndarray, " kept"]) -> np.ndarray:
     return np.real(values)[np.abs(np.imag(values)) < _NEARLY_REAL]
 
 
-def unstable_modes(response: Response, basis: Basis, slack: float) -> int | None:
-    return _counted(response, basis, slack)[0]
-
-
 def decided_modes(
     respond: Callable[[Effort], Response],
     effort: Effort,
@@ -41,7 +37,7 @@ def decided_modes(
 ) -> int | None:
     """With more effort, for as long as the response's own errors are to blame."""
     while True:
-        count, doubt = _counted(respond(effort), basis, slack)
+        count, doubt = unstable_modes(respond(effort), basis, slack)
         if doubt is None or doubt.value < 2 * slack:
             return count
         margin = max(_AIM * (doubt.value - slack), doubt.error.total)
@@ -50,7 +46,9 @@ def decided_modes(
             return None
 
 
-def _counted(response: Response, basis: Basis, slack: float) -> tuple[int | None, Crossing | None]:
+def unstable_modes(
+    response: Response, basis: Basis, slack: float
+) -> tuple[int | None, Crossing | None]:
     """By Nyquist's criterion; or what errors, and `slack` in an eigenvalue, could carry across."""
     if not basis.size:
         return 0, None

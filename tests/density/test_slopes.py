@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases.density import Plain, Waves, pull, waves_gradient
+from cases.trust import Pulled
 from reference import KEY
 from scipy.stats import norm
 
@@ -15,17 +16,6 @@ import mkvjax as mk
 from mkvjax import models
 
 METHOD = mk.FokkerPlanck(tol=1e-6)
-
-
-class Shifted(mk.AbstractModel):
-    h: float
-    sigma: float = 1.0
-
-    def drift(self, x, law):
-        return self.h - x
-
-    def diffusion(self, x, law):
-        return self.sigma
 
 
 def square(x):
@@ -54,8 +44,8 @@ def test_sensitivities_are_those_of_quadrature():
 @pytest.mark.parametrize(
     ("model", "f", "exact"),
     [
-        (Shifted(300.0), lambda x: jnp.exp(-((x[0] - 301) ** 2)), math.exp(-0.5) / 2**0.5),
-        (Shifted(0.0, 0.1), lambda x: x[0] > 0, 10 / math.pi**0.5),
+        (Pulled(300.0), lambda x: jnp.exp(-((x[0] - 301) ** 2)), math.exp(-0.5) / 2**0.5),
+        (Pulled(0.0, 0.1), lambda x: x[0] > 0, 10 / math.pi**0.5),
     ],
     ids=["a large parameter", "a jump at a parameter of 0"],
 )
@@ -68,7 +58,7 @@ def test_a_slope_that_does_not_exist_is_not_certified():
     def size(x, law):
         return abs(law.weights @ law.particles[:, 0])
 
-    result = mk.sensitivity(Shifted(0.0), size, METHOD, parameters="h", x0=[0.0], key=KEY)
+    result = mk.sensitivity(Pulled(0.0), size, METHOD, parameters="h", x0=[0.0], key=KEY)
     assert not result.converged
 
 
@@ -109,7 +99,7 @@ def test_a_plan_that_no_longer_serves_warns():
 
 def test_what_cannot_be_transformed_says_so():
     with pytest.raises(TypeError, match="plan"):
-        jax.jit(lambda h: mk.estimate(Shifted(h), square, METHOD, x0=[0.0], key=KEY))(1.0)
+        jax.jit(lambda h: mk.estimate(Pulled(h), square, METHOD, x0=[0.0], key=KEY))(1.0)
     with pytest.raises(TypeError, match="first derivatives only"):
         jax.grad(jax.grad(lambda sigma: dawson()(sigma).value))(0.8)
 

@@ -36,7 +36,7 @@ def test_unstable_modes_are_counted_as_for_a_linear_system(response_of, seed, si
     """With `m' = A c - m` and c = m, the growth rates are the eigenvalues of `A - I`."""
     matrix = 1.5 * np.random.default_rng(seed).normal(size=(size, size))
     rates = np.linalg.eigvals(matrix).real - 1
-    found = unstable_modes(response_of(matrix), np.eye(size), 0.0)
+    found = unstable_modes(response_of(matrix), np.eye(size), 0.0)[0]
     assert found == np.sum(rates > 0) or (found is None and np.abs(rates).min() < 0.05)
 
 
@@ -44,11 +44,11 @@ def test_unstable_modes_are_counted_as_for_a_linear_system(response_of, seed, si
     ("noise", "slack", "modes"), [(1e-3, 0, 1), (1e-2, 0, None), (0, 0.03, None)]
 )
 def test_stability_is_left_open_where_errors_could_change_it(noise, slack, modes):
-    assert unstable_modes(exact(np.array([[1.02]]), noise), np.eye(1), slack) == modes
+    assert unstable_modes(exact(np.array([[1.02]]), noise), np.eye(1), slack)[0] == modes
 
 
 def test_a_neutral_direction_is_left_out():
-    assert unstable_modes(exact(np.diag([0.5, 1.001])), np.eye(2)[:, :1], 0.0) == 0
+    assert unstable_modes(exact(np.diag([0.5, 1.001])), np.eye(2)[:, :1], 0.0)[0] == 0
 
 
 @responses

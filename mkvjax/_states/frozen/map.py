@@ -168,10 +168,7 @@ class FrozenMap(AbstractMap):
         course = Dynamics(self._unfrozen, self.model, values, self.scheme)
 
         def measure(effort: Effort) -> Reading:
-            terms = course.terms(self._grid(effort), effort.clouds, _FIRST_STREAM - 2)
-            return Reading(
-                *(self._in_units(self._finish(t).means[:, :, :2].mean(1)) for t in terms)
-            )
+            return self._read(course.terms(self._grid(effort), effort.clouds, _FIRST_STREAM - 2))
 
         effort, goal = Effort(), np.pad(np.full(self.outputs.size, tol), (0, self.features.size))
         while True:
@@ -223,7 +220,9 @@ class FrozenMap(AbstractMap):
         stream = self._stream(place, effort)
         controls = self._trained(place, effort, stream)[0]
         process = Coupled(dataclasses.replace(self._single.cloud, controls=controls), None)
-        terms = self._both(process, self._values(place), effort, self._grid, stream + 1)
+        return self._read(self._both(process, self._values(place), effort, self._grid, stream + 1))
+
+    def _read(self, terms: list[Term]) -> Reading:
         return Reading(*(self._in_units(self._finish(t).means[:, :, :2].mean(1)) for t in terms))
 
     def _rough_slopes(self, place: Place, effort: Effort) -> Slopes:

@@ -40,7 +40,10 @@ from .reasons import GiveUp, Reason
 PerScalar = Float[np.ndarray, " scalars"]
 
 _MOVES = np.array([1, -1, 2, -2])
-_SLOPE, _BIAS = np.array([8, -8, -1, 1]) / 12, np.array([-2, 2, 1, -1]) / 12
+_SLOPE = np.array([8, -8, -1, 1]) / 12
+# The fourth difference shows a feature that only the middle copy meets. So small a share of it adds
+# a twelfth to the variance, and next to nothing where all is smooth.
+_BIAS = np.array([-2, 2, 1, -1]) / 12 + np.array([-4, -4, 1, 1]) / 96
 _FIRST_WIDTH = 1 / 32  # of the parameter
 # The start lingers in a slope for some relaxation times more than in a value.
 _LINGERING = 16
@@ -50,6 +53,9 @@ _ABOVE_ROUNDING = 16  # A difference of two values then loses a sixteenth of the
 _WIDEST_GAP = 0.3  # between distribution functions, as for normals 0.8 of their width apart
 # A move of this many roundings has three digits. One that has not gets up to a million times wider.
 _CLEAR_OF_ROUNDING, _LEAP, _MOST_LEAPS = 2**11, 32, 4
+# A bias above this share of the slope is a feature's, and is free of noise at this many errors.
+_BENT, _EXACT = 1 / 8, 64
+_STALLED = 16  # roundings, of which a move then has one digit at most
 _MOST_CHANGES = 12  # Half of them may widen.
 _SURELY = 3  # standard errors, by which a bias must stand out before a width is changed for it
 
@@ -102,6 +108,7 @@ class Differences(Average):
     widths: PerScalar
     floor: float
     ceilings: PerScalar
+    has_moved: np.ndarray | bool = False  # whether the particles did, at a greater width
     takes_controls = False  # Those that are fitted to a value do little for its slope.
 
     def run_as(self, base: Multilevel, problem: Problem) -> Multilevel:
@@ -161,57 +168,64 @@ class Differences(Average):
 
     def _fitted_to_the_law(self, course: Course, seen: Evidence, found: Parting) -> Action[Course]:
         """Copies whose laws do not overlap may differ by nothing, as may those that hardly move."""
-        coarsest, widths, ceilings = seen.levels.each[0], self.widths, self.ceilings
-        changes = np.abs(self._slopes(coarsest)) * widths[:, None] / (self.rounding / 4 + 1e-300)
-        is_lost = np.maximum(found.roundings, changes.max(1) * ~found.roundings.astype(bool))
-        is_lost = (
-            (is_lost < _CLEAR_OF_ROUNDING) & (found.gap < _WIDEST_GAP / 8) & (widths < ceilings)
-        )
-        if np.any(is_apart := found.gap > _WIDEST_GAP):
-            if np.any(widths[is_apart] <= self.floor):
-                return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
-            shrunk = _rounded(widths / np.maximum(found.shift / _WIDEST_GAP, 2))
-            ceilings = np.where(is_apart, np.maximum(shrunk, self.floor), ceilings)
-            widths, words = np.minimum(widths, ceilings), "narrowed, until their laws overlap"
-        elif is_lost.any() and course.revisions.count(Reason.WIDTH_ROUNDED) < _MOST_LEAPS:
-            widths = np.minimum(np.where(is_lost, _LEAP * widths, widths), ceilings)
+        if np.any(is_apart := (found.gap > _WIDEST_GAP) & (self.widths > self.floor)):
+            factors = np.minimum(_WIDEST_GAP / found.shift, 1 / 2)
+            return _with(
+                course,
+                self._narrowed(is_apart, factors, found),
+                "narrowed, until their laws overlap",
+            )
+        changes = np.abs(self._slopes(seen.levels.each[0])) * self.widths[:, None]
+        changes = (changes / (self.rounding / 4 + 1e-300)).max(1)
+        moves = np.where(found.roundings > 0, found.roundings, changes)
+        # Short steps round a small push away altogether, and all levels then agree on no slope.
+        if np.any((found.roundings < _STALLED) & self.has_moved):
+            return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
+        is_lost = (moves < _CLEAR_OF_ROUNDING) & (found.gap < _WIDEST_GAP / 8)
+        is_lost &= self.widths < self.ceilings
+        if is_lost.any() and course.revisions.count(Reason.WIDTH_ROUNDED) < _MOST_LEAPS:
             words = "widened, until the particles move by more than rounding"
-        else:
-            return None
-        course, reason = (
-            course.anew(self.but(widths=widths, ceilings=ceilings)),
-            Reason.WIDTH_ROUNDED,
-        )
-        words, else_ = f"Differences are {words}.", GiveUp(Reason.NO_SLOPE)
-        return course.revised(words, _MOST_CHANGES, else_, None if is_apart.any() else reason)
+            return _with(course, self._widened(is_lost, _LEAP), words, Reason.WIDTH_ROUNDED)
 
     def _balanced(self, course: Course, seen: Evidence, found: Parting) -> Action[Course]:
         """Between the bias of a wide difference and the noise of a narrow one."""
-        coarsest, widths, ceilings = seen.levels.each[0], self.widths, self.ceilings
+        coarsest = seen.levels.each[0]
         bias, error = self._width_bias(coarsest)
         sure = np.maximum(bias - _SURELY * error, 0).max(1) / seen.tol
+        if np.any(is_wide := sure > _MOST_BIAS):
+            if np.any(self.widths[is_wide] <= self.floor):
+                return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
+            factors = np.clip((sure / _MOST_BIAS) ** -0.5, 1 / 16, 1 / 2)
+            return _with(course, self._narrowed(is_wide, factors, found), "narrowed for their bias")
+        # Without noise the law is a point, and only the difference itself shows that it is too wide.
+        least = np.abs(self._slopes(coarsest)) * _BENT + np.outer(1 / self.widths, self.rounding)
+        is_bent = np.any(bias > least + _EXACT * error, 1) & (self.widths > self.floor)
+        if is_bent.any() and course.revisions.count(Reason.BIAS_REMAINS) < _MOST_LEAPS:
+            narrower = self._narrowed(is_bent, 1 / 8, found)
+            return _with(
+                course, narrower, "narrowed, since that adds no noise", Reason.BIAS_REMAINS
+            )
         # Through a jump, or where copies part, a wider difference is less noisy.
         effort = coarsest.clouds * coarsest.effort * (error.max(1) / (_MOST_BIAS * seen.tol)) ** 2
-        effort *= WORK_OF_ALL_LEVELS
-        is_narrow = (effort > seen.pace.compilation) & (sure < _NO_BIAS) & (widths < ceilings)
+        excess = effort * WORK_OF_ALL_LEVELS / seen.pace.compilation
+        is_narrow = (excess > 1) & (sure < _NO_BIAS) & (self.widths < self.ceilings)
         is_narrow &= found.gap < _WIDEST_GAP / 2
-        if np.any(is_wide := sure > _MOST_BIAS):
-            if np.any(widths[is_wide] <= self.floor):
-                return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
-            shrunk = _rounded(widths * np.clip((sure / _MOST_BIAS) ** -0.5, 1 / 16, 1 / 2))
-            ceilings = np.where(is_wide, np.maximum(shrunk, self.floor), ceilings)
-            widths, words = np.minimum(widths, ceilings), "Differences are narrowed for their bias."
-        elif is_narrow.any() and course.revisions.count(Reason.NO_SLOPE) < _MOST_CHANGES // 2:
-            room = np.fmin((effort / seen.pace.compilation) ** 0.5, _WIDEST_GAP / 2 / found.shift)
-            wider = np.minimum(widths * _rounded(np.clip(room, 2, _LEAP)), ceilings)
-            widths, words = (
-                np.where(is_narrow, wider, widths),
-                "Differences are widened for their noise.",
-            )
-        else:
-            return None
-        course = course.anew(self.but(widths=widths, ceilings=ceilings))
-        return course.revised(words, _MOST_CHANGES, GiveUp(Reason.NO_SLOPE))
+        if is_narrow.any() and course.revisions.count(Reason.NO_SLOPE) < _MOST_CHANGES // 2:
+            factors = np.clip(np.fmin(excess**0.5, _WIDEST_GAP / 2 / found.shift), 2, _LEAP)
+            return _with(course, self._widened(is_narrow, factors), "widened for their noise")
+
+    def _narrowed(
+        self, which: np.ndarray, factors: PerScalar | float, found: Parting
+    ) -> "Differences":
+        """They are never widened again."""
+        narrower = np.maximum(_rounded(self.widths * factors), self.floor)
+        ceilings = np.where(which, narrower, self.ceilings)
+        widths, has_moved = np.minimum(self.widths, ceilings), which & (found.roundings >= _STALLED)
+        return self.but(widths=widths, ceilings=ceilings, has_moved=self.has_moved | has_moved)
+
+    def _widened(self, which: np.ndarray, factors: PerScalar | float) -> "Differences":
+        wider = np.minimum(_rounded(self.widths * factors), self.ceilings)
+        return self.but(widths=np.where(which, wider, self.widths))
 
     def after_divergence(self) -> "Differences":
         """A copy may have left the parameters for which the model makes sense."""
@@ -225,6 +239,13 @@ class Differences(Average):
         """Its size in each slope, and its error."""
         shape = len(self.widths), len(self.rounding)
         return np.abs(coarsest.mean[:, -math.prod(shape) :]).reshape(2, *shape)
+
+
+def _with(
+    course: Course, differences: Differences, how: str, reason: Reason | None = None
+) -> Action[Course]:
+    words, else_ = f"Differences are {how}.", GiveUp(Reason.NO_SLOPE)
+    return course.anew(differences).revised(words, _MOST_CHANGES, else_, reason)
 
 
 def _sizes_of(values: np.ndarray) -> PerScalar:

@@ -51,6 +51,11 @@ class Effort:
     def at_least(self, other: "Effort") -> "Effort":
         return Effort(*map(max, dataclasses.astuple(self), dataclasses.astuple(other)))
 
+    def within(self, work: int) -> "Effort":
+        """With fewer clouds, if it takes more than this."""
+        most = max(1, work // self.light.work) * FEWEST_CLOUDS
+        return dataclasses.replace(self, clouds=min(self.clouds, most))
+
     def improved(self, error: Error, goal: np.ndarray | float) -> "Effort":
         """Against the largest part of the error that is furthest above its goal."""
         worst = np.argmax(error.total / goal)

@@ -8,7 +8,7 @@ import numpy as np
 from .accuracy import SAME, SURELY, Error, is_near
 from .maps import AbstractMap, Lost, Place
 from .newton import damped, gap_of, newton
-from .nodes import BESIDE, Node, along_parameter, refined, solve
+from .nodes import BESIDE, Neutral, Node, along_parameter, refined, solve
 
 _STRIDE, _MOST_STRIDES = 2 * BESIDE, 64
 
@@ -41,14 +41,13 @@ def is_turned_copy(map: AbstractMap, seed: Node, other: Node) -> bool:
         return False
     for _ in range(_MOST_STRIDES):
         try:
-            root = newton(map, place, seed.effort.light, damped(count), is_rough=True, slack=SAME)
+            place, neutral = _on_the_family(map, seed, place)
         except Lost:
             return False
-        place, neutral = root.place + root.move, np.linalg.svd(gap_of(root.slopes)[:, :-1])[2]
         way = (other.place - place)[:-1]
         if is_near(way, 0, seed.vagueness + other.vagueness, BESIDE / 2):
             return True
-        along = way @ neutral[-count:].T @ neutral[-count:]
+        along = way @ neutral.T @ neutral
         # Where the way is at right angles to the family, it is at its nearest or its farthest.
         if is_near(along, 0) and not is_near(place, seed.place, within=BESIDE):
             return False
@@ -58,7 +57,11 @@ def is_turned_copy(map: AbstractMap, seed: Node, other: Node) -> bool:
 
 
 def _moved(map: AbstractMap, node: Node, place: Place) -> Node:
-    count, effort = len(node.neutral), node.effort.light
-    root = newton(map, place, effort, damped(count), is_rough=True, slack=SAME)
-    neutral = np.linalg.svd(gap_of(root.slopes)[:, :-1])[2][-count:]
-    return solve(map, root.place + root.move, neutral, along_parameter(place), effort)
+    return solve(map, *_on_the_family(map, node, place), along_parameter(place), node.effort.light)
+
+
+def _on_the_family(map: AbstractMap, node: Node, place: Place) -> tuple[Place, Neutral]:
+    """Roughly, the member nearest to a place, and the directions in which it moves there."""
+    count = len(node.neutral)
+    root = newton(map, place, node.effort.light, damped(count), is_rough=True, slack=SAME)
+    return root.place + root.move, np.linalg.svd(gap_of(root.slopes)[:, :-1])[2][-count:]

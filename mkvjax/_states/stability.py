@@ -38,12 +38,14 @@ def decided_modes(
     """With more effort, for as long as the response's own errors are to blame."""
     while True:
         count, doubt = unstable_modes(respond(effort), basis, slack)
-        if doubt is None or doubt.value < 2 * slack:
+        # A margin that looks small in noise may be wide, so it is given up only at its widest.
+        if doubt is None or (widest := doubt.value + doubt.error.total - slack) < slack:
             return count
-        margin = max(_AIM * (doubt.value - slack), doubt.error.total)
-        effort = effort.improved(doubt.error, margin / SURELY)
-        if effort.work > most_work:
+        margins = max(_AIM * (doubt.value - slack), doubt.error.total), widest
+        aimed, least = (effort.improved(doubt.error, each / SURELY) for each in margins)
+        if min(aimed.work, least.work) > most_work:
             return None
+        effort = aimed.within(most_work) if aimed.clouds > effort.clouds else aimed
 
 
 def unstable_modes(

@@ -59,6 +59,12 @@ def test_each_trap_ends_right(name):
 
 
 @pytest.mark.long
+def test_a_slope_that_short_steps_round_away_is_declined():
+    result, _ = TRAPS["no-noise"]._replace(tol=0.01).solved(KEY)
+    assert not result.converged and "float32 rounding" in result.warnings[0]
+
+
+@pytest.mark.long
 def test_a_trap_in_float64():
     with jax.enable_x64():
         assert assert_right(TRAPS["small-ring"]).value.dtype == np.float64
@@ -207,3 +213,10 @@ def test_a_check_that_cannot_be_made_says_why():
     assert "has not settled" in checked(running, lambda x: jnp.cos(x[0]), dt=0.125)[0].warnings[0]
     traced = jax.jit(lambda h: checked(Pulled(h), square, dt=0.125)[0])(0.0)
     assert "transformed" in traced.warnings[0]
+
+
+@pytest.mark.long
+def test_each_point_of_a_sweep_is_checked():
+    method = mk.CAEA(horizon=100, burn_in=10, particles=64, dt=0.125, check=True)
+    swept = mk.sweep(Pulled(0.0), square, method, {"sigma": [1.0, 2.0]}, x0=[0.0])
+    assert ["residual shows" in point.warnings[0] for point in swept] == [True, True]

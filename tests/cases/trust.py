@@ -126,6 +126,10 @@ SLOPES = {
     ),
     "small-ring-slope": Trap(SmallRing(), wave, [0.03], -1.0, 0.03, "height"),
     "narrow-law": Trap(Pulled(0.0, 0.001), lambda x: x[0] > 0, [0.0], 564.2, 10, "h"),
+    "no-noise": Trap(
+        Pulled(300.0, 0.0), lambda x: jnp.exp(-((x[0] - 301) ** 2)), [300.0], 2 / math.e, 0.05, "h"
+    ),
+    "next-to-no-noise": Trap(Pulled(1.0, 2e-5), lambda x: x[0], [0.0], 1.0, 0.01, "h"),
     "tiny-parameter": Trap(Pulled(1e-7), lambda x: x[0], [0.0], 1.0, 0.01, "h"),
 }
 

@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 _LEVELS = (np.arange(16) + 0.5) / 16
 _MOST_PARTICLES, _MOST_AXES, _SURELY = 2048, 64, 3
-_RESOLVED = 64  # in roundings: a coordinate with less spread is a point, and overlaps with nothing
+_RESOLVED = (
+    64  # in roundings: a coordinate with less spread is a point, and says nothing of a width
+)
 
 
 class Parting(NamedTuple):
@@ -25,6 +27,8 @@ def parting_of(x: Float[np.ndarray, "clouds copies n d"]) -> Parting:
     sizes = eps * np.abs(first).mean(0) + 1e-300
     roundings = (np.abs(x[1:] - x[:1]).mean((1, 2)) / sizes).max(1)
     varies = first.std(0) > _RESOLVED * sizes
+    if not varies.any():
+        return Parting(0 * roundings, 0 * roundings, roundings)
     x = (x[..., varies] - first.mean(0)[varies]) / first.std(0)[varies]
     if 1 < varies.sum() <= _MOST_AXES:  # The law may be narrow across a ridge.
         _, spreads, axes = np.linalg.svd(x[0].reshape(len(first), -1), full_matrices=False)

@@ -197,7 +197,7 @@ class Differences(Average):
                 return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
             factors = np.clip((sure / _MOST_BIAS) ** -0.5, 1 / 16, 1 / 2)
             return _with(course, self._narrowed(is_wide, factors, found), "narrowed for their bias")
-        # Without noise the law is a point, and only the difference itself shows that it is too wide.
+        # Without noise the law is a point, and only the difference shows that it is too wide.
         least = np.abs(self._slopes(coarsest)) * _BENT + np.outer(1 / self.widths, self.rounding)
         is_bent = np.any(bias > least + _EXACT * error, 1) & (self.widths > self.floor)
         if is_bent.any() and course.revisions.count(Reason.BIAS_REMAINS) < _MOST_LEAPS:

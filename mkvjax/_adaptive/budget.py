@@ -69,6 +69,9 @@ class Budget(Monitor):
         if not self._placement.spans_hosts:
             self.check_time()
 
+    def correct(self, work: int) -> None:
+        self.cost += work
+
     def restore(self, name: str) -> Snapshot | None:
         return self._monitor.restore(name)
 

@@ -15,6 +15,7 @@ from mkvjax._base.errors import real_number
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.threefry import Words, derive, words_of
 from mkvjax._laws import Present
+from mkvjax._laws.pairs import way_for
 from mkvjax._laws.tick import Epoch, Setting, Tick
 from mkvjax._loop.devices import on_its_platform
 from mkvjax._loop.tuning import group_size
@@ -121,8 +122,8 @@ def _posed(
     problem = Problem.of(model, nothing, Beginning(np.zeros(layout.size, dtype), dtype, layout))
     if not is_traced(points):
         problem.check_inside(lambda: points.reshape(-1, layout.size).astype(dtype), name)
-    source = Present(points.shape[-2])
-    equation = problem.equation(source.atoms)
+    equation = problem.equation(count := points.shape[-2])
+    source = Present(count, 1, way_for("auto", 0, None, equation, count))
     if equation.signature.reads_batch and key is None:
         raise TypeError("This model reads law.batch, so give the key to draw it with, as key=.")
     for note in equation.notes:

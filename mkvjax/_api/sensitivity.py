@@ -140,7 +140,7 @@ class SensitivityResult(Tabular, eqx.Module):
         }
 
     def _notes_shown(self) -> list[str]:
-        return dataclasses.replace(self.average, cost=self.cost)._notes_shown()
+        return dataclasses.replace(self.average, _cost=self.cost, _work=None)._notes_shown()
 
 
 @entry_point

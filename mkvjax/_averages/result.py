@@ -80,6 +80,16 @@ _INSPECTION_ADVICE = {
         "mean over the survivors then has none. Use more particles, stop earlier, or let them "
         "respawn."
     ),
+    "seam": (
+        "The kernel has not died away at half the periodic box. It is given the nearest image of a "
+        "particle, which changes sides there, so it jumps. Enlarge the box, make the kernel "
+        "periodic, or declare a kernel_radius below half the box."
+    ),
+    "mesh_misses": (
+        "Even the finest mesh missed pairs_tol, as it does for a kernel that jumps, has a kink or "
+        "is narrow beside the cloud. Use pairs='auto', with a kernel_radius if there is one; or "
+        "raise pairs_tol."
+    ),
 }
 
 
@@ -101,19 +111,27 @@ class Result(Tabular, eqx.Module):
             where none can be had.
         running: The estimate had the run ended earlier, with fields `times`, `value` and `stderr`.
         cost: The work done: kernel evaluations or, without a kernel, particle-steps.
+            Lists and meshes count theirs as they go, so within `jit` it is only a forecast.
         times: Those of a curve, which are then the first axis of `value` and `stderr`; else None.
     """
 
     value: PyTree[Array]
     stderr: PyTree[Array]
     running: Running = eqx.field(repr=False)
-    cost: int = eqx.field(static=True)
+    _cost: int = eqx.field(static=True, repr=False)
     _findings: WarningFlags = eqx.field(repr=False)
     _outputs: Outputs = eqx.field(static=True, repr=False)
     _notes: tuple[str, ...] = eqx.field(static=True, repr=False)
     _at_end: bool = eqx.field(static=True, repr=False)
     _remedy: str | None = eqx.field(static=True, repr=False)  # the model's, for a divergence
     times: Float[Array, " times"] | None = eqx.field(default=None, kw_only=True)
+    # What a transformed run has counted, where `_cost` is a forecast.
+    _work: Float[Array, ""] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    def cost(self) -> int:
+        is_known = self._work is not None and not is_traced(self._work)
+        return round(np.mean(np.asarray(self._work, float))) if is_known else self._cost
 
     @property
     def diverged(self) -> Bool[Array, ""]:
@@ -149,7 +167,12 @@ class Curve(Result):
 
 
 def fixed_result(terms: Sequence[Term], summary: Summary, cost: int) -> Result:
-    return (Curve if terms[0].grid.schedule else Result)(**fields_of(terms, summary, cost))
+    """`cost` is the forecast. What it has besides the terms is taken to be as cheap as they."""
+    fields, work = fields_of(terms, summary, cost), summary.work
+    if work is not None:
+        work = work * (cost / sum(term.cost for term in terms))
+        fields |= {"_work": work} if is_traced(work) else {"_cost": round(float(work))}
+    return (Curve if terms[0].grid.schedule else Result)(**fields)
 
 
 def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, Any]:
@@ -169,7 +192,7 @@ def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, A
         "stderr": stderr,
         "running": Running(times, *running),
         "times": times if grid.schedule else None,
-        "cost": cost,
+        "_cost": cost,
         "_findings": findings,
         "_outputs": outputs,
         "_at_end": terms[0].at_end,

@@ -33,6 +33,7 @@ class Summary(NamedTuple):
     running_value: Float[Array | np.ndarray, "batches outputs"]
     running_stderr: Float[Array | np.ndarray, "batches outputs"]
     findings: WarningFlags
+    work: Float[Array | np.ndarray, ""] | None = None  # where the terms' cost is only a forecast
 
 
 def series_of(term: Term, samples: Samples) -> Series:
@@ -89,6 +90,12 @@ def summarise(
         diagnostics.rounding(series, term.stages[0].cloud.equation.dtype),
     )
     inspection = inspection or Inspection()
+    accounts = [each.account for _, each in pairs if each.account is not None]
+    work = sum(float(t.cost) if s.account is None else s.account.work.sum() for t, s in pairs)
+    if accounts:
+        inspection = inspection._replace(
+            mesh_misses=xp.any(xp.stack([a.has_missed.any() for a in accounts]))
+        )
     # Controls may hide a cloud that strays.
     plain = series_of(term, pairs[0][1].without_controls())
     findings = WarningFlags(
@@ -111,6 +118,7 @@ def summarise(
         running_value,
         errorbars.standard_error(running_variance),
         findings,
+        xp.asarray(work) if accounts else None,
     )
 
 

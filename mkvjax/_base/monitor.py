@@ -22,6 +22,9 @@ class Monitor:
     def advance(self, work: int) -> None:
         """More work is done. Raising an exception here stops the run."""
 
+    def correct(self, work: int) -> None:
+        """A run that has ended did this much more than was forecast, and reported as done."""
+
     def restore(self, name: str) -> Snapshot | None:
         """The last snapshot of the run of this name, if one was kept."""
         return None

@@ -16,6 +16,7 @@ from mkvjax._base.errors import (
     true_or_false,
 )
 from mkvjax._laws import AbstractLawSource, Present
+from mkvjax._laws.pairs import WAYS, way_for
 from mkvjax._loop.grid import LONGEST_BLOCK, Grid
 from mkvjax._loop.schedule import Schedule, steps_in
 from mkvjax._loop.term import Term
@@ -194,7 +195,42 @@ class AbstractTimeAverage(AbstractMethod):
         return steps_in(self.burn_in, self.dt)
 
 
-def check_batch_size(name: str, value: Any, particles: int) -> int | None:
-    if value is not None and positive_count(name, value) > particles:
-        raise ValueError(f"{name} = {value} is more than particles = {particles}.")
-    return None if value is None else int(value)
+@settings
+class AbstractOfThePresent(AbstractMethod):
+    """A method whose law is the cloud as it is now.
+
+    Attributes:
+        batch_size: If given, each particle meets only this many random others in a step. That
+            costs N batch_size kernel evaluations, and adds a bias of order dt / batch_size.
+        pairs: How a kernel is summed. "all" and "neighbours", which needs the model's
+            `kernel_radius`, give the same values, and "auto" takes the quicker. "mesh" serves a
+            smooth kernel of x - y alone that reads up to three coordinates.
+        pairs_tol: The mesh's error, relative to the largest sum. A miss is a warning.
+    """
+
+    batch_size: int | None = None
+    pairs: str = "auto"
+    pairs_tol: float = 1e-3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        normalise(self, "pairs", one_of, WAYS)
+        normalise(self, "pairs_tol", positive_number)
+        if self.batch_size is None:
+            return
+        normalise(self, "batch_size", positive_count)
+        if self.batch_size > self.particles:
+            raise ValueError(
+                f"batch_size = {self.batch_size} is more than particles = {self.particles}."
+            )
+        if self.pairs in ("neighbours", "mesh"):
+            raise ValueError(
+                f"batch_size and pairs={self.pairs!r} are two ways to sum pairs. Give only one."
+            )
+
+    def _present(self, problem: Problem, particles: int, shards: int = 1) -> Cloud:
+        """Random batches keep their share of a cloud of another size."""
+        batch_size = self.batch_size and self.batch_size * particles // self.particles
+        equation = problem.equation(particles)
+        way = way_for(self.pairs, self.pairs_tol, batch_size, equation, particles)
+        return self._cloud(problem, Present(particles, shards, way))

@@ -4,37 +4,31 @@ import dataclasses
 from typing import ClassVar
 
 from mkvjax._base.errors import positive_count
-from mkvjax._laws import Present
 from mkvjax._loop.term import Term
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.process import Single
 
-from .base import AbstractMethod, AbstractTimeAverage, check_batch_size, normalise, settings
+from .base import AbstractOfThePresent, AbstractTimeAverage, normalise, settings
 
 
 @settings
-class AbstractInteracting(AbstractMethod):
+class AbstractInteracting(AbstractOfThePresent):
     """Independent clouds, in each of which the law is the present empirical measure.
 
     Attributes:
         clouds: The number of clouds.
-        batch_size: If given, each particle meets only this many random others in a step. That
-            costs N batch_size kernel evaluations, and adds a bias of order dt / batch_size.
     """
 
     clouds: int = 1
-    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         normalise(self, "clouds", positive_count)
-        normalise(self, "batch_size", check_batch_size, self.particles)
 
     def _term(self, problem: Problem, shards: int, first: int, at_end: bool = False) -> Term:
         if self.batch_size is not None:
             self._keep_whole(shards, "random batches")
-        source = Present(self.particles, self.batch_size, shards)
-        cloud = self._cloud(problem, source)
+        cloud = self._present(problem, self.particles, shards)
         observed = 1 if self._observes_one else self.particles
         if grid := self._curve(problem, cloud):
             return Term((Single(cloud),), (grid.steps,), grid, self.clouds, observed)

@@ -15,7 +15,7 @@ from mkvjax._steps.coupled import Coupled
 from mkvjax._steps.noise import INCREMENTS, AbstractCoupling
 from mkvjax._steps.process import Single
 
-from .base import AbstractTimeAverage, check_batch_size, normalise, settings
+from .base import AbstractOfThePresent, AbstractTimeAverage, normalise, settings
 from .interacting import CAEA
 
 # Fixed, so that plans that differ in their horizon share their programs.
@@ -23,7 +23,7 @@ _BATCHES, _BLOCK = 16, 32
 
 
 @settings
-class Multilevel(AbstractTimeAverage):
+class Multilevel(AbstractTimeAverage, AbstractOfThePresent):
     """Multilevel Monte Carlo: many cheap clouds, corrected by a few dear ones.
 
     Level l has `particles * 2**l` particles and the step `dt / 2**l`. Level 0 is `CAEA`. Each
@@ -46,7 +46,6 @@ class Multilevel(AbstractTimeAverage):
 
     clouds: Sequence[int]
     extrapolate: bool = False
-    batch_size: int | None = None
     taper: str | None = None
     coupled: bool | None = None
     breaks: Sequence[float] | None = None
@@ -55,7 +54,6 @@ class Multilevel(AbstractTimeAverage):
         super().__post_init__()
         normalise(self, "clouds", _counts)
         normalise(self, "extrapolate", true_or_false)
-        normalise(self, "batch_size", check_batch_size, self.particles)
         if self.coupled is not None:
             normalise(self, "coupled", true_or_false)
         if self.breaks is not None:
@@ -82,16 +80,15 @@ class Multilevel(AbstractTimeAverage):
         grid = Grid.cut(self.dt, self._first, self._steps, _BATCHES, _BLOCK)
         grid, mixes = dataclasses.replace(grid, is_tapered=bool(self.taper)), not self.taper
         clouds, particles = self.clouds[level], self.particles << level
-        batch_size = self.batch_size and self.batch_size << level
         is_top = level == len(self.clouds) - 1
         weight = 2.0 if self.extrapolate and is_top else 1.0
         if level == 0 or self.coupled is False:
-            cloud = self._cloud(problem, Present(particles, batch_size))
+            cloud = self._present(problem, particles)
             grid = (self._curve(problem, cloud, self.breaks or ()) or grid).refined(2**level)
             sign = -1.0 if self.coupled is False and not is_top else 1
             shape = (grid.steps,), grid, clouds, particles, level, (sign * weight,)
             return Term((Single(cloud),), *shape, mixes=mixes)
-        process = _coupled(self, problem, particles, batch_size)
+        process = _coupled(self, problem, particles)
         grid = self._curve(problem, process.cloud, self.breaks or ()) or grid
         grid = grid.refined(2 ** (level - 1))
         parts = (0, weight, weight)
@@ -99,7 +96,7 @@ class Multilevel(AbstractTimeAverage):
 
 
 @settings
-class Richardson(AbstractTimeAverage):
+class Richardson(AbstractTimeAverage, AbstractOfThePresent):
     """`CAEA` with its first-order biases removed: `2 A(N, dt) - A(N / 2, 2 dt)`, on one noise.
 
     The horizon and the burn-in are rounded up to whole double steps.
@@ -114,14 +111,12 @@ class Richardson(AbstractTimeAverage):
     clouds: int = 16
     in_dt: bool = True
     in_particles: bool = True
-    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         normalise(self, "clouds", positive_count)
         normalise(self, "in_dt", true_or_false)
         normalise(self, "in_particles", true_or_false)
-        normalise(self, "batch_size", check_batch_size, self.particles)
         for name in ("particles", "batch_size"):
             if (getattr(self, name) or 0) % 2:
                 raise ValueError(f"{name} must be even to be halved, got {getattr(self, name)}.")
@@ -144,18 +139,17 @@ class Richardson(AbstractTimeAverage):
     def _terms(self, problem: Problem, shards: int) -> list[Term]:
         self._keep_whole(shards, "coupled clouds")
         coarse = self._coarse()
-        process = _coupled(self, problem, self.particles, self.batch_size)
+        process = _coupled(self, problem, self.particles)
         grid = coarse._curve(problem, process.cloud) or coarse._grid(coarse._first, self.clouds)
         weights = (1.0, float(self.in_dt), float(self.in_particles))
         return [Term((process,), (grid.steps,), grid, self.clouds, self.particles, 0, weights)]
 
 
-def _coupled(
-    method: AbstractTimeAverage, problem: Problem, particles: int, batch_size: int | None
-) -> Coupled:
-    half = Present(particles // 2, batch_size and batch_size // 2)
-    clouds = (method._cloud(problem, source) for source in (Present(particles, batch_size), half))
+def _coupled(method: AbstractOfThePresent, problem: Problem, particles: int) -> Coupled:
+    clouds = (method._present(problem, count) for count in (particles, particles // 2))
     whole, half = (dataclasses.replace(c, increments=c.increments.for_coupling()) for c in clouds)
+    if isinstance(whole.source, Present) and whole.source.pairs.keeps_account:  # of its halves too
+        half = dataclasses.replace(half, source=Present(particles // 2, 1, whole.source.pairs))
     return Coupled(whole, half, at_instants=bool(problem.times))
 
 

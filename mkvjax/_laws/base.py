@@ -16,6 +16,7 @@ class AbstractLawSource(abc.ABC):
 
     particles: int
     shards: int = 1
+    label: str = ""  # a part of its checkpoints' names
 
     @property
     def width(self) -> int:

@@ -8,17 +8,15 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._base.node import node, static
 from mkvjax._base.numerics import weighted_sum
-from mkvjax._base.threefry import threefry
 from mkvjax._problem.equation import Equation
 from mkvjax._problem.law import Views
+from mkvjax._trace.kernel import Kernel
 
 from .base import AbstractLawSource
-from .pairs import batch_mean, pair_mean
+from .pairs import AbstractPairSum, Account, AllPairs, Pairs
 from .tick import Tick
 
 DEVICE_AXIS = "mkvjax_devices"
-# No particle has this lane, so random partners are independent of the noise.
-_PARTNERS_LANE = 0xFFFFFFFF
 
 
 @node
@@ -26,16 +24,19 @@ class Present(AbstractLawSource):
     """With `shards` above 1, each device along `DEVICE_AXIS` holds a slice of the cloud."""
 
     particles: int = static()
-    batch_size: int | None = static(default=None)
     shards: int = static(default=1)
+    pairs: AbstractPairSum = static(default=AllPairs())
 
     @property
     def atoms(self) -> int:
         return self.particles
 
     @property
-    def partners(self) -> int:
-        return min(self.batch_size or self.particles, self.particles)
+    def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.pairs.label
+
+    def start(self, equation: Equation, x: Float[Array, "n d"]) -> Account | None:
+        return Account.opened(x.dtype) if self.pairs.keeps_account else None
 
     def first_particle(self) -> Int[Array, ""]:
         if self.shards == 1:
@@ -58,14 +59,14 @@ class Present(AbstractLawSource):
         if equation.signature.reads_features:
             each = tick.setting.each(equation.programs["features"], x.T)
             views["features"] = self._means(each, tick, x.dtype)
-        if equation.signature.reads_kernel and self.partners < self.particles:
-            bits, _ = threefry(tick.key, tick.step, _PARTNERS_LANE)
-            shift = (bits % self.particles).astype(jnp.int32)
-            views["kernel"] = batch_mean(equation.kernel_under(views), x, shift, self.partners)
-        elif equation.signature.reads_kernel:
-            views["kernel"] = pair_mean(
-                equation.kernel_under(views), x, cloud, setting=tick.setting
+        if equation.signature.reads_kernel:
+            kernel, constants = Kernel.trace(equation.kernel_under(views), x)
+            account = state or self.start(equation, x)
+            means, new = self.pairs.means(
+                Pairs(kernel, constants, x, cloud), equation, tick, account
             )
+            views["kernel"] = jax.tree.unflatten(kernel.structure, means)
+            state = state and tick.choose(new, state)
         return state, views
 
     def _means(self, each: PyTree[Array], tick: Tick, dtype: Any) -> PyTree[Array]:
@@ -76,4 +77,4 @@ class Present(AbstractLawSource):
         return jax.lax.psum(own, DEVICE_AXIS)
 
     def cost(self, first: int, last: int, pairs: bool) -> int:
-        return (last - first) * self.particles * (self.partners if pairs else 1)
+        return (last - first) * (self.pairs.cost(self.particles) if pairs else self.particles)

@@ -20,8 +20,9 @@ from mkvjax._base.compile import Executable, call, executable, options_for
 from mkvjax._base.context import on_device
 from mkvjax._base.machine import core_count
 from mkvjax._base.monitor import Monitor, Snapshot
-from mkvjax._base.numerics import ceil_div
+from mkvjax._base.numerics import Sum, ceil_div
 from mkvjax._base.threefry import Words, derive
+from mkvjax._laws.pairs import Account
 from mkvjax._steps.process import AbstractProcess
 
 from . import programs, tuning
@@ -95,7 +96,7 @@ class Run:
             f"{process.label} with {process.cloud.scheme}, stream {term.stream}, {clouds}, "
             f"size {process.size}, cost {term.cloud_cost}, {process.cloud.increments}, "
             f"dt {term.grid.dt!r}, steps {term.grid.edges}{', tapered' * term.grid.is_tapered}"
-            f"{process.cloud.controls or ''}{term.grid.schedule or ''}"
+            f"{process.cloud.controls or ''}{term.grid.schedule or ''}{process.cloud.source.label}"
         )
 
     def without_first(self, count: int) -> "Run":
@@ -161,10 +162,16 @@ class Run:
         if state_rows != 0:
             kept = groups[: state_rows and ceil_div(state_rows, self.group)]
             carry = carry._replace(state=self._joined([group.state for group in kept]))
-        carry = carry._replace(sums=jax.tree.map(np.float64, carry.sums))
+        accounts = self._joined([programs.accounts_in(term.stages[-1], g.state) for g in groups])
+        sums, accounts = jax.tree.map(np.float64, (carry.sums, accounts))
         final = None if final is None else np.asarray(final, np.float64)
         with np.errstate(invalid="ignore"):
-            return programs.samples_of(term, placement, carry, final)._replace(fault=self._fault)
+            samples = programs.samples_of(
+                term, placement, carry._replace(sums=sums), final, accounts
+            )
+        if samples.account and not self._diverged(groups):
+            monitor.correct(round(samples.account.work.sum()) - term.cost)
+        return samples._replace(fault=self._fault)
 
     def _run_stage(
         self, process: AbstractProcess, groups: list[Carry], step: int, last: int, monitor: Monitor
@@ -215,6 +222,8 @@ class Run:
 
     def _restored(self, saved: Snapshot, like: list[Carry]) -> list[Carry]:
         leaves, structure = jax.tree.flatten(_timeless(like[0]))
+        if len(saved.arrays) < len(leaves):
+            saved = self._with_accounts(saved, like)
         expected = [((len(like) * len(leaf), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
         if [(array.shape, array.dtype) for array in saved.arrays] != expected:
             raise ValueError("The checkpoint does not fit this run: its arrays have other shapes.")
@@ -222,6 +231,23 @@ class Run:
         groups = [jax.tree.unflatten(structure, map(self.placement.scatter, g)) for g in by_group]
         steps = np.tile(np.array([saved.step, 0], np.int32), (len(like[0].key), 1))
         return [group._replace(steps=self.placement.scatter(steps)) for group in groups]
+
+    def _with_accounts(self, saved: Snapshot, like: list[Carry]) -> Snapshot:
+        """A checkpoint of format 2 may be of a ready model that had summed all pairs so far."""
+        fresh, arrays = self._joined([*map(_timeless, like)]), [*saved.arrays]
+        process = self.term.stages[0]
+        count = max(1, sum(a.miss[0].size for a in programs.accounts_in(process, fresh.state)))
+        work = process.cost(0, saved.step) / (
+            process.cloud.pair_sums * count * self.placement.shards
+        )
+
+        def filled(part: Any) -> list[np.ndarray]:
+            if isinstance(part, Account):
+                return jax.tree.leaves(part._replace(work=Sum(part.miss + work, part.miss)))
+            return [arrays.pop(0)] if arrays else []
+
+        parts = jax.tree.leaves(fresh, lambda each: isinstance(each, Account))
+        return saved._replace(arrays=[array for part in parts for array in filled(part)])
 
 
 def _timeless(carry: Carry) -> Carry:

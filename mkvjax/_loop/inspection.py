@@ -15,10 +15,12 @@ from mkvjax._base.compile import call
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words
+from mkvjax._laws.pairs import Account
 from mkvjax._laws.tick import Epoch, Setting, Tick
 from mkvjax._problem.barriers import are_all_dead, starts_beyond
 from mkvjax._problem.discontinuities import jumps_in, may_jump, potential_jumps
 from mkvjax._problem.equation import Equation
+from mkvjax._problem.seams import has_seams, jumps_at_a_seam
 from mkvjax._steps.cloud import Cloud, CloudState
 from mkvjax._steps.events import Record
 from mkvjax._steps.shocks import made_up
@@ -47,6 +49,8 @@ class Inspection(NamedTuple):
     repeated_hits: Bool[Array | np.ndarray, ""] = _NO
     starts_beyond: Bool[Array | np.ndarray, ""] = _NO
     all_dead: Bool[Array | np.ndarray, ""] = _NO
+    seam: Bool[Array | np.ndarray, ""] = _NO
+    mesh_misses: Bool[Array | np.ndarray, ""] = _NO
 
 
 def rows_inspected(term: Term, placement: Placement) -> int:
@@ -86,6 +90,22 @@ def inspect(term: Term, placement: Placement, state: Any) -> Inspection:
         lost_steps=lost_steps,
         potential_jumps=inspect_potential(cloud.equation, state.x).potential_jumps,
         disorder=disorder,
+        seam=inspect_seams(cloud.equation, state.x).seam,
+        mesh_misses=inspect_mesh(state).mesh_misses,
+    )
+
+
+def inspect_seams(equation: Equation, x: Float[Array | np.ndarray, "*n d"]) -> Inspection:
+    return (
+        Inspection(seam=call(jumps_at_a_seam, equation, x)) if has_seams(equation) else Inspection()
+    )
+
+
+def inspect_mesh(state: CloudState) -> Inspection:
+    return (
+        Inspection(mesh_misses=state.law.has_missed)
+        if isinstance(state.law, Account)
+        else Inspection()
     )
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Int, UInt32
 
 from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words, derive
+from mkvjax._laws.pairs import Account
 from mkvjax._steps.process import AbstractProcess
 
 from . import scan, tuning
@@ -16,7 +17,7 @@ from .devices import Placement
 from .grid import Clock
 from .scan import Blocks, Carry
 from .schedule import Schedule
-from .term import Samples, Term
+from .term import Counted, Samples, Term
 
 
 def start(
@@ -121,10 +122,18 @@ def run_whole(
     if state is not None:
         carry = carry._replace(state=state, steps=carry.steps.at[:, 1].set(age))
     carry, final = placement.spread(local, term, carry)
-    return samples_of(term, placement, *placement.on_every_host((carry, final)))
+    carry, final = placement.on_every_host((carry, final))
+    return samples_of(term, placement, carry, final, accounts_in(term.stages[-1], carry.state))
 
 
-def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Samples:
+def accounts_in(process: AbstractProcess, state: Any) -> list[Account]:
+    """Those of all its clouds, or none."""
+    return [cloud.law for cloud in process.clouds_in(state) if isinstance(cloud.law, Account)]
+
+
+def samples_of(
+    term: Term, placement: Placement, carry: Carry, final: Any, accounts: list[Account]
+) -> Samples:
     """Joins the shards of each cloud, and drops the clouds that only filled a device."""
 
     def by_shard(rows: Any) -> Any:
@@ -139,7 +148,18 @@ def samples_of(term: Term, placement: Placement, carry: Carry, final: Any) -> Sa
     if (variates := process.cloud.controls) is not None:
         means, controls = means[..., : -process.controls_size], means[..., -process.controls_size :]
         means = means if variates.weights is None else means + controls
+    counted = None
+    if accounts:
+        # Copies and halves have further axes.
+        work, miss = (
+            by_shard(
+                sums.__array_namespace__().concatenate([a.reshape(len(a), -1) for a in each], 1)
+            )
+            for each in zip(*((sum(a.work), a.miss) for a in accounts), strict=True)
+        )
+        counted = Counted(process.cloud.pair_sums * work.sum((0, 2)), miss.max((0, 2)))
     return Samples(
+        account=counted,
         means=means,
         controls=controls,
         final=None if final is None else by_shard(final).sum(0),

@@ -52,6 +52,17 @@ class Term:
         return self.clouds * self.cloud_cost
 
 
+class Counted(NamedTuple):
+    """What each cloud's pair sums have kept account of."""
+
+    work: Float[Array | np.ndarray, " clouds"]
+    miss: Float[Array | np.ndarray, " clouds"]  # in tolerances
+
+    @property
+    def has_missed(self) -> Any:
+        return self.miss > 1
+
+
 class Samples(NamedTuple):
     """Float64 NumPy arrays from a run on the host's clock, JAX arrays from a traced one."""
 
@@ -62,6 +73,7 @@ class Samples(NamedTuple):
     # The part of `means` that control variates add; or in training, each of those on its own.
     controls: Float[Array | np.ndarray, "clouds batches parts controls"] | None = None
     fault: Fault | None = None  # why a run on the host's clock diverged, if the model is to blame
+    account: Counted | None = None
 
     def without_controls(self) -> "Samples":
         if self.controls is None:
@@ -70,7 +82,7 @@ class Samples(NamedTuple):
 
     def joined(self, more: "Samples") -> "Samples":
         """Both sets of clouds, on the host, without their states."""
-        parts = (each._replace(state=None) for each in (self, more))
+        parts = (each._replace(state=None, account=None) for each in (self, more))
         return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
     def of_columns(self, columns: Any) -> "Samples":
@@ -83,6 +95,5 @@ class Samples(NamedTuple):
         def halved(table: Any) -> Any:
             return None if table is None else np.split(table, 2, axis=-2)[half]
 
-        return Samples(
-            halved(self.means), halved(self.final), self.failed, None, halved(self.controls)
-        )
+        halves = {name: halved(getattr(self, name)) for name in ("means", "final", "controls")}
+        return self._replace(**halves, state=None, fault=None)

@@ -16,6 +16,8 @@ from mkvjax._base.threefry import Words
 from .geometry import space_of
 from .law import Law, without_keys
 from .model import AbstractModel, Stratonovich, kernel_at
+from .optional import cuts_itself
+from .reach import reach_of
 
 # Up to this many Brownian motions, a term for each vectorises better than a map over them.
 _FEW_MOTIONS = 4
@@ -49,9 +51,15 @@ class Coefficients:
     ) -> PyTree[Array]:
         space = space_of(model, len(x), x.dtype)
         y = y if space is None else space.nearest(x, y)
+        reach = None if cuts_itself(model) else reach_of(model, len(x), x.dtype)
 
         def at(x: Float[Array, " d"]) -> PyTree[Array]:
-            return as_inexact(kernel_at(model, x, y, law), x.dtype)
+            if reach is None:
+                return as_inexact(kernel_at(model, x, y, law), x.dtype)
+            # Beyond its radius it may be NaN, and so is asked at y = x, where it must be finite.
+            is_near = reach.holds(x, y)
+            values = as_inexact(kernel_at(model, x, jnp.where(is_near, y, x), law), x.dtype)
+            return jax.tree.map(lambda value: jnp.where(is_near, value, 0), values)
 
         if not self.sloped:
             return at(x)

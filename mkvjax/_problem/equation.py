@@ -20,7 +20,8 @@ from mkvjax.domains._space import Space
 
 from .events import Event
 from .law import Law, Views
-from .optional import COMMON
+from .optional import COMMON, RADIUS
+from .reach import Reach
 from .signature import Signature
 from .start import OF_THE_START, fixed_draws
 from .velocities import WHITENED, Pairs, marked, velocities_in, whitened_pairs
@@ -60,6 +61,11 @@ class Equation:
     def layout(self) -> Space:
         """The space without its bounds, for asking what kind each coordinate is."""
         return self.programs["domain"].code.results if "domain" in self.programs else self.space
+
+    @property
+    def reach(self) -> Reach:
+        """Only if the model declares one."""
+        return self.programs[RADIUS]()
 
     @property
     def is_opaque(self) -> bool:

@@ -9,7 +9,7 @@ from mkvjax.events._kinds import AbstractEvent, takes
 
 from .layout import OnVectors
 
-COMMON = "common_diffusion"
+COMMON, RADIUS = "common_diffusion", "kernel_radius"
 
 _IGNORED = "The model's attribute `{}` is ignored, since {}. Rename it, or {}."
 
@@ -38,6 +38,21 @@ def has_common_noise(model: Any) -> bool:
     return takes(getattr(model, COMMON, None), 2) and not _uses_itself(model, COMMON)
 
 
+def declared_radius(model: Any) -> Any:
+    """A helper is none. A ready model's radius says nothing of a kernel that replaces its own."""
+    if not takes(getattr(model, RADIUS, None), 0) or _uses_itself(model, RADIUS):
+        return None
+    if _is_ready(_owner_of(model, RADIUS)) and not cuts_itself(model):
+        return None
+    return _called(getattr(model, RADIUS))
+
+
+def cuts_itself(model: Any) -> bool:
+    """Whether the kernel is a ready model's, which is zero beyond that model's radius."""
+    owner = _owner_of(model, RADIUS)
+    return _is_ready(owner) and owner is _owner_of(model, "kernel")
+
+
 def ignored_attributes(model: Any) -> tuple[str, ...]:
     """A warning for each that may have been meant as a part of the equation."""
     notes, domain = [], declared_domain(model)
@@ -57,7 +72,26 @@ def ignored_attributes(model: Any) -> tuple[str, ...]:
     elif common is not None and not takes(common, 2) and not is_used:
         why = "it is no method of x and the law: there is no common noise"
         notes.append(_IGNORED.format(COMMON, why, f"write {COMMON}(self, x, law)"))
+    radius, is_used = getattr(model, RADIUS, None), _uses_itself(model, RADIUS)
+    if takes(radius, 0) and is_used:
+        why = "the model's other methods call it, as a helper: all pairs count"
+        notes.append(_IGNORED.format(RADIUS, why, "let them read a field instead"))
+    elif radius is not None and not takes(radius, 0) and not is_used:
+        why = "it is no method without arguments: all pairs count"
+        notes.append(_IGNORED.format(RADIUS, why, f"write {RADIUS}(self)"))
     return tuple(notes)
+
+
+def _class_of(model: Any) -> type:
+    return type(model._inner if isinstance(model, OnVectors) else model)
+
+
+def _owner_of(model: Any, name: str) -> type | None:
+    return next((base for base in _class_of(model).__mro__ if name in vars(base)), None)
+
+
+def _is_ready(owner: type | None) -> bool:
+    return owner is not None and owner.__module__.startswith("mkvjax.models.")
 
 
 def _called(attribute: Any) -> Any:
@@ -70,7 +104,7 @@ def _called(attribute: Any) -> Any:
 
 def _uses_itself(model: Any, name: str) -> bool:
     """Whether the methods that make the equation read that attribute, also through helpers."""
-    owner = type(model._inner if isinstance(model, OnVectors) else model)
+    owner = _class_of(model)
     reached = ["drift", "diffusion", "features", "kernel"]
     for method in reached:
         members = [vars(base)[method] for base in owner.__mro__ if method in vars(base)]

@@ -25,8 +25,9 @@ from .geometry import check_inside, space_of
 from .law import Law, NoBatch
 from .layout import Layout, OnVectors, arrays_of
 from .model import POTENTIAL, AbstractModel, Stratonovich, required_arguments
-from .optional import COMMON, declared_domain, has_common_noise, ignored_attributes
+from .optional import COMMON, RADIUS, declared_domain, has_common_noise, ignored_attributes
 from .pitfalls import check_batches, warn_if_like_clouds
+from .reach import check_radius, reach_of
 from .signature import check_supported, signature_of
 from .start import Beginning, Clouds, Rows, Start, checked_start, fixed_draws, programs_of
 from .times import Times, checked_times
@@ -140,6 +141,16 @@ class Problem:
         return {"features": traced("features", Coefficients().features, self.model, x)}
 
     @cached_property
+    def _reach(self) -> dict[str, Program]:
+        if not callable(getattr(self.model, RADIUS, None)):
+            return {}
+        program = traced(RADIUS, partial(reach_of, dim=self.dim, dtype=self.dtype), self.model)
+        if program.code.results is None:
+            return {}
+        check_radius(program)
+        return {RADIUS: program}
+
+    @cached_property
     def _batch(self) -> dict[str, Program]:
         draw = partial(Coefficients().batch, self.dtype)
         return {"batch": traced("batch", draw, self.model, jax.ShapeDtypeStruct((2,), np.uint32))}
@@ -178,6 +189,7 @@ class Problem:
         signature = signature_of(programs, read, views.get("features"), dim, events)
         check_supported(programs, signature, stratonovich, bool(self.layout and self.layout.hidden))
         programs |= {name: view for name, view in views.items() if name in read} | self._fixed
+        programs |= self._reach if "kernel" in read else {}
         if potential := model._potential_name():
             programs[potential] = traced(potential, lambda m, x: m._potential(x), model, x)
         space = programs["domain"].code.results if "domain" in programs else None

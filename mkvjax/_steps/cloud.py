@@ -260,9 +260,17 @@ class Cloud:
         reals = 2 * self.size + self.source.stored_reals(self.equation)
         return reals * self.equation.dtype.itemsize
 
+    @property
+    def pair_sums(self) -> int:
+        """In a step, if the model reads its kernel."""
+        if (stages := self.scheme.stages) == 1:
+            return 1
+        # No stage is where the noise or f reads the kernel.
+        noise, f = (self.equation.programs[name].reads("kernel") for name in ("diffusion", "f"))
+        return stages + noise + (noise or f or self.controls is not None)
+
     def cost(self, first: int, last: int) -> int:
-        pairs, evaluations = self.signature.reads_kernel, self.scheme.stages
-        if pairs and evaluations > 1:  # No stage is then where the noise or f reads the kernel.
-            noise, f = (self.equation.programs[name].reads("kernel") for name in ("diffusion", "f"))
-            evaluations += noise + (noise or f or self.controls is not None)
-        return evaluations * self.source.cost(first, last, pairs)
+        pairs = self.signature.reads_kernel
+        return (self.pair_sums if pairs else self.scheme.stages) * self.source.cost(
+            first, last, pairs
+        )

@@ -87,6 +87,12 @@ def _nameless() -> Any:
     return jax.make_jaxpr(lambda: None)().jaxpr.debug_info.with_unknown_names()
 
 
+def zeros_among(function: Callable[[Any], list[Array]], like: Sequence[Any]) -> list[bool]:
+    """Which results of a function of a list of scalars are zero, whatever those are."""
+    results = jax.make_jaxpr(function)(like).jaxpr.outvars
+    return [isinstance(each, Literal) and bool(each.val == 0) for each in results]
+
+
 class Pruned(NamedTuple):
     """A function of a list of arrays, without the operations that its results do not need."""
 

@@ -20,6 +20,7 @@ from .program import Program
 
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}
 _ROUNDINGS = ("floor", "ceil", "round")
+_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _CANCELS = 1e-12  # of two terms, what rounding leaves when they are meant to cancel
 
 
@@ -59,7 +60,12 @@ def shifts_of(
             inner = equation.params[CALLS[name]]
             return run(inner.jaxpr, inner.consts, operands)
         given = [_shift(*pair) for pair in zip(operands, equation.invars, strict=True)]
-        if not all(map(_is_inexact, [equation.invars[0], *equation.outvars])):
+        if name in _COMPARISONS:
+            found = _unless_moved(equation, [given[0] - given[1]])
+        elif name == "select_n" and _is_inexact(equation.outvars[0]):
+            apart = [given[0], *(case - given[1] for case in given[2:])]
+            found = [_unless_moved(equation, apart)[0] + given[1]]
+        elif not all(map(_is_inexact, [equation.invars[0], *equation.outvars])):
             found = _unless_moved(equation, given)
         elif is_modulo:
             found = [repeats(given[0], operands[1]) + _zeros(equation.outvars[0])]

@@ -22,6 +22,9 @@ class HegselmannKrause(AbstractModel):
     def domain(self) -> Periodic:
         return Periodic(0.0, 1.0)
 
+    def kernel_radius(self) -> Float[Array, ""]:
+        return jnp.max(jnp.abs(self.radius))
+
     def kernel(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, " d"]:
         return jnp.where(jnp.sum((y - x) ** 2) < self.radius**2, y - x, 0)
 

@@ -28,6 +28,9 @@ class Vicsek(AbstractModel):
     def domain(self) -> list[Periodic]:
         return [Periodic(0.0, self.length, size=2), Periodic(-math.pi, math.pi)]
 
+    def kernel_radius(self) -> tuple[Float[Array, ""], list[int]]:
+        return jnp.max(jnp.abs(self.radius)), [0, 1]
+
     def kernel(self, x: Float[Array, "3"], y: Float[Array, "3"]) -> tuple[Array, Array]:
         across, along, turn = named_coordinates(y - x, "Q1", "Q2", "A")
         is_near = across**2 + along**2 < self.radius**2

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mkvjax._laws.pairs import batch_mean, pair_mean, split
+from mkvjax._laws.pairs import pair_mean, split
+from mkvjax._laws.pairs.batches import batch_mean
 from mkvjax._laws.tick import Setting
 from mkvjax._trace.kernel import Kernel
 

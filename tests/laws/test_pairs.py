@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mkvjax._laws.pairs import batch_mean, fused, pair_mean, split, tiled
+from mkvjax._laws.pairs import fused, pair_mean, split, tiled
+from mkvjax._laws.pairs.batches import batch_mean
 from mkvjax._laws.tick import Setting
 from mkvjax._trace.kernel import Kernel
 

@@ -23,7 +23,7 @@ from mkvjax._loop.devices import Placement
 from mkvjax._loop.driver import Run, compiling
 from mkvjax._loop.faults import Fault
 from mkvjax._loop.grid import Grid
-from mkvjax._loop.inspection import Inspection, inspect_events, inspect_potential
+from mkvjax._loop.inspection import Inspection, inspect_events, inspect_potential, inspect_seams
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.barriers import check_start
@@ -134,7 +134,9 @@ class Pilot:
         if (step := min(int(samples.failed.min()), overflow)) <= trial.steps:
             return seen.but(failed_at=step)
         self.latest, self.budget.has_value = (trial, survey), True
-        self.inspection = Inspection(*samples.state[2:])
+        self.inspection = Inspection(*samples.state[2:])._replace(
+            seam=inspect_seams(equation, survey.particles).seam
+        )
         for warning in inspection_warnings(inspect_potential(equation, survey.particles)):
             return seen.but(flaw=GiveUp(Reason.MODEL_FAILS, text=warning[0].lower() + warning[1:]))
         if not np.isfinite(survey.value[:, batches // 2 :]).all():

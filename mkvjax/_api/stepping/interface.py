@@ -22,7 +22,7 @@ from mkvjax._loop import faults, programs
 from mkvjax._loop.capacity import check_fits
 from mkvjax._loop.devices import Placement, on_its_platform
 from mkvjax._loop.driver import Run
-from mkvjax._loop.inspection import inspect_events
+from mkvjax._loop.inspection import Inspection, inspect_events, inspect_mesh, inspect_seams
 from mkvjax._loop.onward import Drawn, go_on, nothing_drawn
 from mkvjax._loop.reuse import check_noise_is_new
 from mkvjax._loop.schedule import MOST_STEPS
@@ -59,6 +59,7 @@ def init(model: AbstractModel, method: AbstractMethod, *, x0: Start, key: PRNGKe
         check_noise_is_new(Run(term, Placement(), words))
     keys, anchors, clouds, drawn = call(_started, term, words, Placement().platform)
     found = inspect_events(cloud, clouds, np.zeros((), problem.dtype))
+    found = found._replace(seam=inspect_seams(cloud.equation, clouds.x).seam)
     for note in cloud.equation.notes + (() if is_traced(found) else inspection_warnings(found)):
         warnings.warn(note, stacklevel=3)
     elapsed = Elapsed.since(x0.time if isinstance(x0, State) else jnp.zeros((), problem.dtype))
@@ -116,9 +117,10 @@ def step(
         raise DivergenceError(_divergence(cloud, state, epoch, length, count))
     clouds = clouds._replace(columns=warning_if_differentiated(cloud.equation, clouds.columns))
     state = dataclasses.replace(state, _elapsed=elapsed, _clouds=clouds, _drawn=drawn)
-    if clouds.events and not is_traced(state):
-        found = inspect_events(cloud, clouds, state.time)._replace(starts_beyond=np.array(False))
-        for warning in inspection_warnings(found):
+    if not is_traced(state):
+        found = inspect_events(cloud, clouds, state.time) if clouds.events else Inspection()
+        found = found._replace(starts_beyond=np.array(False))
+        for warning in inspection_warnings(found) + inspection_warnings(inspect_mesh(clouds)):
             warnings.warn(warning, stacklevel=3)
     return state
 

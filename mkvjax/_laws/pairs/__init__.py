@@ -1,81 +1,49 @@
-"""Means of a pair kernel, in memory that is linear in the number of particles."""
+"""The ways to a pair kernel's means. All take memory that is linear in the number of particles."""
 
-import functools
-from collections.abc import Callable
+from mkvjax._problem.differences import coordinates_of_differences
+from mkvjax._problem.equation import Equation
+from mkvjax._problem.optional import RADIUS
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from .base import AbstractPairSum, Account, Pairs
+from .batches import RandomBatches
+from .every import AllPairs, pair_mean
+from .mesh import MOST_AXES, Mesh
+from .neighbours import FEWEST_PARTICLES, Neighbours
 
-from mkvjax._laws.tick import ALONE_ON_A_CPU, Setting
-from mkvjax._trace.kernel import Kernel
+__all__ = ["WAYS", "AbstractPairSum", "Account", "AllPairs", "Pairs", "pair_mean", "way_for"]
 
-from . import products, split, tiled
-
-PairFunction = Callable[[Float[Array, " d"], Float[Array, " d"]], PyTree[Array]]
+WAYS = ("auto", "all", "neighbours", "mesh")
 
 
-def pair_mean(
-    function: PairFunction,
-    targets: Float[Array, "n d"],
-    sources: Float[Array, "m d"],
-    weights: Float[Array, " m"] | None = None,
-    filled: Int[Array, ""] | None = None,
-    setting: Setting = ALONE_ON_A_CPU,
-) -> PyTree[Array]:
-    """For each target x, the mean of `function(x, y)` over the sources y.
-
-    `weights` sum to one, and are equal by default. Where `filled` is given, the sources from
-    that index on have weight zero and are skipped.
-    """
-    kernel, constants = Kernel.trace(function, targets)
-    arrays = constants, targets, sources, weights, filled
-
-    def plain(form: split.Form | None, tile: int) -> Callable[..., list[Array]]:
-        if form is not None and form.suits(kernel, len(targets)):
-            return functools.partial(split.pair_sum, form, kernel)
-        return functools.partial(tiled.pair_sum, kernel, tile=tile)
-
-    def summed(form: products.Form, otherwise: Callable[..., list[Array]]) -> list[Array]:
-        if form.suits(kernel, constants, targets, sources):
-            return products.pair_sum(form, otherwise, kernel, *arrays)
-        return otherwise(*arrays)
-
-    tile = tiled.ACCELERATOR_TILE // setting.clouds
-    if setting.platform == "cpu":
-        # A program that was traced for the CPU may yet be exported for another platform.
-        sums = jax.lax.platform_dependent(
-            cpu=lambda: summed(products.CPU, plain(split.CPU, tiled.CPU_TILE)),
-            default=lambda: plain(None, tile)(*arrays),
+def way_for(
+    name: str, tol: float, batch_size: int | None, equation: Equation, particles: int
+) -> AbstractPairSum:
+    if not equation.signature.reads_kernel:
+        return AllPairs()
+    if batch_size and batch_size < particles:
+        return RandomBatches(batch_size)
+    if name == "mesh":
+        if refusal := mesh_refusal(equation):
+            raise ValueError(f"pairs='mesh' cannot serve this model: {refusal} Use pairs='auto'.")
+        return Mesh(coordinates_of_differences(equation) or (0,), tol)
+    has_radius = RADIUS in equation.programs
+    if name == "neighbours" and not has_radius:
+        raise ValueError(
+            "pairs='neighbours' needs the distance beyond which pairs add nothing. Give the model "
+            "a method kernel_radius(self) that returns it, or use pairs='auto'."
         )
-    elif setting.platform != "tpu" and split.GPU.suits(kernel, len(targets)):
-        sums = split.pair_sum(split.GPU_IN_PLACE if setting.is_lone else split.GPU, kernel, *arrays)
-    else:
-        sums = summed(products.on_an_accelerator(setting.clouds), plain(None, tile))
-    means = sums if weights is not None else [total / len(sources) for total in sums]
-    return jax.tree.unflatten(kernel.structure, means)
+    if name == "neighbours" or (name == "auto" and has_radius and particles >= FEWEST_PARTICLES):
+        return Neighbours(may_give_way=name == "auto")
+    return AllPairs()
 
 
-def batch_mean(
-    function: PairFunction, cloud: Float[Array, "n d"], shift: Int[Array, ""], batch_size: int
-) -> PyTree[Array]:
-    """For particle i, the mean of `function` over particles i + shift + j for j < batch_size.
-
-    Indices wrap around. With `shift` uniform on 0..n-1 this is unbiased for the cloud's mean.
-    Unlike a random partition it needs no sort, and particles have no order that could matter.
-    """
-    kernel, constants = Kernel.trace(function, cloud)
-    size = len(cloud)
-    columns = cloud.T
-    partners = jax.lax.dynamic_slice_in_dim(jnp.tile(columns, 3), shift, size + batch_size, axis=1)
-    evaluate = jax.vmap(lambda x, y: kernel(constants, x, y), in_axes=1, out_axes=-1)
-
-    @jax.checkpoint
-    def add(totals: list[Array], offset: Int[Array, ""]) -> tuple[list[Array], None]:
-        values = evaluate(columns, jax.lax.dynamic_slice_in_dim(partners, offset, size, axis=1))
-        return [total + value for total, value in zip(totals, values, strict=True)], None
-
-    zeros = [jnp.zeros((*output.shape, size), output.dtype) for output in kernel.outputs]
-    totals, _ = jax.lax.scan(add, zeros, jnp.arange(batch_size), unroll=min(batch_size, 4))
-    means = [jnp.moveaxis(total, -1, 0) / batch_size for total in totals]
-    return jax.tree.unflatten(kernel.structure, means)
+def mesh_refusal(equation: Equation) -> str | None:
+    read = coordinates_of_differences(equation)
+    if read is None:
+        return (
+            "its kernel is not written as a function of x - y alone. Subtract the two first, as in "
+            "sin(y - x), and leave any factor of one particle to the drift."
+        )
+    if len(read) > MOST_AXES:
+        return f"its kernel reads {len(read)} coordinates, and a mesh has {MOST_AXES} at most."
+    return None

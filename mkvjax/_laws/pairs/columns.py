@@ -46,13 +46,10 @@ def sum_columns(
     filled: Int[Array, ""] | None,
 ) -> Columns:
     """For each target, the sums over the sources of `term`, a function of scalars."""
-    like = [jax.ShapeDtypeStruct((), column.dtype) for column in (*shared, *targets, *sources)]
-    pruned = Pruned.of(term, like)
+    pruned, bundle = bundled(term, shared, targets, sources)
     for_all_targets = jax.vmap(
         lambda x, y: pruned.function(*itertools.compress([*shared, *x, *y], pruned.used)), (0, None)
     )
-    instructions = pruned.operations + 2 * (len(targets) + len(sources)) + len(pruned.dtypes)
-    bundle = next((size for size, most in _UNROLLED if instructions <= most), None)
     count = len(sources[0])
     rows = max(size for size in _turn_sizes(count, len(targets[0])) if count % size == 0)
 
@@ -63,16 +60,30 @@ def sum_columns(
         ]
         bundles = [column.reshape(-1, bundle or _BUNDLE) for column in block]
         values = jax.vmap(jax.vmap(for_all_targets, (None, 0)), (None, 0))(targets, bundles)
-        if bundle is None or len(values) == 1:
-            sums = [_sum(value, 1) for value in values]
-        else:
-            sums = jax.lax.reduce(values, [np.zeros((), v.dtype) for v in values], add_all, (1,))
-        return add_all(totals, [_sum(each, 0) for each in sums])
+        return add_all(totals, sum_bundles(values, bundle))
 
     zeros = [jnp.zeros(len(targets[0]), dtype) for dtype in pruned.dtypes]
     return jax.lax.fori_loop(
         0, (count if filled is None else filled + (rows - 1)) // rows, add, zeros
     )
+
+
+def bundled(
+    term: Callable[[Sequence[Array]], list[Array]], shared: list[Array], *particles: Columns
+) -> tuple[Pruned, int | None]:
+    """The term, and the sources for which it can be unrolled, if there are any."""
+    columns = [*itertools.chain(*particles)]
+    pruned = Pruned.of(term, [jax.ShapeDtypeStruct((), each.dtype) for each in shared + columns])
+    instructions = pruned.operations + 2 * len(columns) + len(pruned.dtypes)
+    return pruned, next((size for size, most in _UNROLLED if instructions <= most), None)
+
+
+def sum_bundles(values: list[Float[Array, "bundles bundle *n"]], bundle: int | None) -> list[Array]:
+    if bundle is None or len(values) == 1:
+        sums = [_sum(value, 1) for value in values]
+    else:
+        sums = jax.lax.reduce(values, [np.zeros((), v.dtype) for v in values], add_all, (1,))
+    return [_sum(each, 0) for each in sums]
 
 
 def _sum(values: Float[Array, "... n"], axis: int) -> Float[Array, "... n"]:

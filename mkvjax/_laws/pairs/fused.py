@@ -58,7 +58,9 @@ def sum_columns(
             *(jax.lax.broadcast_in_dim(column, shape, (1,)) for column in targets),
             *(jax.lax.broadcast_in_dim(column, shape, (0, 2)) for column in block),
         ]
-        return [functools.reduce(jax.lax.add, jnp.unstack(each)) for each in _sums(term, given)]
+        return [
+            functools.reduce(jax.lax.add, jnp.unstack(each)) for each in sums_along(term, given)
+        ]
 
     blocks = [column.reshape(turns, rows, -1) for column in sources]
     if turns == 1:
@@ -82,7 +84,7 @@ def _(term: Callable[[Sequence[Array]], list[Array]], primals: Any, tangents: An
     return jax.jvp(plainly, primals, tangents)
 
 
-def _sums(term: Callable[[Sequence[Array]], list[Array]], given: list[Array]) -> list[Array]:
+def sums_along(term: Callable[[Sequence[Array]], list[Array]], given: list[Array]) -> list[Array]:
     """Of `term`, over the last axis."""
     shape = given[0].shape
     if shape[-1] == 1:

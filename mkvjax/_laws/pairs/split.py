@@ -1,8 +1,4 @@
-"""The pair sum of a small kernel: it is split by coordinate, and vectorised over the particles.
-
-Its derivatives are sums of the same form. The one with respect to the sources swaps the roles
-of sources and targets, so that no loop ever reduces over its innermost axis.
-"""
+"""The pair sum of a small kernel: it is split by coordinate, and vectorised over the particles."""
 
 import dataclasses
 import functools
@@ -12,16 +8,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
 from mkvjax._base.numerics import stacked_by_selection
+from mkvjax._trace.jaxprs import zeros_among
 from mkvjax._trace.kernel import Kernel
-from mkvjax._trace.linear import linear_map, opaque
+from mkvjax._trace.linear import opaque
 from mkvjax._trace.roots import guarded_sqrt
 from mkvjax._trace.split import by_element
 
 from . import columns, fused
+from .derivatives import Term, tangents_of
 from .tiled import pad_sources
 
 
@@ -78,7 +75,7 @@ def _term(kernel: Kernel, constants: list[Array], x: Array, source: Any) -> list
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _pair_sum(form: Form, kernel: Kernel, inputs: tuple[Any, Any, Any], filled: Any) -> list[Array]:
-    leaves, structure = jax.tree.flatten((*inputs, filled))
+    leaves, structure = jax.tree.flatten((inputs, filled))
 
     def summed(leaves: list[Array]) -> list[Array]:
         term = functools.partial(_term, kernel)
@@ -91,76 +88,37 @@ def _pair_sum(form: Form, kernel: Kernel, inputs: tuple[Any, Any, Any], filled: 
 @functools.partial(_pair_sum.defjvp, symbolic_zeros=True)
 def _(form: Form, kernel: Kernel, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     result = _pair_sum(form, dataclasses.replace(kernel, sqrt=guarded_sqrt), *primals)
-    residuals, structure = jax.tree.flatten(primals)
-    moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
+    sums = functools.partial(_sum_over_sources, form), functools.partial(_sum_over_targets, form)
+    return result, tangents_of(functools.partial(_term, kernel), *sums, primals, tangents, result)
 
-    def moving(tree: Any, marks: Any = moves) -> Any:
-        return jax.tree.map(lambda mark, leaf: leaf if mark else None, marks, tree)
 
-    def term_near(point: Any) -> Callable[[Any], list[Array]]:
-        """The term as a function of its moving inputs alone."""
-
-        def term(moved: Any) -> list[Array]:
-            merged = jax.tree.map(lambda old, new: old if new is None else new, point, moved)
-            return _term(kernel, *merged)
-
-        return term
-
-    directions, direction_structure = jax.tree.flatten(moving(tangents[0]))
-
-    def forward(residuals: list[Array], directions: list[Array]) -> list[Array]:
-        inputs, filled = jax.tree.unflatten(structure, residuals)
-
-        def derivative(*pairs: Any) -> list[Array]:
-            point, direction = zip(*pairs, strict=True)
-            return jax.jvp(term_near(point), (moving(point),), (direction,))[1]
-
-        pairs = zip(inputs, jax.tree.unflatten(direction_structure, directions), strict=True)
-        shared, targets, sources = pairs
-        return _sum_over_sources(form, derivative, shared, targets, sources, filled)
-
-    def transpose(residuals: list[Array], cotangents: list[Array]) -> list[Array]:
-        (constants, targets, sources), filled = jax.tree.unflatten(structure, residuals)
-
-        def pull_back(constants: Any, target: Any, source: Any) -> Any:
-            point = (constants, target[0], source)
-            return jax.vjp(term_near(point), moving(point))[1](target[1])[0]
-
-        to_constants, to_targets = _sum_over_sources(
-            form,
-            lambda *pair: pull_back(*pair)[:2],
-            constants,
-            (targets, cotangents),
-            sources,
-            filled,
-        )
-        multiple = form.multiple(len(targets), len(sources[0]))
-        missing = -len(targets) % multiple
-        padded = [jnp.pad(c, [(0, missing)] + [(0, 0)] * (c.ndim - 1)) for c in cotangents]
-        to_sources = _sum_over_sources(
-            form,
-            lambda constants, source, target: pull_back(constants, target, source)[2],
-            constants,
-            sources,
-            (pad_sources(targets, None, multiple)[0], padded),
-            None,
-        )
-        to_constants = jax.tree.map(lambda each: each.sum(0), to_constants)
-        return jax.tree.leaves((to_constants, to_targets, to_sources))
-
-    outputs = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in result]
-    return result, linear_map(forward, transpose, residuals, directions, outputs)
+def _sum_over_targets(form: Form, term: Term, inputs: tuple[Any, Any, Any], _: Any) -> Any:
+    shared, sources, (targets, cotangents) = inputs
+    multiple = form.multiple(len(targets), len(sources[0]))
+    missing = -len(targets) % multiple
+    padded = [jnp.pad(c, [(0, missing)] + [(0, 0)] * (c.ndim - 1)) for c in cotangents]
+    pulled = pad_sources(targets, None, multiple)[0], padded
+    return _sum_over_sources(form, term, (shared, sources, pulled), None)
 
 
 def _sum_over_sources(
-    form: Form,
-    term: Callable[[Any, Any, Any], PyTree[Array]],
+    form: Form, term: Term, inputs: tuple[Any, Any, Any], filled: Int[Array, ""] | None
+) -> PyTree[Array]:
+    def summed(*columns: Any) -> list[Array]:
+        return form.sum_columns(*columns, filled)
+
+    return by_columns(summed, term, *inputs, form.is_in_place)
+
+
+def by_columns(
+    summed: Callable[..., list[Array]],
+    term: Term,
     shared: PyTree[Array],
     targets: PyTree[Array],
     sources: PyTree[Array],
-    filled: Int[Array, ""] | None,
+    is_in_place: bool = False,
 ) -> PyTree[Array]:
-    """For each target, the sum of `term(shared, target, source)` over the sources."""
+    """For each target, the sum of the term. `summed` takes the same four, split into scalars."""
     like = (
         jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shared),
         *jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (targets, sources)),
@@ -173,10 +131,20 @@ def _sum_over_sources(
         lambda *leaves: jax.tree.leaves(term(*jax.tree.unflatten(structure, leaves))), like_leaves
     )
     scalars = [scalar for leaf in jax.tree.leaves(shared) for scalar in jnp.unstack(leaf.ravel())]
-    both = _columns(form, targets), _columns(form, sources)
-    totals = iter(form.sum_columns(split_term, scalars, *both, filled))
-    count = len(jax.tree.leaves(targets)[0])
-    stack = stacked_by_selection if form.is_in_place else jnp.stack
+    both = _columns(targets, is_in_place), _columns(sources, is_in_place)
+    count, given = len(jax.tree.leaves(targets)[0]), [*scalars, *both[0], *both[1]]
+    # XLA would sum these as it compiles. The slope in what is only compared is such a zero.
+    zeros = zeros_among(split_term, [jax.ShapeDtypeStruct((), each.dtype) for each in given])
+
+    def others(scalars: Sequence[Array]) -> list[Array]:
+        return [
+            each for each, is_zero in zip(split_term(scalars), zeros, strict=True) if not is_zero
+        ]
+
+    sums = iter([] if all(zeros) else summed(others, scalars, *both))
+    dtypes = [output.dtype for output in outputs for _ in range(output.size)]
+    totals = (jnp.zeros(count, d) if z else next(sums) for z, d in zip(zeros, dtypes, strict=True))
+    stack = stacked_by_selection if is_in_place else jnp.stack
     leaves = [
         jnp.moveaxis(
             stack([next(totals) for _ in range(output.size)]).reshape(*output.shape, count),
@@ -188,8 +156,8 @@ def _sum_over_sources(
     return jax.tree.unflatten(output_structure, leaves)
 
 
-def _columns(form: Form, tree: PyTree[Array]) -> list[Float[Array, " n"]]:
+def _columns(tree: PyTree[Array], is_in_place: bool) -> list[Float[Array, " n"]]:
     tables = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(tree)]
-    if form.is_in_place:  # XLA fuses slices of a flat array more readily.
+    if is_in_place:  # XLA fuses slices of a flat array more readily.
         return [each for t in tables for each in jnp.split(t.T.ravel(), t.shape[1])]
     return [column for table in tables for column in jnp.unstack(table.T)]

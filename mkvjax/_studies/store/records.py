@@ -25,6 +25,8 @@ def _numbers(null_means: float) -> BeforeValidator:
 _WITH_NULLS = PlainSerializer(lambda a: np.where(np.isfinite(a), a, np.array(None)).tolist())
 Numbers = Annotated[np.ndarray, _numbers(math.nan), _WITH_NULLS]
 ErrorSizes = Annotated[np.ndarray, _numbers(math.inf), _WITH_NULLS]
+# Settings that a record of format 1 or 2 may not have, with the values that it then means.
+_UNSTATED = [("method.pairs", "auto"), ("method.pairs_tol", 1e-3)]
 # The adaptive method's settings that may change between attempts in one folder.
 GOALS = ("tol", "max_seconds", "max_cost")
 
@@ -156,4 +158,4 @@ class Header(_Record):
             found |= {f"{key}.{k}": v for k, v in value.items()} if is_table else {key: value}
         # A diagram goes on with the solver that began it, whichever is asked for.
         left_out = ["branches.solver", *(f"method.{name}" for name in without)]
-        return {k: v for k, v in found.items() if k not in left_out}
+        return {k: v for k, v in found.items() if k not in left_out and (k, v) not in _UNSTATED}

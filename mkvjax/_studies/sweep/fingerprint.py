@@ -14,7 +14,7 @@ from mkvjax._base.compile import call
 from mkvjax._problem.coefficients import as_inexact
 from mkvjax._problem.equation import WATCHED_DRIFT, Equation
 from mkvjax._problem.law import Law
-from mkvjax._problem.optional import COMMON
+from mkvjax._problem.optional import COMMON, RADIUS
 from mkvjax._problem.problem import Problem, observed
 
 _PROBE_SPREADS = (0, 0.03, 0.1, 0.3, 0.5, 1, 1, 1, 1, 2, 3, 10)
@@ -24,7 +24,8 @@ _MOST_PROBED_REALS = 2**22
 
 
 def fingerprint(equation: Equation) -> list[str]:
-    names = sorted(equation.programs.keys() - {WATCHED_DRIFT})
+    """Without the programs that only repeat a part of others."""
+    names = sorted(equation.programs.keys() - {WATCHED_DRIFT, RADIUS})
     return [f"{name} {equation.programs[name].fingerprint}" for name in names]
 
 

@@ -1,0 +1,131 @@
+"""A kernel of x - y on a mesh, which each step holds against exact sums and refines if it must."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mkvjax._base.node import node, static
+from mkvjax._laws.tick import Setting, Tick
+from mkvjax._problem.equation import Equation
+from mkvjax._trace.switch import in_turns, switch
+
+from .base import AbstractPairSum, Account, Pairs
+from .every import all_sums
+from .splines import POINTS, Frame, Splines, convolved
+
+MOST_AXES = 3
+# Points on each axis, by the number of axes. The largest have some million points.
+_SIZES = {1: (32, 256, 2048, 16384, 2**17), 2: (32, 64, 128, 256, 512, 1024), 3: (16, 32, 64, 128)}
+_CHECKED = 32  # particles
+_AIM = 1 / 2  # of the tolerance, since the worst particle is seldom among those
+_ORDER = 4
+_ROUNDINGS = 16  # of the kernel's values, below which sums that cancel have no digits to measure
+
+
+@node
+class Mesh(AbstractPairSum):
+    """Its choice is the place of its size among those for as many axes."""
+
+    coordinates: tuple[int, ...] = static()  # that the kernel reads
+    tol: float = static()
+    keeps_account = True
+
+    @property
+    def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return f", on a mesh within {self.tol!r}"
+
+    def cost(self, particles: int) -> int:
+        return self._work(particles, particles, _SIZES[len(self.coordinates)][0])
+
+    def _work(self, targets: int, sources: int, size: Any) -> Any:
+        """A particle's share in a point of the mesh counts as a kernel evaluation."""
+        axes = len(self.coordinates)
+        return (targets + sources) * POINTS**axes + min(_CHECKED, sources) * sources + size**axes
+
+    def means(
+        self, pairs: Pairs, equation: Equation, tick: Tick, account: Account
+    ) -> tuple[list[Array], Account]:
+        (kernel, constants, targets, sources), own = pairs, self.coordinates
+        periodic = tuple(bool(equation.layout.periodic[n]) for n in own)
+        meshes = [Splines(kernel, own, periodic, size) for size in _SIZES[len(own)]]
+        low, high = equation.space.extent(sources[0])
+        bounds = [
+            (low[n], high[n]) if wraps else (sources[:, n].min(), sources[:, n].max())
+            for n, wraps in zip(own, periodic, strict=True)
+        ]
+        low, high = jax.lax.stop_gradient(jnp.array(bounds).T)
+        frame, setting = (
+            Frame(low, high - low),
+            dataclasses.replace(tick.setting, clouds=1, is_lone=False),
+        )
+        search = functools.partial(self._search, meshes, setting)
+        place, means, error, work = in_turns(search, frame, *pairs[1:], account.choice)
+        ways = [functools.partial(_means, mesh) for mesh in meshes]
+        means = switch(place, ways, frame, constants, targets, sources, known=means)
+        gain = (meshes[1].size / meshes[0].size) ** _ORDER
+        # The next step tries a coarser mesh only if that will surely do.
+        choice = jnp.maximum(place - (4 * gain * error < _AIM), 0)
+        return means, account.after(work, choice, error)
+
+    def _search(
+        self,
+        meshes: list[Splines],
+        setting: Setting,
+        frame: Frame,
+        constants: list[Array],
+        targets: Float[Array, "n d"],
+        sources: Float[Array, "m d"],
+        first: Float[Array, ""],
+    ) -> tuple[Int[Array, ""], list[Array], Float[Array, ""], Float[Array, ""]]:
+        """The first mesh that serves, its means, their error in tolerances, and the work."""
+        kernel, count, dtype = meshes[0].kernel, len(sources), sources.dtype
+        # Of the whole cloud, so that all devices choose alike.
+        some = sources[np.linspace(0, count - 1, min(_CHECKED, count)).astype(int)]
+        exact = [
+            each / count for each in all_sums(Pairs(kernel, constants, some, sources), setting)
+        ]
+        both = jnp.concatenate([targets, some])
+
+        def measured(mesh: Splines) -> tuple[list[Array], Array, Array]:
+            means, table = (
+                _means(mesh, frame, constants, both, sources),
+                mesh.table(constants, frame),
+            )
+            sizes = mesh.results(jnp.abs(table).reshape(len(table), -1).mean(1, keepdims=True))
+            errors = [
+                jnp.abs(found[len(targets) :] - true).max()
+                / (
+                    self.tol * jnp.abs(true).max()
+                    + _ROUNDINGS * np.finfo(dtype).eps * jnp.abs(size).max()
+                )
+                for found, true, size in zip(means, exact, sizes, strict=True)
+                if true.size
+            ]
+            work = np.asarray(self._work(len(targets), count, mesh.size), dtype)
+            error = jnp.nan_to_num(jnp.stack(errors), nan=0, posinf=np.inf).max()
+            return [each[: len(targets)] for each in means], error, work
+
+        def refined(state: Any) -> Any:
+            place = state[0] + 1
+            means, error, work = jax.lax.switch(
+                place, [functools.partial(measured, m) for m in meshes]
+            )
+            return place, means, error, state[3] + work
+
+        blank = [jnp.zeros((len(targets), *each.shape), each.dtype) for each in kernel.outputs]
+        begun = first.astype(np.int32) - 1, blank, np.asarray(np.inf, dtype), np.zeros((), dtype)
+        return jax.lax.while_loop(
+            lambda s: (s[2] > _AIM) & (s[0] < len(meshes) - 1), refined, begun
+        )
+
+
+def _means(
+    mesh: Splines, frame: Frame, constants: list[Array], *points: Float[Array, "n d"]
+) -> list[Array]:
+    targets, sources = (jnp.stack([each[:, n] for n in mesh.coordinates]) for each in points)
+    return mesh.results(convolved(mesh, frame, constants, targets, sources))

@@ -1,0 +1,96 @@
+"""Only the pairs within the kernel's radius, which are found anew in each step."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mkvjax._base.node import node, static
+from mkvjax._laws.tick import Tick
+from mkvjax._problem.equation import Equation
+from mkvjax._trace.switch import in_turns, switch
+
+from .base import AbstractPairSum, Account, Pairs
+from .cells import cells_for, runs_near, sorted_into
+from .every import all_sums
+from .tiles import Form, Lists, near_sums
+
+# With fewer particles all pairs are quicker: on a CPU, and for their few launches elsewhere.
+FEWEST_PARTICLES, _FEWEST_ELSEWHERE = 1024, 16384
+_MOST_AXES = 3  # Further coordinates of a position are left to the kernel's own cut.
+_DEARER = 3  # A pair that has to be fetched takes at most this many times as long.
+_RETRY = 32  # steps, after which lists that did not pay are made again
+
+
+@node
+class Neighbours(AbstractPairSum):
+    """Its choice is 1 while all pairs are quicker, if it `may_give_way` to them."""
+
+    may_give_way: bool = static()
+    keeps_account = True
+
+    def means(
+        self, pairs: Pairs, equation: Equation, tick: Tick, account: Account
+    ) -> tuple[list[Array], Account]:
+        (kernel, *arrays), count = pairs, len(pairs.sources)
+        setting = dataclasses.replace(tick.setting, clouds=1, is_lone=False)
+        everything = float(len(pairs.targets) * count)
+        fewest = FEWEST_PARTICLES if setting.platform == "cpu" else _FEWEST_ELSEWHERE
+        if self.may_give_way and count < fewest:
+            means = [total / count for total in all_sums(pairs, tick.setting)]
+            return means, account.after(everything, 1)
+        form = Form.of(kernel, len(pairs.targets), setting.platform)
+        # Elsewhere a list costs less than the branch that would spare it.
+        tries = (account.choice == 0) | (tick.step % _RETRY == 0)
+        tries = tries if self.may_give_way and form.is_cpu else None
+        lists, work = in_turns(functools.partial(_listed, form), *_geometry(pairs, equation), tries)
+        gives_way = ~(_DEARER * work < everything) & self.may_give_way
+        ways = [
+            lambda lists, *arrays: near_sums(form, kernel, arrays, lists),
+            lambda _, *arrays: all_sums(Pairs(kernel, *arrays), setting),
+        ]
+        sums = switch(gives_way.astype(np.int32), ways[: 1 + self.may_give_way], lists, *arrays)
+        share = jnp.where(lists.cells.is_finite | gives_way, 1 / count, jnp.nan)
+        means = [total * share.astype(total.dtype) for total in sums]
+        return means, account.after(jnp.where(gives_way, everything, work), gives_way)
+
+
+def _geometry(pairs: Pairs, equation: Equation) -> tuple[Any, ...]:
+    """The positions of the sources and of other targets, the radius, and the periods."""
+    radius, coordinates = equation.reach.radius, equation.reach.coordinates[:_MOST_AXES]
+    low, high = equation.space.extent(pairs.sources[0])
+    box = [high[n] - low[n] if equation.layout.periodic[n] else None for n in coordinates]
+    sources, targets = (
+        jnp.stack([each[:, n] for n in coordinates]) for each in (pairs.sources, pairs.targets)
+    )
+    return sources, None if pairs.targets is pairs.sources else targets, jnp.abs(radius), box
+
+
+def _listed(
+    form: Form,
+    sources: Float[Array, "axes m"],
+    targets: Float[Array, "axes n"] | None,
+    radius: Float[Array, ""],
+    box: list[Array | None],
+    tries: Bool[Array, ""] | None,
+) -> tuple[Lists, Float[Array, ""]]:
+    """With their work, which is infinite if they are not tried."""
+
+    def made() -> tuple[Lists, Array]:
+        cells = cells_for(sources, radius, box)
+        ordered = functools.partial(
+            sorted_into, cells, sources=sources.shape[1], tile=form.tile, rank=form.rank
+        )
+        theirs, own = ordered(sources), None if targets is None else ordered(targets)
+        lists = Lists(cells, theirs, own, runs_near(cells, own or theirs, theirs, form.tile))
+        return lists, lists.work(form)
+
+    def spared() -> tuple[Lists, Array]:
+        lists, work = jax.tree.map(jnp.zeros_like, jax.eval_shape(made))
+        return lists, work + np.inf
+
+    return made() if tries is None else jax.lax.cond(tries, made, spared)

@@ -1,0 +1,159 @@
+"""Convolves a cloud with a kernel of x - y on a mesh: cubic B-splines to and from it, and an FFT.
+
+A derivative convolves with the kernel's own slope. That of the splines would lose an order, and all
+digits where the cloud is nearly a point.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Inexact, Int
+
+from mkvjax._base.numerics import ceil_div
+from mkvjax._trace.kernel import Kernel
+from mkvjax._trace.split import by_rows
+
+from .cells import at
+
+POINTS = 4  # on each axis, that a particle touches
+_MARGIN = 6  # cells, of the two splines and of their correction, that must not wrap around
+# A point adds up the shares of this many particles at most, or float32 would lose their digits.
+_IN_A_COPY = 2**12
+
+Positions = Float[Array, "axes n"]
+Table = Inexact[Array, "channels *mesh"]
+
+
+class Frame(NamedTuple):
+    """Where the mesh lies. Along an axis that is not periodic, the cloud fills half of it."""
+
+    low: Float[Array, " axes"]
+    length: Float[Array, " axes"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Splines:
+    kernel: Kernel
+    coordinates: tuple[int, ...]  # that it reads
+    periodic: tuple[bool, ...]  # for each of those
+    size: int  # points on each axis
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,) * len(self.coordinates)
+
+    def spacing(self, frame: Frame) -> Float[Array, " axes"]:
+        cells = np.where(self.periodic, self.size, self.size // 2 - _MARGIN)
+        return frame.length / cells.astype(frame.length.dtype)
+
+    def table(self, constants: Sequence[Array], frame: Frame, axis: int | None = None) -> Table:
+        """The kernel at each offset, or its slope along an axis, with its results in a row."""
+        dim, dtype = self.kernel.input_sizes[-1], frame.low.dtype
+
+        def of_offset(offset: Float[Array, " axes"]) -> Array:
+            own = dict(zip(self.coordinates, offset, strict=True))
+            x = jnp.stack([own.get(n, jnp.zeros((), dtype)) for n in range(dim)])
+            values = self.kernel(constants, x, jnp.zeros(dim, dtype))
+            parts = [(v.real, v.imag) if jnp.iscomplexobj(v) else (v,) for v in values]
+            return jnp.concatenate([part.ravel() for each in parts for part in each])
+
+        def sloped(offset: Float[Array, " axes"]) -> Array:
+            return jax.jvp(of_offset, (offset,), (np.eye(len(offset), dtype=dtype)[axis],))[1]
+
+        places = [jax.lax.broadcasted_iota(np.int32, self.shape, n) for n in range(len(self.shape))]
+        places = jnp.stack(
+            [(each + self.size // 2) % self.size - self.size // 2 for each in places]
+        )
+        offsets = places.reshape(len(places), -1).astype(dtype) * self.spacing(frame)[:, None]
+        return by_rows(of_offset if axis is None else sloped, offsets).reshape(-1, *self.shape)
+
+    def results(self, rows: Float[Array, "channels n"]) -> list[Array]:
+        """As the kernel has them, with a row for each particle."""
+        found, first = [], 0
+        for like in self.kernel.outputs:
+            is_complex = jnp.issubdtype(like.dtype, jnp.complexfloating)
+            own = rows[first : (first := first + like.size * (1 + is_complex))]
+            own = jax.lax.complex(*jnp.split(own, 2)) if is_complex else own
+            found.append(own.T.reshape(rows.shape[1], *like.shape))
+        return found
+
+    def stencil(self, frame: Frame, points: Positions) -> tuple[Int[Array, "p n"], Array]:
+        """The points of the mesh that each particle touches, and its share in each."""
+        spacing = self.spacing(frame)
+        places = (points - frame.low[:, None]) / jnp.where(spacing > 0, spacing, 1)[:, None]
+        cells = jnp.floor(places)
+        count = points.shape[1]
+        indices, shares = jnp.zeros((1, count), np.int32), jnp.ones((1, count), points.dtype)
+        steps = jax.lax.iota(np.int32, POINTS)[:, None] - 1
+        for cell, within in zip(cells.astype(np.int32), places - cells, strict=True):
+            gap = jnp.abs(within[None] - steps.astype(points.dtype))
+            own = jnp.where(gap < 1, 2 / 3 - gap**2 * (1 - gap / 2), (2 - gap) ** 3 / 6)
+            wrapped = (cell[None] + steps) & (self.size - 1)
+            indices = (indices[:, None] * self.size + wrapped[None]).reshape(-1, count)
+            shares = (shares[:, None] * own[None]).reshape(-1, count)
+        return indices, shares
+
+    def spread(self, frame: Frame, points: Positions, charges: Float[Array, " n"] | None) -> Array:
+        """The transform of the cloud's density, with the splines' blur taken out."""
+        (indices, shares), count = self.stencil(frame, points), points.shape[1]
+        volume = math.prod(self.shape)
+        copies = max(1, min(count // _IN_A_COPY, 4 * count // volume))
+        indices += (jax.lax.iota(np.int32, count) // ceil_div(count, copies) * volume)[None]
+        shares = shares if charges is None else shares * charges[None]
+        density = jnp.zeros(copies * volume, points.dtype)
+        density = density.at[indices.T].add(
+            shares.T, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        waves = self.transformed(density.reshape(copies, *self.shape).sum(0) / count)
+        for axis in range(waves.ndim):
+            turns = jax.lax.broadcasted_iota(points.dtype, waves.shape, axis) / self.size
+            # The inverse square of a spline's symbol, as far as two neighbours give it.
+            bend = 2 - 2 * jnp.cos(2 * np.pi * turns)
+            waves *= (1 + bend / 3 + bend**2 / 12).astype(waves.dtype)
+        return waves
+
+    def transformed(self, values: Float[Array, "*leading"]) -> Array:
+        return jnp.fft.rfftn(values, axes=range(-len(self.shape), 0))
+
+    def gathered(self, frame: Frame, points: Positions, waves: Table) -> Float[Array, "channels n"]:
+        fields = jnp.fft.irfftn(waves, self.shape, range(1, waves.ndim)).reshape(len(waves), -1)
+        indices, shares = self.stencil(frame, points)
+        return jnp.stack([sum(jnp.unstack(at(field, indices) * shares)) for field in fields])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def convolved(
+    splines: Splines, frame: Frame, constants: list[Array], targets: Positions, sources: Positions
+) -> Float[Array, "channels n"]:
+    """The kernel's means."""
+    waves = splines.transformed(splines.table(constants, frame))
+    return splines.gathered(frame, targets, waves * splines.spread(frame, sources, None)[None])
+
+
+@functools.partial(convolved.defjvp, symbolic_zeros=True)
+def _(splines: Splines, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (frame, constants, targets, sources), (_, changes, moves, source_moves) = primals, tangents
+    density, result = splines.spread(frame, sources, None)[None], convolved(splines, *primals)
+    moving = {n: each for n, each in enumerate(changes) if not isinstance(each, SymbolicZero)}
+    waves, change = [], jnp.zeros_like(result)
+    if moving:
+
+        def table(own: dict[int, Array]) -> Table:
+            return splines.table([*(dict(enumerate(constants)) | own).values()], frame)
+
+        own = {n: constants[n] for n in moving}
+        waves.append(splines.transformed(jax.jvp(table, (own,), (moving,))[1]) * density)
+    for axis in range(len(targets)):
+        slopes = splines.transformed(splines.table(constants, frame, axis))
+        if not isinstance(moves, SymbolicZero):
+            change += splines.gathered(frame, targets, slopes * density) * moves[axis][None]
+        if not isinstance(source_moves, SymbolicZero):
+            waves.append(-slopes * splines.spread(frame, sources, source_moves[axis])[None])
+    return result, change + splines.gathered(frame, targets, sum(waves)) if waves else change

@@ -1,7 +1,7 @@
 """Small pieces of careful arithmetic."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 EXACT = jax.lax.Precision.HIGHEST
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Sum(NamedTuple):
@@ -42,6 +43,11 @@ def rows_of(table: Array, places: Sequence[int]) -> Array:
     """`table[places]`, by slices, since a gather is slow."""
     runs = np.split(np.array(places, int), np.flatnonzero(np.diff(places) != 1) + 1)
     return jnp.concatenate([table[run[0] : run[-1] + 1] if len(run) else table[:0] for run in runs])
+
+
+def at(table: Array, places: Int[Array, "*s"]) -> Array:
+    """Along its last axis, for places that are known to lie within it."""
+    return table.at[..., places].get(**IN_BOUNDS)
 
 
 def stacked_by_selection(rows: Sequence[Array]) -> Array:

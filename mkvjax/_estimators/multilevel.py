@@ -148,7 +148,7 @@ class Richardson(AbstractTimeAverage, AbstractOfThePresent):
 def _coupled(method: AbstractOfThePresent, problem: Problem, particles: int) -> Coupled:
     clouds = (method._present(problem, count) for count in (particles, particles // 2))
     whole, half = (dataclasses.replace(c, increments=c.increments.for_coupling()) for c in clouds)
-    if isinstance(whole.source, Present) and whole.source.pairs.keeps_account:  # of its halves too
+    if isinstance(whole.source, Present) and whole.source.keeps_account:  # of its halves too
         half = dataclasses.replace(half, source=Present(particles // 2, 1, whole.source.pairs))
     return Coupled(whole, half, at_instants=bool(problem.times))
 

@@ -16,6 +16,7 @@ class AbstractLawSource(abc.ABC):
 
     particles: int
     shards: int = 1
+    keeps_account: bool = False  # of its work, so that `cost` is only a forecast
     label: str = ""  # a part of its checkpoints' names
 
     @property

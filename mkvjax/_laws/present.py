@@ -35,6 +35,10 @@ class Present(AbstractLawSource):
     def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.pairs.label
 
+    @property
+    def keeps_account(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.pairs.keeps_account
+
     def start(self, equation: Equation, x: Float[Array, "n d"]) -> Account | None:
         return Account.opened(x.dtype) if self.pairs.keeps_account else None
 

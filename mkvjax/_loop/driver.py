@@ -20,7 +20,7 @@ from mkvjax._base.compile import Executable, call, executable, options_for
 from mkvjax._base.context import on_device
 from mkvjax._base.machine import core_count
 from mkvjax._base.monitor import Monitor, Snapshot
-from mkvjax._base.numerics import Sum, ceil_div
+from mkvjax._base.numerics import ceil_div
 from mkvjax._base.threefry import Words, derive
 from mkvjax._laws.pairs import Account
 from mkvjax._steps.process import AbstractProcess
@@ -243,7 +243,7 @@ class Run:
 
         def filled(part: Any) -> list[np.ndarray]:
             if isinstance(part, Account):
-                return jax.tree.leaves(part._replace(work=Sum(part.miss + work, part.miss)))
+                return [np.asarray(part.entries) + np.array([work, 0, 0, 0], part.entries.dtype)]
             return [arrays.pop(0)] if arrays else []
 
         parts = jax.tree.leaves(fresh, lambda each: isinstance(each, Account))

@@ -103,7 +103,7 @@ def inspect_seams(equation: Equation, x: Float[Array | np.ndarray, "*n d"]) -> I
 
 def inspect_mesh(state: CloudState) -> Inspection:
     return (
-        Inspection(mesh_misses=state.law.has_missed)
+        Inspection(mesh_misses=(state.law.miss > 1).any())
         if isinstance(state.law, Account)
         else Inspection()
     )

@@ -155,7 +155,7 @@ def samples_of(
             by_shard(
                 sums.__array_namespace__().concatenate([a.reshape(len(a), -1) for a in each], 1)
             )
-            for each in zip(*((sum(a.work), a.miss) for a in accounts), strict=True)
+            for each in zip(*((a.work, a.miss) for a in accounts), strict=True)
         )
         counted = Counted(process.cloud.pair_sums * work.sum((0, 2)), miss.max((0, 2)))
     return Samples(

@@ -42,6 +42,7 @@ def blocks_for(
         # Two steps a turn spare a CPU a copy of the state, but slow its reverse pass.
         most, unroll = min(by_noise, _BLOCK_COST // cost), 1 if reversible else 2
     else:
+        cost = 1 if process.cloud.source.keeps_account else cost  # which is then the worst case
         most = min(max(by_noise, _FEWEST_STEPS_ELSEWHERE), _BLOCK_COST_ELSEWHERE // cost)
         unroll = _UNROLL_ELSEWHERE // process.substeps**2
     steps = min(granule, power_of_two_below(most))

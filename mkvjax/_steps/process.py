@@ -101,7 +101,9 @@ class AbstractProcess(abc.ABC):
         cloud = self.cloud
         is_dear = cloud.signature.reads_atoms or cloud.controls is not None
         is_dear |= bool(cloud.signature.events)
-        return cloud.scheme.stages > 1 or (platform == "cpu" and is_dear)
+        return (
+            cloud.scheme.stages > 1 or cloud.source.keeps_account or (platform == "cpu" and is_dear)
+        )
 
     def cost(self, first: int, last: int) -> int:
         """The work from step `first` up to `last`."""

@@ -66,7 +66,7 @@ def shifts_of(
             apart = [given[0], *(case - given[1] for case in given[2:])]
             found = [_unless_moved(equation, apart)[0] + given[1]]
         elif not all(map(_is_inexact, [equation.invars[0], *equation.outvars])):
-            found = _unless_moved(equation, given)
+            found = _bound(equation, given) if name in LINEAR else _unless_moved(equation, given)
         elif is_modulo:
             found = [repeats(given[0], operands[1]) + _zeros(equation.outvars[0])]
         elif name in _TURNS and not _is_complex(equation):

@@ -1,5 +1,6 @@
 """Ready models. Each docstring gives the equation, in which Y is an independent copy of X."""
 
+from ._active_disks import ActiveDisks
 from ._aggregation import Aggregation, GaussianAggregation
 from ._aldi import ALDI
 from ._cucker_smale import CuckerSmale
@@ -21,6 +22,7 @@ from ._vicsek import Vicsek
 
 __all__ = [
     "ALDI",
+    "ActiveDisks",
     "Aggregation",
     "CuckerSmale",
     "CurieWeiss",

@@ -5,12 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
-from mkvjax._base.numerics import Sum
+from mkvjax._base.numerics import Sum, stacked_by_selection
 from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 from mkvjax._trace.kernel import Kernel
+
+PairFunction = Callable[[Float[Array, " d"], Float[Array, " d"]], PyTree[Array]]
 
 
 class Pairs(NamedTuple):
@@ -23,25 +26,37 @@ class Pairs(NamedTuple):
 
 
 class Account(NamedTuple):
-    """Of a way whose work depends on where the particles are. All are reals, as tangents need."""
+    """Of a way whose work depends on where the particles are.
 
-    work: Sum  # in kernel evaluations
-    choice: Float[Array, ""]  # that it made in the last step, and tries first in the next
-    miss: Float[Array, ""]  # its largest error so far, in tolerances
+    It is one array of reals, which takes an accelerator one launch, and has a tangent.
+    """
+
+    entries: Float[Array | np.ndarray, "*rows 4"]
 
     @classmethod
     def opened(cls, dtype: Any) -> "Account":
-        work, lost, choice, miss = (jnp.zeros((), dtype) for _ in range(4))
-        return cls(Sum(work, lost), choice, miss)
+        return cls(jnp.zeros(4, dtype))
 
     @property
-    def has_missed(self) -> Bool[Array, ""]:
-        """In any of its rows."""
-        return (self.miss > 1).any()
+    def work(self) -> Float[Array | np.ndarray, "*rows"]:
+        """In kernel evaluations."""
+        return self.entries[..., 0] + self.entries[..., 1]
+
+    @property
+    def choice(self) -> Float[Array | np.ndarray, "*rows"]:
+        """What the last step has found best, and the next tries first."""
+        return self.entries[..., 2]
+
+    @property
+    def miss(self) -> Float[Array | np.ndarray, "*rows"]:
+        """The largest error so far, in tolerances."""
+        return self.entries[..., 3]
 
     def after(self, work: Any, choice: Any, miss: Any = 0) -> "Account":
-        work, choice, miss = (jnp.asarray(a, self.miss.dtype) for a in (work, choice, miss))
-        return Account(self.work.plus(work), choice, jnp.fmax(self.miss, miss))
+        entries = jnp.asarray(self.entries)
+        work, choice, miss = (jnp.asarray(a, entries.dtype) for a in (work, choice, miss))
+        total = Sum(entries[0], entries[1]).plus(work)
+        return Account(stacked_by_selection([*total, choice, jnp.fmax(self.miss, miss)]))
 
 
 class AbstractPairSum(abc.ABC):
@@ -59,6 +74,3 @@ class AbstractPairSum(abc.ABC):
     def cost(self, particles: int) -> int:
         """Kernel evaluations in a step. If it keeps an account, this is only a forecast."""
         return particles**2
-
-
-PairFunction = Callable[[Float[Array, " d"], Float[Array, " d"]], Any]

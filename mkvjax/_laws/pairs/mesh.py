@@ -16,7 +16,7 @@ from mkvjax._trace.switch import in_turns, switch
 
 from .base import AbstractPairSum, Account, Pairs
 from .every import all_sums
-from .splines import POINTS, Frame, Splines, convolved
+from .splines import POINTS, Frame, Splines, convolved, rounding_of
 
 MOST_AXES = 3
 # Points on each axis, by the number of axes. The largest have some million points.
@@ -24,7 +24,6 @@ _SIZES = {1: (32, 256, 2048, 16384, 2**17), 2: (32, 64, 128, 256, 512, 1024), 3:
 _CHECKED = 32  # particles
 _AIM = 1 / 2  # of the tolerance, since the worst particle is seldom among those
 _ORDER = 4
-_ROUNDINGS = 16  # of the kernel's values, below which sums that cancel have no digits to measure
 
 
 @node
@@ -92,19 +91,15 @@ class Mesh(AbstractPairSum):
         both = jnp.concatenate([targets, some])
 
         def measured(mesh: Splines) -> tuple[list[Array], Array, Array]:
-            means, table = (
-                _means(mesh, frame, constants, both, sources),
-                mesh.table(constants, frame),
+            means = _means(mesh, frame, constants, both, sources)
+            # Sums that cancel down to this have no digits to measure.
+            floors = mesh.results(
+                rounding_of(mesh, frame, constants, mesh.positions(sources))[:, None]
             )
-            sizes = mesh.results(jnp.abs(table).reshape(len(table), -1).mean(1, keepdims=True))
             errors = [
-                jnp.abs(found[len(targets) :] - true).max()
-                / (
-                    self.tol * jnp.abs(true).max()
-                    + _ROUNDINGS * np.finfo(dtype).eps * jnp.abs(size).max()
-                )
-                for found, true, size in zip(means, exact, sizes, strict=True)
-                if true.size
+                _largest(found[len(targets) :] - true)
+                / (self.tol * _largest(true) + _largest(floor))
+                for found, true, floor in zip(means, exact, floors, strict=True)
             ]
             work = np.asarray(self._work(len(targets), count, mesh.size), dtype)
             error = jnp.nan_to_num(jnp.stack(errors), nan=0, posinf=np.inf).max()
@@ -127,5 +122,8 @@ class Mesh(AbstractPairSum):
 def _means(
     mesh: Splines, frame: Frame, constants: list[Array], *points: Float[Array, "n d"]
 ) -> list[Array]:
-    targets, sources = (jnp.stack([each[:, n] for n in mesh.coordinates]) for each in points)
-    return mesh.results(convolved(mesh, frame, constants, targets, sources))
+    return mesh.results(convolved(mesh, frame, constants, *map(mesh.positions, points)))
+
+
+def _largest(values: Array) -> Float[Array, ""]:
+    return jnp.abs(values).max(initial=0)

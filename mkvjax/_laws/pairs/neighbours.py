@@ -15,7 +15,7 @@ from mkvjax._problem.equation import Equation
 from mkvjax._trace.switch import in_turns, switch
 
 from .base import AbstractPairSum, Account, Pairs
-from .cells import cells_for, runs_near, sorted_into
+from .cells import Interval, cells_for
 from .every import all_sums
 from .tiles import Form, Lists, near_sums
 
@@ -63,7 +63,7 @@ def _geometry(pairs: Pairs, equation: Equation) -> tuple[Any, ...]:
     """The positions of the sources and of other targets, the radius, and the periods."""
     radius, coordinates = equation.reach.radius, equation.reach.coordinates[:_MOST_AXES]
     low, high = equation.space.extent(pairs.sources[0])
-    box = [high[n] - low[n] if equation.layout.periodic[n] else None for n in coordinates]
+    box = [(low[n], high[n]) if equation.layout.periodic[n] else None for n in coordinates]
     sources, targets = (
         jnp.stack([each[:, n] for n in coordinates]) for each in (pairs.sources, pairs.targets)
     )
@@ -75,18 +75,13 @@ def _listed(
     sources: Float[Array, "axes m"],
     targets: Float[Array, "axes n"] | None,
     radius: Float[Array, ""],
-    box: list[Array | None],
+    box: list[Interval | None],
     tries: Bool[Array, ""] | None,
 ) -> tuple[Lists, Float[Array, ""]]:
     """With their work, which is infinite if they are not tried."""
 
     def made() -> tuple[Lists, Array]:
-        cells = cells_for(sources, radius, box)
-        ordered = functools.partial(
-            sorted_into, cells, sources=sources.shape[1], tile=form.tile, rank=form.rank
-        )
-        theirs, own = ordered(sources), None if targets is None else ordered(targets)
-        lists = Lists(cells, theirs, own, runs_near(cells, own or theirs, theirs, form.tile))
+        lists = Lists.of(form, cells_for(sources, radius, box), sources, targets)
         return lists, lists.work(form)
 
     def spared() -> tuple[Lists, Array]:

@@ -16,16 +16,15 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
-from mkvjax._base.numerics import ceil_div
+from mkvjax._base.numerics import IN_BOUNDS, at, ceil_div
 from mkvjax._trace.kernel import Kernel
 from mkvjax._trace.split import by_rows
-
-from .cells import at
 
 POINTS = 4  # on each axis, that a particle touches
 _MARGIN = 6  # cells, of the two splines and of their correction, that must not wrap around
 # A point adds up the shares of this many particles at most, or float32 would lose their digits.
 _IN_A_COPY = 2**12
+_ROUNDINGS = 8
 
 Positions = Float[Array, "axes n"]
 Table = Inexact[Array, "channels *mesh"]
@@ -84,6 +83,9 @@ class Splines:
             found.append(own.T.reshape(rows.shape[1], *like.shape))
         return found
 
+    def positions(self, points: Float[Array, "n d"]) -> Positions:
+        return jnp.stack([points[:, n] for n in self.coordinates])
+
     def stencil(self, frame: Frame, points: Positions) -> tuple[Int[Array, "p n"], Array]:
         """The points of the mesh that each particle touches, and its share in each."""
         spacing = self.spacing(frame)
@@ -100,18 +102,19 @@ class Splines:
             shares = (shares[:, None] * own[None]).reshape(-1, count)
         return indices, shares
 
-    def spread(self, frame: Frame, points: Positions, charges: Float[Array, " n"] | None) -> Array:
-        """The transform of the cloud's density, with the splines' blur taken out."""
+    def density(self, frame: Frame, points: Positions, charges: Float[Array, " n"] | None) -> Array:
         (indices, shares), count = self.stencil(frame, points), points.shape[1]
         volume = math.prod(self.shape)
         copies = max(1, min(count // _IN_A_COPY, 4 * count // volume))
         indices += (jax.lax.iota(np.int32, count) // ceil_div(count, copies) * volume)[None]
         shares = shares if charges is None else shares * charges[None]
         density = jnp.zeros(copies * volume, points.dtype)
-        density = density.at[indices.T].add(
-            shares.T, mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        waves = self.transformed(density.reshape(copies, *self.shape).sum(0) / count)
+        density = density.at[indices.T].add(shares.T, **IN_BOUNDS)
+        return density.reshape(copies, *self.shape).sum(0) / count
+
+    def spread(self, frame: Frame, points: Positions, charges: Float[Array, " n"] | None) -> Array:
+        """The density's transform, with the splines' blur taken out."""
+        waves = self.transformed(self.density(frame, points, charges))
         for axis in range(waves.ndim):
             turns = jax.lax.broadcasted_iota(points.dtype, waves.shape, axis) / self.size
             # The inverse square of a spline's symbol, as far as two neighbours give it.
@@ -157,3 +160,12 @@ def _(splines: Splines, primals: Any, tangents: Any) -> tuple[Array, Array]:
         if not isinstance(source_moves, SymbolicZero):
             waves.append(-slopes * splines.spread(frame, sources, source_moves[axis])[None])
     return result, change + splines.gathered(frame, targets, sum(waves)) if waves else change
+
+
+def rounding_of(
+    splines: Splines, frame: Frame, constants: list[Array], sources: Positions
+) -> Float[Array, " channels"]:
+    """Of `convolved`. An FFT's is that of the product of the two norms."""
+    table, density = splines.table(constants, frame), splines.density(frame, sources, None)
+    squares = (table**2).reshape(len(table), -1).sum(1) * jnp.sum(density**2)
+    return _ROUNDINGS * np.finfo(table.dtype).eps * jnp.sqrt(squares)

@@ -60,7 +60,11 @@ class Best(NamedTuple):
             f"the step of {plan.dt / 2**top:.2g}, and {found.particles.max():.1g} from clouds of "
             f"{plan.particles << top:,}."
         )
-        errors = {"rmse": found.rmse, "particles": found.particles, "step": found.step}
+        errors = {
+            "rmse": found.rmse,
+            "particles": found.particles + course.mesh_bias,
+            "step": found.step,
+        }
         terms, samples = plan._terms(problem, 1), samples[plan._levels.start :]
         return cls(plan, terms, samples, errors | seen.others, progress)
 

@@ -110,6 +110,7 @@ class Differences(Average):
     ceilings: PerScalar
     has_moved: np.ndarray | bool = False  # whether the particles did, at a greater width
     takes_controls = False  # Those that are fitted to a value do little for its slope.
+    takes_a_mesh = False  # Copies may choose different ones, and their difference would show it.
 
     def run_as(self, base: Multilevel, problem: Problem) -> Multilevel:
         """A copy's forcing may switch at other times, at which steps must then end too."""

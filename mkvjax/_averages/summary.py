@@ -90,12 +90,11 @@ def summarise(
         diagnostics.rounding(series, term.stages[0].cloud.equation.dtype),
     )
     inspection = inspection or Inspection()
-    accounts = [each.account for _, each in pairs if each.account is not None]
-    work = sum(float(t.cost) if s.account is None else s.account.work.sum() for t, s in pairs)
-    if accounts:
-        inspection = inspection._replace(
-            mesh_misses=xp.any(xp.stack([a.has_missed.any() for a in accounts]))
-        )
+    work = None
+    if any(each.account for each in samples):
+        works = (float(t.cost) if s.account is None else s.account.work.sum() for t, s in pairs)
+        work, misses = xp.asarray(sum(works)), xp.asarray([s.has_missed for _, s in pairs])
+        inspection = inspection._replace(mesh_misses=misses.any())
     # Controls may hide a cloud that strays.
     plain = series_of(term, pairs[0][1].without_controls())
     findings = WarningFlags(
@@ -118,7 +117,7 @@ def summarise(
         running_value,
         errorbars.standard_error(running_variance),
         findings,
-        xp.asarray(work) if accounts else None,
+        work,
     )
 
 

@@ -36,7 +36,7 @@ class Archive:
         if known < count:
             rest = run.without_first(known)
             new = self._finished(rest, keep)
-            if new.failed.min() < NEVER:
+            if new.failed.min() < NEVER or new.has_missed:
                 return new
             table = new.means
             table = table if new.controls is None else np.concatenate([table, new.controls], -1)

@@ -58,10 +58,6 @@ class Counted(NamedTuple):
     work: Float[Array | np.ndarray, " clouds"]
     miss: Float[Array | np.ndarray, " clouds"]  # in tolerances
 
-    @property
-    def has_missed(self) -> Any:
-        return self.miss > 1
-
 
 class Samples(NamedTuple):
     """Float64 NumPy arrays from a run on the host's clock, JAX arrays from a traced one."""
@@ -74,6 +70,11 @@ class Samples(NamedTuple):
     controls: Float[Array | np.ndarray, "clouds batches parts controls"] | None = None
     fault: Fault | None = None  # why a run on the host's clock diverged, if the model is to blame
     account: Counted | None = None
+
+    @property
+    def has_missed(self) -> Any:
+        """Whether a mesh has missed its tolerance, in any cloud."""
+        return self.account is not None and (self.account.miss > 1).any()
 
     def without_controls(self) -> "Samples":
         if self.controls is None:

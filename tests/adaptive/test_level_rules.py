@@ -231,3 +231,24 @@ def test_corrections_that_halve_only_in_passing_are_not_trusted():
     assert assess_as(levels, 0 * ONE, True).step < true / 2
     levels = levels._replace(coarser=np.array([[0.0508], [0.0]]))
     assert true <= assess_as(levels, 0 * ONE, True).step < 1.5 * true
+
+
+@pytest.mark.parametrize(
+    ("share", "bias", "misses", "tried", "kept"),
+    [
+        (0.1, 1e-6, False, True, True),
+        (0.1, 5e-5, False, True, False),
+        (0.1, 1e-6, True, True, False),
+        (0.9, 1e-6, False, False, False),
+    ],
+)
+def test_a_mesh_is_kept_only_if_it_pays_and_is_right(share, bias, misses, tried, kept):
+    def shows(course, seen):
+        seen = seen.but(mesh_share=lambda: share, mesh_bias=course.exact and bias * ONE)
+        has_missed = misses and course.base.pairs == "mesh" and len(course.clouds) > 1
+        return seen.but(mesh_bias=np.inf * ONE) if has_missed else seen
+
+    found = run(2e-5, lambda dt: dt / 1000, lambda n: 0.001 / n, shows=shows, **PLAIN)
+    assert isinstance(found.end, Accept) and ("on a mesh" in found.history) == tried
+    assert (found.course.base.pairs == "mesh") == kept
+    assert np.all(found.course.mesh_bias == bias * kept)

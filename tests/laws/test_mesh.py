@@ -11,6 +11,9 @@ from pair_ways import Bell, assert_close, means_by, method_for, pushed, slopes_b
 from reference import KEY
 
 import mkvjax as mk
+from mkvjax._adaptive.diagnosis import pilot
+from mkvjax._adaptive.levels import rules
+from mkvjax._adaptive.levels.hierarchy import Hierarchy
 from mkvjax._problem.differences import coordinates_of_differences
 from mkvjax._problem.problem import prepare
 
@@ -137,3 +140,30 @@ def test_a_run_and_its_gradient_on_shards_are_those_of_all_pairs():
     (found, result), (exact, whole) = of("mesh", devices=2, split="particles"), of("all")
     np.testing.assert_allclose([found, result.value], [exact, whole.value], rtol=2e-3)
     assert result.cost < whole.cost / 10 and not any("mesh" in w for w in result.warnings)
+
+
+class Springs(mk.AbstractModel):
+    """Its variance is 1 / 4."""
+
+    def kernel(self, x, y):
+        return y - x
+
+    def drift(self, x, law):
+        return law.kernel - x
+
+    def diffusion(self, x, law):
+        return 1.0
+
+
+@long
+def test_adaptive_takes_a_mesh_for_large_clouds_and_counts_its_bias(monkeypatch):
+    monkeypatch.setattr(pilot, "_FOR_A_KERNEL", (128, 1024))
+    monkeypatch.setattr(rules, "_MESH_PROGRAMS", 1)
+    measured = Hierarchy._mesh_bias
+    monkeypatch.setattr(Hierarchy, "_mesh_bias", lambda *given: measured(*given) + 0.0015)
+    run = {"x0": [0.0], "key": KEY, "times": [1.0]}
+    result = mk.evolve(Springs(), lambda x: x[0] ** 2, mk.Adaptive(tol=0.01), **run)
+    assert result.converged and result.plan.pairs == "mesh", result.history
+    assert abs(result.value[0] - (1 - np.exp(-4)) / 4) < 3 * result.rmse[0]
+    assert 0.0015 < result.errors.particles[0] < 0.002
+    assert result.rmse[0] > np.hypot(result.stderr[0], 0.0015)

@@ -38,6 +38,7 @@ class Average(Value):
     start_bias: PerOutput
     rounding: PerOutput
     takes_controls = True
+    takes_a_mesh = True
 
     def run_as(self, base: Multilevel, problem: Problem) -> Multilevel:
         """The plan's coarsest level, with what else the quantity needs of it."""
@@ -78,12 +79,16 @@ class Course(Value):
     revisions: tuple[Reason, ...] = ()  # by what it would give up for, were they too many
     witness: Summons | None = None
     plain: "Course | None" = None  # to go back to, while controls are on trial
+    may_try_a_mesh: bool = True
+    exact: "Course | None" = None  # to go back to, while a mesh is on trial
+    mesh_bias: PerOutput | float = 0.0  # as that trial has bounded it
     sound: "Course | None" = None  # the latest that has measured its bias and passed the checks
 
     def anew(self, quantity: Average | None = None, **changes: Any) -> "Course":
         """Without any levels, and with these changes to the coarsest."""
         base, quantity = dataclasses.replace(self.base, **changes), quantity or self.quantity
-        fresh = {"clouds": (), "depth": 0, "coarser": None, "witness": None, "plain": None}
+        fresh = {"clouds": (), "depth": 0, "coarser": None, "witness": None}
+        fresh |= {"plain": None, "exact": None}
         return self.but(base=base, quantity=quantity, **fresh)
 
     def revised(
@@ -116,6 +121,9 @@ class Evidence(Value):
     step_cost: int = 0  # of one of its clouds
     # For each output, the effort that fitted controls take to a given variance, over that without.
     control_gain: Float[np.ndarray, " outputs"] | None = None
+    # The effort of the first levels on a mesh, over that without. It is 1 where none can serve.
+    mesh_share: Callable[[], float] = lambda: 1.0
+    mesh_bias: PerOutput | None = None  # on its trial. It is infinite if the mesh has missed.
 
     @property
     def tol(self) -> float:

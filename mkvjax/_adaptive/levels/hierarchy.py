@@ -15,6 +15,8 @@ from mkvjax._averages.summary import cloud_values, series_of, variance_of
 from mkvjax._base.numerics import ceil_div, power_of_two_below
 from mkvjax._estimators import Multilevel
 from mkvjax._estimators.training import cost_of, train, with_controls
+from mkvjax._laws import Present
+from mkvjax._laws.pairs import mesh_refusal
 from mkvjax._loop.archive import Keep
 from mkvjax._loop.driver import Run, compiling
 from mkvjax._loop.faults import Fault
@@ -22,14 +24,15 @@ from mkvjax._loop.pace import PAIRS_FOR_A_PARTICLE
 from mkvjax._loop.scan import NEVER
 from mkvjax._loop.term import Samples, Term
 from mkvjax._problem.discontinuities import may_jump
+from mkvjax._problem.optional import RADIUS
 from mkvjax._problem.problem import Problem
 from mkvjax._steps.controls import Controls
 from mkvjax._steps.schemes import Purpose
 from mkvjax._trace.continuity import is_smooth
 
-from .assessment import Level, Levels, Mean
+from .assessment import FEWEST_LEVELS, Level, Levels, Mean
 from .course import Average, Course, Evidence, Price
-from .rules import controlled
+from .rules import controlled, meshed
 
 # The clouds that give a variance: of the first level, of a correction, and of one whose large
 # clouds have nearly normal averages. A plan with precision to spare calls smaller ones large.
@@ -43,6 +46,10 @@ _LEAST_UNITS_IN_BUDGET = 16  # enough for three levels, twice
 class _Diverged(Exception):
     def __init__(self, fault: Fault | None):
         self.fault = fault
+
+
+class _Missed(Exception):
+    """A mesh has missed its tolerance."""
 
 
 class Hierarchy:
@@ -67,6 +74,8 @@ class Hierarchy:
             hearing = course.witness and self._heard(bare, course.witness)
         except _Diverged as diverged:
             return self._seen(course, Levels()).but(diverged=True, fault=diverged.fault)
+        except _Missed:
+            return self._seen(course, Levels()).but(mesh_bias=np.array([np.inf]))
         return self.measured(course).but(hearing=hearing)
 
     def measured(self, course: Course) -> Evidence:
@@ -87,7 +96,9 @@ class Hierarchy:
         return seen.but(
             levels=seen.levels._replace(unseen=self._unseen(course, each[0])),
             summons=functools.partial(Summons.within, self._budget.cost, fewest, len(each)),
-            others=course.quantity.biases(each[0]),
+            others=course.quantity.biases(each[0])
+            | {"mesh": course.mesh_bias + 0 * each[0].mean[0]},
+            mesh_bias=course.exact and self._mesh_bias(course.exact, each[0]),
             # Under a taper the batches differ for ever, and the start weighs next to nothing.
             remembers_start=bool(trends.any()) and not term.grid.is_tapered,
             step_cost=term.stages[0].cost(0, 1),
@@ -110,6 +121,7 @@ class Hierarchy:
             levels,
             price=functools.partial(self._price, course),
             fitting_cost=lambda: cost_of([_one_cloud(controlled(course).base, problem, 0)]),
+            mesh_share=functools.partial(self._mesh_share, course),
             cost_left=budget.cost_left,
             dtype=str(problem.dtype),
         )
@@ -129,6 +141,29 @@ class Hierarchy:
 
         controls, left = train([_one_cloud(base, self._pilot.problem, 0)], run)
         return controls, np.asarray(left)
+
+    def _mesh_share(self, course: Course) -> float:
+        equation = self._pilot.equation
+        # Lists are exact, and a kernel that is cut off would miss.
+        if (
+            not equation.signature.reads_kernel
+            or RADIUS in equation.programs
+            or mesh_refusal(equation)
+        ):
+            return 1.0
+        first = [
+            [self._price(each, n).effort for n in range(FEWEST_LEVELS)]
+            for each in (meshed(course), course)
+        ]
+        # By Giles' allocation, where a correction's variance falls as its effort grows.
+        return float(np.mean(np.sqrt(np.divide(*first))) ** 2)
+
+    def _mesh_bias(self, exact: Course, on_a_mesh: Level) -> PerOutput:
+        """From pairs of clouds on one noise. It is doubled, as other levels take other meshes."""
+        term, samples = self.terms(exact)[0]
+        pairs = zip(cloud_values(term, samples.without_controls()), on_a_mesh.values, strict=False)  # pyright: ignore
+        gaps = np.array([a - b for a, b in pairs])
+        return 2 * (np.abs(gaps.mean(0)) + 2 * gaps.std(0, ddof=1) / len(gaps) ** 0.5)
 
     def _unseen(self, course: Course, coarsest: Level) -> PerOutput:
         found, dt = self._pilot.resolution, course.base.dt / 2 ** (len(course.clouds) - 1)
@@ -209,6 +244,8 @@ class Hierarchy:
         samples = self._budget.finish(run, keep)
         if samples.failed.min() < NEVER or not np.isfinite(samples.means).all():
             raise _Diverged(samples.fault)
+        if samples.has_missed:
+            raise _Missed
         return samples
 
 
@@ -236,4 +273,8 @@ def _effort(term: Term, controls: Controls | None) -> float:
     for_controls = moves * (controls.effort(cloud.equation) if controls else 0)
     if not cloud.signature.reads_kernel:
         return term.cost + for_controls
-    return term.cost + PAIRS_FOR_A_PARTICLE * (moves + for_controls)
+    assert isinstance(cloud.source, Present)
+    way, particles = cloud.source.pairs, cloud.source.particles
+    return term.cost * way.effort(particles) / way.cost(particles) + PAIRS_FOR_A_PARTICLE * (
+        moves + for_controls
+    )

@@ -23,6 +23,8 @@ _DEAR_STEP = 2**12  # A pair sum of 64 particles. Such clouds are doubled, and n
 _WIDEST_CORRECTION = 0.8
 # Fitting controls, or opening levels anew, takes about as long as this many compilations.
 _NEW_PROGRAMS = 3
+_MESH_PROGRAMS = 64  # Those of a mesh are long, and the unit of a kernel's effort is a quick one.
+_MESH_TOL = 1e-4  # Its bias is then minor at any tolerance that large clouds can reach.
 # The levels above the coarsest, and the room left for the bias, multiply its work by about this.
 WORK_OF_ALL_LEVELS = 8
 _REALS_OF_A_PLAIN_STEP = 4  # A particle with more takes longer than its work says.
@@ -36,6 +38,7 @@ _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.05, 1.2, 8
 def shortens_after_divergence(course: Course, seen: Evidence) -> Action[Course]:
     if seen.diverged:
         course = course.plain.but(may_try_controls=True) if course.plain else course
+        course = course.exact or course
         dt, fault = course.base.dt / 2, seen.fault
         else_ = GiveUp(Reason.MODEL_FAILS, text=fault.text) if fault else GiveUp(Reason.DIVERGES)
         course = course.anew(course.quantity.after_divergence(), dt=dt)
@@ -50,6 +53,16 @@ def keeps_controls_that_pay(course: Course, seen: Evidence) -> Action[Course]:
     if (share := (seen.control_gain * variances).max() / variances.max()) < 1:
         return Note(course.but(plain=None), f"They leave {share:.1%} of the work, and are kept.")
     return Retry(course.plain, "They cost more than they save, and are dropped.")
+
+
+def keeps_a_mesh_that_is_right(course: Course, seen: Evidence) -> Action[Course]:
+    if seen.mesh_bias is None:
+        return None
+    if (bias := seen.mesh_bias.max()) < _MINOR * seen.tol:
+        words = f"It moves the value by {bias:.1g} at most, which counts as a bias."
+        return Note(course.but(exact=None, mesh_bias=seen.mesh_bias), words)
+    exact = course.exact or course.anew(pairs="auto").but(mesh_bias=0.0)
+    return Retry(exact, "The mesh is not surely right to the tolerance, and is dropped.")
 
 
 def solves_where_slow_clouds_stray(course: Course, seen: Evidence) -> Action[Course]:
@@ -162,6 +175,20 @@ def tries_controls(course: Course, seen: Evidence) -> Action[Course]:
     return Retry(trial, "Much work is left, so control variates are fitted.")
 
 
+def tries_a_mesh(course: Course, seen: Evidence) -> Action[Course]:
+    """Once, on the noise of the first level's clouds, as soon as the effort left would pay."""
+    if not (course.may_try_a_mesh and course.quantity.takes_a_mesh and course.clouds):
+        return None
+    prices = map(seen.price, range(len(course.clouds), max(course.depth, FEWEST_LEVELS)))
+    effort = sum(price.effort * price.fewest for price in prices)
+    effort += seen.assessment.effort_left(seen.tol) if seen.assessment else 0
+    if effort < _MESH_PROGRAMS * seen.pace.compilation or seen.mesh_share() > 1 / 2:
+        return None
+    exact = course.but(may_try_a_mesh=False)
+    trial = meshed(exact).but(exact=exact, clouds=(seen.price(0).fewest,), depth=course.depth)
+    return Retry(trial, "The clouds are large, so the first level is run again on a mesh.")
+
+
 def opens_levels(course: Course, seen: Evidence) -> Action[Course]:
     """Those that cost more than a compilation wait, until the checks have passed on the others."""
     have, depth = len(course.clouds), max(course.depth, FEWEST_LEVELS)
@@ -227,6 +254,7 @@ def adds_clouds(course: Course, seen: Evidence) -> Action[Course]:
 RULES: list[Rule[Course, Evidence]] = [
     shortens_after_divergence,
     keeps_controls_that_pay,
+    keeps_a_mesh_that_is_right,
     solves_where_slow_clouds_stray,
     enlarges_clouds_that_stray,
     asks_the_quantity,
@@ -239,6 +267,7 @@ RULES: list[Rule[Course, Evidence]] = [
     calls_a_witness,
     accepts,
     tries_controls,
+    tries_a_mesh,
     opens_levels,
     refines,
     adds_clouds,
@@ -248,6 +277,10 @@ RULES: list[Rule[Course, Evidence]] = [
 def controlled(course: Course) -> Course:
     """The variance that controls leave falls faster than 1/N, so clouds are larger."""
     return course.anew(particles=2 * course.base.particles, controls=True, increments="gaussian")
+
+
+def meshed(course: Course) -> Course:
+    return course.anew(pairs="mesh", pairs_tol=_MESH_TOL)
 
 
 def _is_enough(course: Course, seen: Evidence) -> bool:

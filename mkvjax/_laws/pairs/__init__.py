@@ -10,7 +10,16 @@ from .every import AllPairs, pair_mean
 from .mesh import MOST_AXES, Mesh
 from .neighbours import FEWEST_PARTICLES, Neighbours
 
-__all__ = ["WAYS", "AbstractPairSum", "Account", "AllPairs", "Pairs", "pair_mean", "way_for"]
+__all__ = [
+    "WAYS",
+    "AbstractPairSum",
+    "Account",
+    "AllPairs",
+    "Pairs",
+    "mesh_refusal",
+    "pair_mean",
+    "way_for",
+]
 
 WAYS = ("auto", "all", "neighbours", "mesh")
 

@@ -74,3 +74,7 @@ class AbstractPairSum(abc.ABC):
     def cost(self, particles: int) -> int:
         """Kernel evaluations in a step. If it keeps an account, this is only a forecast."""
         return particles**2
+
+    def effort(self, particles: int) -> float:
+        """The same, in units that are nearer to time."""
+        return self.cost(particles)

@@ -19,9 +19,11 @@ from mkvjax._trace.jaxprs import Pruned
 
 _BUNDLE = 8
 # Sources in a bundle, and the most instructions for which that many are unrolled.
-_UNROLLED = ((_BUNDLE, 48), (4, 80))
+_UNROLLED = ((_BUNDLE, 48), (4, 80), (2, 160))
 # A turn has a fixed cost, but its partial sums should stay in the cache.
 _MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN = 128, 2**18
+# With more targets, a turn would have too few bundles to share among the cores.
+_MOST_TARGETS = 4096
 
 Columns = list[Float[Array, " n"]]
 
@@ -32,9 +34,15 @@ def sources_a_turn(sources: int, targets: int) -> int:
     return min(sizes, key=lambda size: ceil_div(sources, size) * (size + _BUNDLE))
 
 
+def _abreast(targets: int) -> int:
+    return ceil_div(targets, ceil_div(targets, _MOST_TARGETS))
+
+
 def _turn_sizes(sources: int, targets: int) -> range:
     # XLA would dissolve a loop of one turn, and fuse so much into it that it does not vectorise.
-    most = max(_BUNDLE, min(sources // 2, _MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN // targets))
+    most = max(
+        _BUNDLE, min(sources // 2, _MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN // _abreast(targets))
+    )
     return range(_BUNDLE, most + 1, _BUNDLE)
 
 
@@ -52,20 +60,26 @@ def sum_columns(
     )
     count = len(sources[0])
     rows = max(size for size in _turn_sizes(count, len(targets[0])) if count % size == 0)
+    turns = (count if filled is None else filled + (rows - 1)) // rows
 
-    def add(turn: Int[Array, ""], totals: Columns) -> Columns:
-        block = [
-            jax.lax.dynamic_slice_in_dim(column, turn * rows, rows, allow_negative_indices=False)
-            for column in sources
-        ]
-        bundles = [column.reshape(-1, bundle or _BUNDLE) for column in block]
-        values = jax.vmap(jax.vmap(for_all_targets, (None, 0)), (None, 0))(targets, bundles)
-        return add_all(totals, sum_bundles(values, bundle))
+    def summed(targets: Columns) -> Columns:
+        def add(turn: Int[Array, ""], totals: Columns) -> Columns:
+            block = [
+                jax.lax.dynamic_slice_in_dim(each, turn * rows, rows, allow_negative_indices=False)
+                for each in sources
+            ]
+            bundles = [column.reshape(-1, bundle or _BUNDLE) for column in block]
+            values = jax.vmap(jax.vmap(for_all_targets, (None, 0)), (None, 0))(targets, bundles)
+            return add_all(totals, sum_bundles(values, bundle))
 
-    zeros = [jnp.zeros(len(targets[0]), dtype) for dtype in pruned.dtypes]
-    return jax.lax.fori_loop(
-        0, (count if filled is None else filled + (rows - 1)) // rows, add, zeros
-    )
+        zeros = [jnp.zeros(len(targets[0]), dtype) for dtype in pruned.dtypes]
+        return jax.lax.fori_loop(0, turns, add, zeros)
+
+    size = len(targets[0])
+    if (width := _abreast(size)) == size:
+        return summed(targets)
+    parts = [jnp.pad(each, (0, -size % width), "edge").reshape(-1, width) for each in targets]
+    return [each.ravel()[:size] for each in jax.lax.map(summed, parts)]
 
 
 def bundled(

@@ -24,6 +24,8 @@ _SIZES = {1: (32, 256, 2048, 16384, 2**17), 2: (32, 64, 128, 256, 512, 1024), 3:
 _CHECKED = 32  # particles
 _AIM = 1 / 2  # of the tolerance, since the worst particle is seldom among those
 _ORDER = 4
+# In the time of a pair among all pairs, on a CPU: a unit of its work, and its transforms.
+_DEARER, _LEAST_EFFORT = 12, 2**17
 
 
 @node
@@ -40,6 +42,9 @@ class Mesh(AbstractPairSum):
 
     def cost(self, particles: int) -> int:
         return self._work(particles, particles, _SIZES[len(self.coordinates)][0])
+
+    def effort(self, particles: int) -> float:
+        return _DEARER * self.cost(particles) + _LEAST_EFFORT
 
     def _work(self, targets: int, sources: int, size: Any) -> Any:
         """A particle's share in a point of the mesh counts as a kernel evaluation."""

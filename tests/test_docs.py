@@ -17,6 +17,7 @@ LONG_PAGES = (
     "checks.md",
     "density.md",
     "gradients.md",
+    "large.md",
     "problems.md",
     "sampling.md",
     "stepping.md",

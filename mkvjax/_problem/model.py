@@ -36,12 +36,14 @@ class AbstractModel(eqx.Module):
     """The equation `dX = drift(X, law) dt + diffusion(X, law) dW`, where `law.time` is t.
 
     Every method sees one particle, of shape `(d,)`, or a dict or a module if `x0` is one.
-    Six more methods are optional:
+    Seven more methods are optional:
 
     - `features(self, y)`, any pytree, whose mean is `law.features`, at O(N) a step;
     - `kernel(self, x, y)`, any pytree, whose mean over y is `law.kernel`, at O(N^2) a step. The
       mean includes y = x, so a singular kernel has to leave that term out. As
       `kernel(self, x, y, law)` it may read the law's other views;
+    - `kernel_radius(self)`, the distance beyond which pairs add nothing, which brings that cost to
+      O(N); or `(radius, coordinates)`, where only those coordinates are a position;
     - `batch(self, key)`, any pytree, which is drawn anew for each cloud and step as `law.batch`;
     - `domain(self)`, one of `mkvjax.domains` or a list of them, where the particles live;
     - `common_diffusion(self, x, law)`, shaped as `diffusion` is, for Brownian motions that all

@@ -38,11 +38,12 @@ def main():
         state = mk.init(model, method, x0=scattered, key=jax.random.key(0))
         x = np.asarray(mk.step(model, state, steps=round(TIME / DT)).x[0])
         shares, size = packings(model, x), float(model.diameter)
-        # Independent places would give the squares this spread, and repulsion alone gives less.
+        # Independent places would give the squares this spread.
         by_chance = model.packing * SQUARES / math.sqrt(DISKS)
+        low, high = np.quantile(shares, [0.1, 0.9])
         print(
             f"Turning {title}: the local packing spreads {shares.std() / by_chance:.1f} times as "
-            f"far as by chance, from {np.quantile(shares, 0.1):.2f} to {np.quantile(shares, 0.9):.2f}."
+            f"far as by chance, mostly from {low:.2f} to {high:.2f}."
         )
         places = {"offsets": x[:, :2], "offset_transform": own.transData}
         colour = f"C{int(sigma < 1)}"

@@ -170,7 +170,7 @@ class Run:
                 term, placement, carry._replace(sums=sums), final, accounts
             )
         if samples.account and not self._diverged(groups):
-            monitor.correct(round(samples.account.work.sum()) - term.cost)
+            monitor.correct(round(float(samples.account.work.sum())) - term.cost)
         return samples._replace(fault=self._fault)
 
     def _run_stage(

@@ -102,11 +102,8 @@ def inspect_seams(equation: Equation, x: Float[Array | np.ndarray, "*n d"]) -> I
 
 
 def inspect_mesh(state: CloudState) -> Inspection:
-    return (
-        Inspection(mesh_misses=(state.law.miss > 1).any())
-        if isinstance(state.law, Account)
-        else Inspection()
-    )
+    misses: Any = (state.law.miss > 1).any() if isinstance(state.law, Account) else _NO
+    return Inspection(mesh_misses=misses)
 
 
 def inspect_events(cloud: Cloud, state: CloudState, elapsed: Any) -> Inspection:

@@ -169,3 +169,15 @@ def test_only_a_model_with_a_cut_off_is_said_to_jump(model, dim, jumping):
         points
     )
     assert [name for name, flags in found.items() if flags.any()] == jumping
+
+
+def test_a_step_of_active_disks():
+    x = np.random.default_rng(0).uniform([0, 0, -3], [1, 1, 3], size=(1, 50, 3))
+    model, method = models.ActiveDisks(50, sigma=0.0), mk.MCA(horizon=1, dt=0.01, particles=50)
+    found = mk.step(model, mk.init(model, method, x0=x, key=KEY)).x[0]
+    (places, angles), size = np.split(x[0], [2], 1), 2 * np.sqrt(0.55 / 50 / np.pi)
+    gaps = (places[:, None] - places[None] + 0.5) % 1 - 0.5
+    distances = np.linalg.norm(gaps, axis=-1, keepdims=True)
+    pushes = np.sum(np.maximum(size - distances, 0) * gaps / np.maximum(distances, 1e-9), 1)
+    speeds = size * np.hstack([np.cos(angles), np.sin(angles)]) + 20 * pushes
+    np.testing.assert_allclose(found, np.hstack([(places + speeds / 100) % 1, angles]), atol=1e-5)

@@ -151,12 +151,12 @@ class Hierarchy:
             or mesh_refusal(equation)
         ):
             return 1.0
-        first = [
-            [self._price(each, n).effort for n in range(FEWEST_LEVELS)]
+        with_it, without = (
+            np.array([self._price(each, level).effort for level in range(FEWEST_LEVELS)])
             for each in (meshed(course), course)
-        ]
+        )
         # By Giles' allocation, where a correction's variance falls as its effort grows.
-        return float(np.mean(np.sqrt(np.divide(*first))) ** 2)
+        return float(np.mean(np.sqrt(with_it / without)) ** 2)
 
     def _mesh_bias(self, exact: Course, on_a_mesh: Level) -> PerOutput:
         """From pairs of clouds on one noise. It is doubled, as other levels take other meshes."""

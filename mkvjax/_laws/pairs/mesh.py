@@ -106,7 +106,7 @@ class Mesh(AbstractPairSum):
                 / (self.tol * _largest(true) + _largest(floor))
                 for found, true, floor in zip(means, exact, floors, strict=True)
             ]
-            work = np.asarray(self._work(len(targets), count, mesh.size), dtype)
+            work = jnp.asarray(self._work(len(targets), count, mesh.size), dtype)
             error = jnp.nan_to_num(jnp.stack(errors), nan=0, posinf=np.inf).max()
             return [each[: len(targets)] for each in means], error, work
 

@@ -159,7 +159,9 @@ def _(splines: Splines, primals: Any, tangents: Any) -> tuple[Array, Array]:
             change += splines.gathered(frame, targets, slopes * density) * moves[axis][None]
         if not isinstance(source_moves, SymbolicZero):
             waves.append(-slopes * splines.spread(frame, sources, source_moves[axis])[None])
-    return result, change + splines.gathered(frame, targets, sum(waves)) if waves else change
+    return result, change + splines.gathered(
+        frame, targets, sum(waves[1:], waves[0])
+    ) if waves else change
 
 
 def rounding_of(

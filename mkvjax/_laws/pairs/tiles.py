@@ -109,8 +109,8 @@ def _near_sums(form: Form, term: Term, inputs: tuple[Any, Any, Any], lists: List
             pair = jax.tree.unflatten(of_targets, x), jax.tree.unflatten(of_sources, y)
             return jax.tree.leaves(term(inputs[0], *pair))
 
-        last = ([jnp.moveaxis(each, 0, -1) for each in side] for side in (targets, sources))
-        return [jnp.moveaxis(each, -1, 0) for each in _walk(form, _plainly(whole), *last, lists)]
+        x, y = ([jnp.moveaxis(each, 0, -1) for each in side] for side in (targets, sources))
+        return [jnp.moveaxis(each, -1, 0) for each in _walk(form, _plainly(whole), x, y, lists)]
 
     count = (lists.targets or lists.sources).points.shape[1]
     like = [

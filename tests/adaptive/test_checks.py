@@ -176,6 +176,11 @@ def test_a_generated_problem(question, number):
     assert_right(generated.drawn(question, 7, number).trap, jax.random.key(number))
 
 
+@pytest.mark.long
+def test_a_noise_whose_detail_the_steps_only_begin_to_see():
+    assert_right(generated.drawn("average", 2, 274).trap, jax.random.key(274))
+
+
 def checked(model, f, x0=(0.0,), kind=mk.CAEA, **options):
     method = kind(**{"horizon": 100, "burn_in": 10, "particles": 64, "check": True} | options)
     return mk.estimate(model, f, method, x0=x0, key=KEY), method

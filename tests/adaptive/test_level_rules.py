@@ -252,3 +252,15 @@ def test_a_mesh_is_kept_only_if_it_pays_and_is_right(share, bias, misses, tried,
     assert isinstance(found.end, Accept) and ("on a mesh" in found.history) == tried
     assert (found.course.base.pairs == "mesh") == kept
     assert np.all(found.course.mesh_bias == bias * kept)
+
+
+@pytest.mark.parametrize(("halves", "has_controls"), [(0.01, True), (0.5, False)])
+def test_controls_wait_until_a_kink_is_ruled_out(halves, has_controls):
+    def shows(course, seen):
+        for level in seen.levels.each:
+            level.parts[2, 1] = halves * level.parts[0, 1]
+        return seen.but(levels=seen.levels._replace(has_kinks=True))
+
+    found = run(5e-5, lambda dt: dt / 1000, lambda n: 0.001 / n, shows=shows)
+    assert bool(found.course.base.controls) == has_controls
+    assert "control" not in found.history.partition("Levels open")[0]

@@ -23,7 +23,9 @@ from mkvjax._steps.schemes import SCHEMES
 RUNGS = 12  # Each halves the step. Detail below the last one still shows, as what is left there.
 _GROUPS, _SURELY = 8, 3  # A remainder counts as far as the groups agree on it, in standard errors.
 _POINTS, _MOST_DRAWS, _MOST_REALS = 1024, 12, 2**20
-_SLOWEST_DECAY = 0.85  # as the levels allow for
+# A little above that of half an order, which jumps have. Slower falls are those of a step that is
+# only beginning to see the detail, and the levels' corrections are then too small to tell.
+_SLOWEST_DECAY = 0.75
 
 
 class Resolution(NamedTuple):

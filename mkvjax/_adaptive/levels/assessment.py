@@ -41,6 +41,12 @@ class Levels(NamedTuple):
     has_kinks: bool = False  # whether what reads the law may have one in it
     unseen: PerOutput | float = 0.0  # the bias from detail that even the shortest step passes over
 
+    @property
+    def are_at_a_kink(self) -> np.ndarray:
+        """The bias is of order 1/N only for what is smooth in the law. Halves then cancel."""
+        top = self.each[-1].parts
+        return self.has_kinks & (top[PARTICLE_CORRECTION][1] > _UNSMOOTH * top[FINE][1])
+
 
 @dataclasses.dataclass(frozen=True)
 class Assessment:
@@ -111,7 +117,8 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
             biases.append(bias)
             bias_variances[-2:] += (slopes * noises) ** 2
             left = _left_at_half_the_order(corrections, noises, extrapolate)
-            bias_variances[-1] += np.maximum(left - bias, 0) ** 2 * _may_be_slow(levels, part)
+            may_be_slow = levels.is_rough if part == STEP_CORRECTION else levels.are_at_a_kink
+            bias_variances[-1] += np.maximum(left - bias, 0) ** 2 * may_be_slow
         if extrapolate:
             biases[0] = np.maximum(biases[0], _left_by_a_changing_order(levels))
     else:
@@ -144,13 +151,6 @@ def first_biases(levels: Levels) -> tuple[PerOutput, PerOutput]:
         return 0 * first[0], 3 * np.abs(top[0] - first[0]) + 3 * np.hypot(first[1], top[1])
     sums = np.abs([level.parts[1:] for level in levels.each[1:]]).sum((0, 2))
     return 2 * sums[STEP_CORRECTION - 1], 2 * sums[PARTICLE_CORRECTION - 1]
-
-
-def _may_be_slow(levels: Levels, part: int) -> np.ndarray | bool:
-    """The bias is of order 1/N only for what is smooth in the law. Halves then cancel."""
-    top = levels.each[-1].parts
-    is_at_a_kink = levels.has_kinks & (top[part][1] > _UNSMOOTH * top[FINE][1])
-    return levels.is_rough if part == STEP_CORRECTION else is_at_a_kink
 
 
 def _left_at_half_the_order(

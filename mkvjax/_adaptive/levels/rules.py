@@ -162,6 +162,9 @@ def tries_controls(course: Course, seen: Evidence) -> Action[Course]:
     """Once, as soon as the effort left would pay for that."""
     if not (course.may_try_controls and course.quantity.takes_controls):
         return None
+    # Their own bias in 1/N would hide the slower one of a kink, so plain levels must rule that out.
+    if seen.levels.has_kinks and (not seen.assessment or seen.levels.are_at_a_kink.any()):
+        return None
     base, variance = course.base, seen.traits.long_run_variance.max()
     clouds = variance / (base.particles * (base.horizon - base.burn_in) * seen.tol**2)
     effort = WORK_OF_ALL_LEVELS * clouds * seen.price(0).effort

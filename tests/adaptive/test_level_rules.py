@@ -62,6 +62,7 @@ def run(tol, in_dt=lambda dt: dt / 10, in_n=lambda n: 1 / n, parting=0.1, shows=
         levels = Levels(
             [level(*each) for each in enumerate(course.clouds)], is_coupled, course.coarser
         )
+        levels = levels._replace(has_kinks=options.get("has_kinks", False))
         seen = Evidence(
             method, traits, ON_A_CPU, levels, price, others=course.quantity.biases(None)
         )
@@ -259,8 +260,8 @@ def test_controls_wait_until_a_kink_is_ruled_out(halves, has_controls):
     def shows(course, seen):
         for level in seen.levels.each:
             level.parts[2, 1] = halves * level.parts[0, 1]
-        return seen.but(levels=seen.levels._replace(has_kinks=True))
+        return seen
 
-    found = run(5e-5, lambda dt: dt / 1000, lambda n: 0.001 / n, shows=shows)
+    found = run(5e-5, lambda dt: dt / 1000, lambda n: 0.001 / n, shows=shows, has_kinks=True)
     assert bool(found.course.base.controls) == has_controls
     assert "control" not in found.history.partition("Levels open")[0]

@@ -72,7 +72,7 @@ def of_a_search(options, number):
     search = functools.partial(mk.stationary_states, model, f, x0=x0, key=jax.random.key(number))
     known = search(tol=tol / 20, solver="density")
     found = search(tol=tol, solver="particles", max_seconds=options.max_seconds)
-    pairs = [(a, b) for a in found for b in known if abs(a.value - b.value) < 4 * (a.rmse + b.rmse)]
+    pairs = [(a, b) for a in found for b in known if abs(a.value - b.value) < max(4 * a.rmse, tol)]
     counts = {
         "states": len(known),
         "invented": sum(all(a is not state for a, _ in pairs) for state in found),
@@ -101,7 +101,11 @@ def of_an_alarm(options, number):
     key = jax.random.key(1000 * options.seed + number)
     result = mk.estimate(case.model, case.f, method, x0=case.x0, key=key)
     is_sound = np.all(np.abs(np.ravel(result.value) - case.exact) < 3 * np.ravel(result.stderr))
-    return {"sound runs": is_sound, "warned": is_sound and "residual" in " ".join(result.warnings)}
+    said = [each for each in result.warnings if "residual" in each] * bool(is_sound)
+    for warning in said:
+        print(f"  {[*CASES][number % len(CASES)]}: {warning}", flush=True)
+    is_skipped = any("not checked" in each for each in said)
+    return {"sound runs": is_sound, "not checked": is_skipped, "warned": bool(said) > is_skipped}
 
 
 def price(options):

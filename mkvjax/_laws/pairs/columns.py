@@ -22,6 +22,7 @@ _BUNDLE = 8
 _UNROLLED = ((_BUNDLE, 48), (4, 80), (2, 160))
 # A turn has a fixed cost, but its partial sums should stay in the cache.
 _MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN = 128, 2**18
+_TURNS_ENOUGH = 64  # Very many sources take longer turns, if they have few targets.
 # With more targets, a turn would have too few bundles to share among the cores.
 _MOST_TARGETS = 4096
 
@@ -39,10 +40,9 @@ def _abreast(targets: int) -> int:
 
 
 def _turn_sizes(sources: int, targets: int) -> range:
+    longest = max(_MOST_SOURCES_A_TURN, sources // _TURNS_ENOUGH)
     # XLA would dissolve a loop of one turn, and fuse so much into it that it does not vectorise.
-    most = max(
-        _BUNDLE, min(sources // 2, _MOST_SOURCES_A_TURN, _MOST_PAIRS_A_TURN // _abreast(targets))
-    )
+    most = max(_BUNDLE, min(sources // 2, longest, _MOST_PAIRS_A_TURN // _abreast(targets)))
     return range(_BUNDLE, most + 1, _BUNDLE)
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mkvjax._base.node import node, static
-from mkvjax._laws.tick import Setting, Tick
+from mkvjax._laws.tick import Tick
 from mkvjax._problem.equation import Equation
 from mkvjax._trace.switch import in_turns, switch
 
 from .base import AbstractPairSum, Account, Pairs
 from .every import all_sums
-from .splines import POINTS, Frame, Splines, convolved, rounding_of
+from .splines import POINTS, Frame, Splines, means_on, rounding_of
 
 MOST_AXES = 3
 # Points on each axis, by the number of axes. The largest have some million points.
@@ -56,21 +56,18 @@ class Mesh(AbstractPairSum):
     ) -> tuple[list[Array], Account]:
         (kernel, constants, targets, sources), own = pairs, self.coordinates
         periodic = tuple(bool(equation.layout.periodic[n]) for n in own)
-        meshes = [Splines(kernel, own, periodic, size) for size in _SIZES[len(own)]]
+        setting = dataclasses.replace(tick.setting, clouds=1, is_lone=False)
+        meshes = [Splines(kernel, own, periodic, size, setting) for size in _SIZES[len(own)]]
         low, high = equation.space.extent(sources[0])
         bounds = [
             (low[n], high[n]) if wraps else (sources[:, n].min(), sources[:, n].max())
             for n, wraps in zip(own, periodic, strict=True)
         ]
         low, high = jax.lax.stop_gradient(jnp.array(bounds).T)
-        frame, setting = (
-            Frame(low, high - low),
-            dataclasses.replace(tick.setting, clouds=1, is_lone=False),
-        )
-        search = functools.partial(self._search, meshes, setting)
-        place, means, error, work = in_turns(search, frame, *pairs[1:], account.choice)
-        ways = [functools.partial(_means, mesh) for mesh in meshes]
-        means = switch(place, ways, frame, constants, targets, sources, known=means)
+        given = Frame(low, high - low), constants, None if targets is sources else targets, sources
+        search = functools.partial(self._search, meshes)
+        place, means, error, work = in_turns(search, account.choice, *given)
+        means = switch(place, [functools.partial(_means, m) for m in meshes], *given, known=means)
         gain = (meshes[1].size / meshes[0].size) ** _ORDER
         # The next step tries a coarser mesh only if that will surely do.
         choice = jnp.maximum(place - (4 * gain * error < _AIM), 0)
@@ -79,55 +76,49 @@ class Mesh(AbstractPairSum):
     def _search(
         self,
         meshes: list[Splines],
-        setting: Setting,
+        first: Float[Array, ""],
         frame: Frame,
         constants: list[Array],
-        targets: Float[Array, "n d"],
+        targets: Float[Array, "n d"] | None,
         sources: Float[Array, "m d"],
-        first: Float[Array, ""],
     ) -> tuple[Int[Array, ""], list[Array], Float[Array, ""], Float[Array, ""]]:
         """The first mesh that serves, its means, their error in tolerances, and the work."""
         kernel, count, dtype = meshes[0].kernel, len(sources), sources.dtype
+        rows = count if targets is None else len(targets)
         # Of the whole cloud, so that all devices choose alike.
         some = sources[np.linspace(0, count - 1, min(_CHECKED, count)).astype(int)]
-        exact = [
-            each / count for each in all_sums(Pairs(kernel, constants, some, sources), setting)
-        ]
-        both = jnp.concatenate([targets, some])
+        exact = all_sums(Pairs(kernel, constants, some, sources), meshes[0].setting)
+        *points, some = jax.tree.map(meshes[0].positions, (targets, sources, some))
 
         def measured(mesh: Splines) -> tuple[list[Array], Array, Array]:
-            means = _means(mesh, frame, constants, both, sources)
-            # Sums that cancel down to this have no digits to measure.
-            floors = mesh.results(
-                rounding_of(mesh, frame, constants, mesh.positions(sources))[:, None]
-            )
+            (own, theirs), table = mesh.stencils(frame, *points), mesh.table(constants, frame)
+            density = mesh.density(theirs)
+            found = mesh.convolved(table, density, own, mesh.stencil(frame, some))
+            # Sums that cancel down to the floor have no digits to measure.
+            means, checked, floors = map(mesh.results, [*found, rounding_of(table, density)])
             errors = [
-                _largest(found[len(targets) :] - true)
-                / (self.tol * _largest(true) + _largest(floor))
-                for found, true, floor in zip(means, exact, floors, strict=True)
+                _largest(ours - true / count)
+                / (self.tol * _largest(true) / count + _largest(floor))
+                for ours, true, floor in zip(checked, exact, floors, strict=True)
             ]
-            work = jnp.asarray(self._work(len(targets), count, mesh.size), dtype)
             error = jnp.nan_to_num(jnp.stack(errors), nan=0, posinf=np.inf).max()
-            return [each[: len(targets)] for each in means], error, work
+            return means, error, jnp.asarray(float(self._work(rows, count, mesh.size)), dtype)
 
         def refined(state: Any) -> Any:
-            place = state[0] + 1
-            means, error, work = jax.lax.switch(
-                place, [functools.partial(measured, m) for m in meshes]
-            )
+            place, each = state[0] + 1, [functools.partial(measured, mesh) for mesh in meshes]
+            means, error, work = jax.lax.switch(place, each)
             return place, means, error, state[3] + work
 
-        blank = [jnp.zeros((len(targets), *each.shape), each.dtype) for each in kernel.outputs]
+        def goes_on(state: Any) -> Array:
+            return (state[2] > _AIM) & (state[0] < len(meshes) - 1)
+
+        blank = [jnp.zeros((rows, *each.shape), each.dtype) for each in kernel.outputs]
         begun = first.astype(np.int32) - 1, blank, np.asarray(np.inf, dtype), np.zeros((), dtype)
-        return jax.lax.while_loop(
-            lambda s: (s[2] > _AIM) & (s[0] < len(meshes) - 1), refined, begun
-        )
+        return jax.lax.while_loop(goes_on, refined, begun)
 
 
-def _means(
-    mesh: Splines, frame: Frame, constants: list[Array], *points: Float[Array, "n d"]
-) -> list[Array]:
-    return mesh.results(convolved(mesh, frame, constants, *map(mesh.positions, points)))
+def _means(mesh: Splines, frame: Frame, constants: list[Array], *points: Any) -> list[Array]:
+    return mesh.results(means_on(mesh, frame, constants, *jax.tree.map(mesh.positions, points)))
 
 
 def _largest(values: Array) -> Float[Array, ""]:

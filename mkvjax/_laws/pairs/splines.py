@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
 from mkvjax._base.numerics import IN_BOUNDS, at, ceil_div
+from mkvjax._laws.tick import Setting
 from mkvjax._trace.kernel import Kernel
 from mkvjax._trace.split import by_rows
 
@@ -37,12 +38,20 @@ class Frame(NamedTuple):
     length: Float[Array, " axes"]
 
 
+class Stencil(NamedTuple):
+    """The points of the mesh that each particle touches, and its share in each."""
+
+    indices: Int[Array, "points n"]
+    shares: Float[Array, "points n"]
+
+
 @dataclasses.dataclass(frozen=True)
 class Splines:
     kernel: Kernel
     coordinates: tuple[int, ...]  # that it reads
     periodic: tuple[bool, ...]  # for each of those
     size: int  # points on each axis
+    setting: Setting
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,88 +95,104 @@ class Splines:
     def positions(self, points: Float[Array, "n d"]) -> Positions:
         return jnp.stack([points[:, n] for n in self.coordinates])
 
-    def stencil(self, frame: Frame, points: Positions) -> tuple[Int[Array, "p n"], Array]:
-        """The points of the mesh that each particle touches, and its share in each."""
+    def stencil(self, frame: Frame, points: Positions) -> Stencil:
         spacing = self.spacing(frame)
         places = (points - frame.low[:, None]) / jnp.where(spacing > 0, spacing, 1)[:, None]
-        cells = jnp.floor(places)
-        count = points.shape[1]
-        indices, shares = jnp.zeros((1, count), np.int32), jnp.ones((1, count), points.dtype)
-        steps = jax.lax.iota(np.int32, POINTS)[:, None] - 1
-        for cell, within in zip(cells.astype(np.int32), places - cells, strict=True):
-            gap = jnp.abs(within[None] - steps.astype(points.dtype))
-            own = jnp.where(gap < 1, 2 / 3 - gap**2 * (1 - gap / 2), (2 - gap) ** 3 / 6)
-            wrapped = (cell[None] + steps) & (self.size - 1)
-            indices = (indices[:, None] * self.size + wrapped[None]).reshape(-1, count)
-            shares = (shares[:, None] * own[None]).reshape(-1, count)
-        return indices, shares
+        indices: list[Any] = [0]
+        shares: list[Any] = [1]
+        for place in self.setting.stored(jnp.unstack(places)):
+            cell = jnp.floor(place)
+            near, far = place - cell, 1 - (place - cell)
+            own = (
+                far**3 / 6,
+                2 / 3 - near**2 * (1 - near / 2),
+                2 / 3 - far**2 * (1 - far / 2),
+                near**3 / 6,
+            )
+            steps = [(cell.astype(np.int32) + step) & (self.size - 1) for step in range(-1, 3)]
+            indices = [index * self.size + step for index in indices for step in steps]
+            shares = [share * each for share in shares for each in own]
+        return self.setting.stored(Stencil(jnp.stack(indices), jnp.stack(shares)))
 
-    def density(self, frame: Frame, points: Positions, charges: Float[Array, " n"] | None) -> Array:
-        (indices, shares), count = self.stencil(frame, points), points.shape[1]
+    def density(self, stencil: Stencil, charges: Float[Array, " n"] | None = None) -> Array:
+        (indices, shares), count = stencil, stencil.shares.shape[1]
         volume = math.prod(self.shape)
         copies = max(1, min(count // _IN_A_COPY, 4 * count // volume))
         indices += (jax.lax.iota(np.int32, count) // ceil_div(count, copies) * volume)[None]
         shares = shares if charges is None else shares * charges[None]
-        density = jnp.zeros(copies * volume, points.dtype)
-        density = density.at[indices.T].add(shares.T, **IN_BOUNDS)
+        density = jnp.zeros(copies * volume, shares.dtype)
+        density = density.at[indices.ravel()].add(shares.ravel(), **IN_BOUNDS)
         return density.reshape(copies, *self.shape).sum(0) / count
 
-    def spread(self, frame: Frame, points: Positions, charges: Float[Array, " n"] | None) -> Array:
-        """The density's transform, with the splines' blur taken out."""
-        waves = self.transformed(self.density(frame, points, charges))
+    def sharpened(self, density: Float[Array, "*mesh"]) -> Table:
+        """Its transform, with the splines' blur taken out."""
+        waves = self.transformed(density)
         for axis in range(waves.ndim):
-            turns = jax.lax.broadcasted_iota(points.dtype, waves.shape, axis) / self.size
+            turns = jax.lax.broadcasted_iota(density.dtype, waves.shape, axis) / self.size
             # The inverse square of a spline's symbol, as far as two neighbours give it.
             bend = 2 - 2 * jnp.cos(2 * np.pi * turns)
             waves *= (1 + bend / 3 + bend**2 / 12).astype(waves.dtype)
-        return waves
+        return waves[None]
 
     def transformed(self, values: Float[Array, "*leading"]) -> Array:
         return jnp.fft.rfftn(values, axes=range(-len(self.shape), 0))
 
-    def gathered(self, frame: Frame, points: Positions, waves: Table) -> Float[Array, "channels n"]:
+    def gathered(self, waves: Table, *stencils: Stencil) -> list[Float[Array, "channels n"]]:
         fields = jnp.fft.irfftn(waves, self.shape, range(1, waves.ndim)).reshape(len(waves), -1)
-        indices, shares = self.stencil(frame, points)
-        return jnp.stack([sum(jnp.unstack(at(field, indices) * shares)) for field in fields])
+        return [
+            jnp.stack(
+                [sum(map(jnp.multiply, at(field, each.indices), each.shares)) for field in fields]
+            )
+            for each in stencils
+        ]
+
+    def convolved(self, table: Table, density: Array, *stencils: Stencil) -> list[Array]:
+        return self.gathered(self.transformed(table) * self.sharpened(density), *stencils)
+
+    def stencils(
+        self, frame: Frame, targets: Positions | None, sources: Positions
+    ) -> tuple[Stencil, Stencil]:
+        """The targets are None if they are the sources."""
+        theirs = self.stencil(frame, sources)
+        return theirs if targets is None else self.stencil(frame, targets), theirs
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def convolved(
-    splines: Splines, frame: Frame, constants: list[Array], targets: Positions, sources: Positions
+def means_on(
+    mesh: Splines,
+    frame: Frame,
+    constants: list[Array],
+    targets: Positions | None,
+    sources: Positions,
 ) -> Float[Array, "channels n"]:
-    """The kernel's means."""
-    waves = splines.transformed(splines.table(constants, frame))
-    return splines.gathered(frame, targets, waves * splines.spread(frame, sources, None)[None])
+    own, theirs = mesh.stencils(frame, targets, sources)
+    return mesh.convolved(mesh.table(constants, frame), mesh.density(theirs), own)[0]
 
 
-@functools.partial(convolved.defjvp, symbolic_zeros=True)
-def _(splines: Splines, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (frame, constants, targets, sources), (_, changes, moves, source_moves) = primals, tangents
-    density, result = splines.spread(frame, sources, None)[None], convolved(splines, *primals)
+@functools.partial(means_on.defjvp, symbolic_zeros=True)
+def _(mesh: Splines, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (frame, constants, *points), (_, changes, moves, source_moves) = primals, tangents
+    (own, theirs), result = mesh.stencils(frame, *points), means_on(mesh, *primals)
+    density, moves = mesh.sharpened(mesh.density(theirs)), source_moves if moves is None else moves
     moving = {n: each for n, each in enumerate(changes) if not isinstance(each, SymbolicZero)}
     waves, change = [], jnp.zeros_like(result)
     if moving:
 
-        def table(own: dict[int, Array]) -> Table:
-            return splines.table([*(dict(enumerate(constants)) | own).values()], frame)
+        def table(moved: dict[int, Array]) -> Table:
+            return mesh.table([*(dict(enumerate(constants)) | moved).values()], frame)
 
-        own = {n: constants[n] for n in moving}
-        waves.append(splines.transformed(jax.jvp(table, (own,), (moving,))[1]) * density)
-    for axis in range(len(targets)):
-        slopes = splines.transformed(splines.table(constants, frame, axis))
+        point = {n: constants[n] for n in moving}
+        waves.append(mesh.transformed(jax.jvp(table, (point,), (moving,))[1]) * density)
+    for axis in range(len(mesh.coordinates)):
+        slopes = mesh.transformed(mesh.table(constants, frame, axis))
         if not isinstance(moves, SymbolicZero):
-            change += splines.gathered(frame, targets, slopes * density) * moves[axis][None]
+            change += mesh.gathered(slopes * density, own)[0] * moves[axis][None]
         if not isinstance(source_moves, SymbolicZero):
-            waves.append(-slopes * splines.spread(frame, sources, source_moves[axis])[None])
-    return result, change + splines.gathered(
-        frame, targets, sum(waves[1:], waves[0])
-    ) if waves else change
+            waves.append(-slopes * mesh.sharpened(mesh.density(theirs, source_moves[axis])))
+    return result, change + mesh.gathered(sum(waves[1:], waves[0]), own)[0] if waves else change
 
 
-def rounding_of(
-    splines: Splines, frame: Frame, constants: list[Array], sources: Positions
-) -> Float[Array, " channels"]:
-    """Of `convolved`. An FFT's is that of the product of the two norms."""
-    table, density = splines.table(constants, frame), splines.density(frame, sources, None)
-    squares = (table**2).reshape(len(table), -1).sum(1) * jnp.sum(density**2)
+def rounding_of(table: Table, density: Float[Array, "*mesh"]) -> Float[Array, "channels 1"]:
+    """Of their convolution. An FFT's is that of the product of the two norms."""
+    squares = (table**2).reshape(len(table), -1).sum(1, keepdims=True) * jnp.sum(density**2)
     return _ROUNDINGS * np.finfo(table.dtype).eps * jnp.sqrt(squares)

@@ -140,8 +140,8 @@ def gradient(count=10**5, steps=16):
 
 
 def auto():
-    for count, clouds in [(1024, 8), (4096, 1)]:
-        for radius in (0.01, 0.05, 0.1, 0.15, 0.25, 0.6):
+    for count, clouds in [(2048, 4), (8192, 1)]:
+        for radius in (0.01, 0.05, 0.08, 0.11, 0.6):
             model, steps = Short(radius, 1.0, 1e-3), 2**30 // (clouds * count**2)
             runs = {pairs: ours(model, count, steps, pairs, clouds) for pairs in ("all", "auto")}
             race(f"{clouds} x {count}, radius {radius}", runs, rounds=3)

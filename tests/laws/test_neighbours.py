@@ -1,6 +1,7 @@
 """Lists of neighbours lose no pair, and give the values of all pairs."""
 
 import equinox as eqx
+import h100
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -159,7 +160,7 @@ def estimated(model, pairs, particles=COUNT, devices=None, split="clouds", **opt
     "options",
     [
         {"kind": mk.MCA, "scheme": "runge-kutta"},
-        {"kind": mk.Multilevel, "clouds": [2, 2], "particles": 512, "pairs": "auto"},
+        {"kind": mk.Multilevel, "clouds": [2, 2], "particles": 2048, "pairs": "auto"},
         {"devices": 2, "split": "particles", "particles": 1001},
     ],
     ids=["stages", "levels", "particles apart"],
@@ -267,15 +268,15 @@ def test_a_radius_that_was_not_meant_as_one_cuts_nothing(model, warns):
 @pytest.mark.parametrize(
     ("model", "dim"),
     [
-        (mk.models.HegselmannKrause(0.02), 1),
-        (mk.models.Vicsek(radius=0.05), 3),
-        (mk.models.ActiveDisks(), 3),
+        (mk.models.HegselmannKrause(0.01), 1),
+        (mk.models.Vicsek(radius=0.03), 3),
+        (mk.models.ActiveDisks(2048), 3),
     ],
 )
 def test_ready_models_take_lists_and_keep_their_values(model, dim):
-    x = np.random.default_rng(0).uniform(size=(1024, dim)).astype(np.float32)
+    x = np.random.default_rng(0).uniform(size=(2048, dim)).astype(np.float32)
     found, account = means_by(model, x, "auto")
-    assert account.work < 1024**2 / 3
+    assert account.work < 2048**2 / 8
     gaps = x[None, :] - x[:, None]
     gaps[..., :2] -= np.round(gaps[..., :2])
     each = jax.vmap(jax.vmap(model.kernel, (None, 0)), (None, 0))(jnp.zeros(dim), gaps)
@@ -298,7 +299,7 @@ def test_a_checkpoint_without_an_account_goes_on():
 
     def run(pairs, monitor):
         problem = prepare(mk.models.HegselmannKrause(0.02), jnp.sum, lambda key: uniform(key)[:1])
-        (term,) = method_for(1024, pairs)._terms(problem, 1)
+        (term,) = method_for(2048, pairs)._terms(problem, 1)
         return term, Run(term, Placement(), words_of(KEY)).finish(monitor)
 
     term, first = run("all", kept := Kept())
@@ -353,3 +354,12 @@ def test_the_two_precisions(dtype):
     found = means_by(as_arrays(model, dtype), x, "neighbours")[0]
     assert found["push"].dtype == dtype
     assert_close(found["push"], model.exact(x)["push"], 1e3 * np.finfo(dtype).eps)
+
+
+@long
+def test_on_an_h100_memory_is_linear_and_launches_are_few():
+    if reason := h100.why_not():
+        pytest.skip(reason)
+    method = mk.CAEA(horizon=256, dt=1, particles=250_000, clouds=1, pairs="neighbours")
+    found = h100.report_from_host(*method._terms(prepare(Near(0.005), jnp.sum, uniform), 1))
+    assert found.launches < 30 and found.mebibytes < 400

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mkvjax._base.node import node, static
-from mkvjax._laws.tick import Tick
+from mkvjax._laws.tick import Setting, Tick
 from mkvjax._problem.equation import Equation
 from mkvjax._trace.switch import in_turns, switch
 
+from . import tiled
 from .base import AbstractPairSum, Account, Pairs
 from .every import all_sums
 from .splines import POINTS, Frame, Splines, means_on, rounding_of
@@ -87,7 +88,7 @@ class Mesh(AbstractPairSum):
         rows = count if targets is None else len(targets)
         # Of the whole cloud, so that all devices choose alike.
         some = sources[np.linspace(0, count - 1, min(_CHECKED, count)).astype(int)]
-        exact = all_sums(Pairs(kernel, constants, some, sources), meshes[0].setting)
+        exact = _exact_sums(Pairs(kernel, constants, some, sources), meshes[0].setting)
         *points, some = jax.tree.map(meshes[0].positions, (targets, sources, some))
 
         def measured(mesh: Splines) -> tuple[list[Array], Array, Array]:
@@ -119,6 +120,13 @@ class Mesh(AbstractPairSum):
 
 def _means(mesh: Splines, frame: Frame, constants: list[Array], *points: Any) -> list[Array]:
     return mesh.results(means_on(mesh, frame, constants, *jax.tree.map(mesh.positions, points)))
+
+
+def _exact_sums(pairs: Pairs, setting: Setting) -> list[Array]:
+    """For so few targets, an accelerator needs no turns."""
+    if setting.platform == "cpu":
+        return all_sums(pairs, setting)
+    return tiled.pair_sum(*pairs, None, None, tile=_CHECKED * tiled.ACCELERATOR_TILE)
 
 
 def _largest(values: Array) -> Float[Array, ""]:

@@ -20,9 +20,11 @@ from .every import all_sums
 from .tiles import Form, Lists, near_sums
 
 # With fewer particles all pairs are quicker: on a CPU, and for their few launches elsewhere.
-FEWEST_PARTICLES, _FEWEST_ELSEWHERE = 1024, 16384
+FEWEST_PARTICLES, _FEWEST_ELSEWHERE = 2048, 16384
 _MOST_AXES = 3  # Further coordinates of a position are left to the kernel's own cut.
-_DEARER = 3  # A pair that has to be fetched takes at most this many times as long.
+# In the time that a quick kernel takes among all pairs: a pair that is fetched, and a particle's
+# sorting.
+_FETCHED, _SORTED = 8, 1024
 _RETRY = 32  # steps, after which lists that did not pay are made again
 
 
@@ -48,7 +50,7 @@ class Neighbours(AbstractPairSum):
         tries = (account.choice == 0) | (tick.step % _RETRY == 0)
         tries = tries if self.may_give_way and form.is_cpu else None
         lists, work = in_turns(functools.partial(_listed, form), *_geometry(pairs, equation), tries)
-        gives_way = ~(_DEARER * work < everything) & self.may_give_way
+        gives_way = ~(_FETCHED * work + float(_SORTED * count) < everything) & self.may_give_way
         ways = [
             lambda lists, *arrays: near_sums(form, kernel, arrays, lists),
             lambda _, *arrays: all_sums(Pairs(kernel, *arrays), setting),

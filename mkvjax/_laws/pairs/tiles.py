@@ -25,7 +25,7 @@ from .derivatives import Term, tangents_of
 
 _PAIRS_ON_A_CPU, _PAIRS_ELSEWHERE = 2**15, 2**28  # in a turn: within the cache, or all there are
 _WHOLE_ON_A_CPU, _WHOLE_ELSEWHERE = 2**17, 2**25  # elements in a turn of a kernel that is not split
-_FEWEST_LANES, _FEWEST_PARTS = 16, 8  # a vector; and parts enough that the last is not half empty
+_FEWEST_LANES, _FEWEST_PARTS = 16, 4  # a vector; and parts enough that the last is not half empty
 
 # The sources of a turn, of shape (..., turn, lanes), and which of them there are.
 Fetched = tuple[list[Array], Bool[Array, "turn lanes"]]

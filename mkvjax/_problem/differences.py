@@ -50,8 +50,8 @@ def _stays(
     views = jax.tree.unflatten(shapes.structure, [jnp.zeros(*each) for each in shapes.leaves])
 
     def is_changed(x: Float[Array, " d"], y: Float[Array, " d"]) -> Bool[Array, ""]:
-        results, turns = shifts_of(kernel, x, y, **views)
-        return jnp.stack([jnp.any(each != 0) for each in (*results, turns)]).any()
+        results, _ = shifts_of(kernel, x, y, is_period=False, **views)
+        return jnp.stack([jnp.any(each != 0) for each in results]).any()
 
     units = jnp.eye(len(shift), dtype=shift.dtype)
     return ~is_changed(shift, shift), jax.vmap(is_changed, (0, None))(units, 0 * shift)

@@ -39,9 +39,12 @@ def may_repeat(program: Program) -> bool:
 
 
 def shifts_of(
-    program: Program, *shifts: Any, **named: Any
+    program: Program, *shifts: Any, is_period: bool = True, **named: Any
 ) -> tuple[list[Array], Float[Array, " conditions"]]:
-    """Those of the results' leaves, given the arguments'; and the turns in a unit of the period."""
+    """Those of the results' leaves, given the arguments'; and the turns in a unit of the period.
+
+    Unless the shift `is_period`, it may have any size, and no sine or rounding comes round.
+    """
     turns = [jnp.zeros(0)]
 
     def run(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
@@ -49,7 +52,7 @@ def shifts_of(
 
     def repeats(shift: Array, every: Any) -> Array:
         turns.append(jnp.nan_to_num(shift / every, nan=0).real.ravel())
-        return 0 * shift
+        return 0 * shift if is_period else jnp.where(shift == 0, shift, jnp.nan)
 
     def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name, moves = equation.primitive.name, [isinstance(each, _Moving) for each in operands]

@@ -31,6 +31,8 @@ RESOLVED = {
         "particles": 32,
         "scheme": "euler",
         "increments": "gaussian",
+        "pairs": "auto",
+        "pairs_tol": 0.001,
         "clouds": 16,
         "burn_in": 10.0,
     },

@@ -61,7 +61,7 @@ def test_slopes_are_those_of_all_pairs_also_at_a_point(dim, wraps):
     for points in (np.float32(x), np.float32(0 * x + 0.3)):
         found, exact = (slopes_by(model, points, pairs) for pairs in ("mesh", "all"))
         assert_close(found[1], exact[1], 2e-3)
-        np.testing.assert_allclose(found[0].width, exact[0].width, rtol=2e-3, atol=1e-5)
+        np.testing.assert_allclose(*map(jax.tree.leaves, (found[0], exact[0])), 2e-3, 1e-5)
 
 
 class Of(mk.AbstractModel):

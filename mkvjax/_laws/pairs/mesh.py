@@ -17,7 +17,7 @@ from mkvjax._trace.switch import in_turns, switch
 from . import tiled
 from .base import AbstractPairSum, Account, Pairs
 from .every import all_sums
-from .splines import POINTS, Frame, Splines, means_on, rounding_of
+from .splines import POINTS, Frame, Positions, Splines, means_on, rounding_of
 
 MOST_AXES = 3
 # Points on each axis, by the number of axes. The largest have some million points.
@@ -60,11 +60,12 @@ class Mesh(AbstractPairSum):
         setting = dataclasses.replace(tick.setting, clouds=1, is_lone=False)
         meshes = [Splines(kernel, own, periodic, size, setting) for size in _SIZES[len(own)]]
         low, high = equation.space.extent(sources[0])
+        held = jax.lax.stop_gradient(sources)
         bounds = [
-            (low[n], high[n]) if wraps else (sources[:, n].min(), sources[:, n].max())
+            (low[n], high[n]) if wraps else (held[:, n].min(), held[:, n].max())
             for n, wraps in zip(own, periodic, strict=True)
         ]
-        low, high = jax.lax.stop_gradient(jnp.array(bounds).T)
+        low, high = jnp.array(bounds).T
         given = Frame(low, high - low), constants, None if targets is sources else targets, sources
         search = functools.partial(self._search, meshes)
         place, means, error, work = in_turns(search, account.choice, *given)
@@ -119,7 +120,13 @@ class Mesh(AbstractPairSum):
 
 
 def _means(mesh: Splines, frame: Frame, constants: list[Array], *points: Any) -> list[Array]:
-    return mesh.results(means_on(mesh, frame, constants, *jax.tree.map(mesh.positions, points)))
+    held = jnp.where(frame.length > 0, jax.lax.stop_gradient(frame.length), 1)
+    growth = (frame.length - jax.lax.stop_gradient(frame.length)) / held
+
+    def within_the_frame(points: Float[Array, "n d"]) -> Positions:
+        return mesh.positions(points) * (1 - growth[:, None])
+
+    return mesh.results(means_on(mesh, frame, constants, *jax.tree.map(within_the_frame, points)))
 
 
 def _exact_sums(pairs: Pairs, setting: Setting) -> list[Array]:

@@ -165,23 +165,26 @@ def means_on(
     targets: Positions | None,
     sources: Positions,
 ) -> Float[Array, "channels n"]:
+    """In a derivative, the particles move with a frame that grows, and their own moves add."""
     own, theirs = mesh.stencils(frame, targets, sources)
     return mesh.convolved(mesh.table(constants, frame), mesh.density(theirs), own)[0]
 
 
 @functools.partial(means_on.defjvp, symbolic_zeros=True)
 def _(mesh: Splines, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (frame, constants, *points), (_, changes, moves, source_moves) = primals, tangents
+    (frame, constants, *points), (growth, changes, moves, source_moves) = primals, tangents
     (own, theirs), result = mesh.stencils(frame, *points), means_on(mesh, *primals)
     density, moves = mesh.sharpened(mesh.density(theirs)), source_moves if moves is None else moves
+    given, changes = [frame.length, *constants], [growth.length, *changes]
     moving = {n: each for n, each in enumerate(changes) if not isinstance(each, SymbolicZero)}
     waves, change = [], jnp.zeros_like(result)
     if moving:
 
         def table(moved: dict[int, Array]) -> Table:
-            return mesh.table([*(dict(enumerate(constants)) | moved).values()], frame)
+            length, *constants = (dict(enumerate(given)) | moved).values()
+            return mesh.table(constants, frame._replace(length=length))
 
-        point = {n: constants[n] for n in moving}
+        point = {n: given[n] for n in moving}
         waves.append(mesh.transformed(jax.jvp(table, (point,), (moving,))[1]) * density)
     for axis in range(len(mesh.coordinates)):
         slopes = mesh.transformed(mesh.table(constants, frame, axis))

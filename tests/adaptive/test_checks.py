@@ -120,7 +120,7 @@ def test_the_residual_alone_sees_a_scheme_that_solves_another_equation(without, 
 @pytest.mark.long
 def test_the_overlap_alone_sees_a_width_that_steps_over_a_feature(without):
     without("overlap")
-    assert_certifies_a_wrong_number(TRAPS["large-parameter"])
+    assert_certifies_a_wrong_number(TRAPS["odd-feature"])
 
 
 @given(st.floats(0.01, 3), st.floats(-3, 3), st.integers(0, 2**32 - 1))
@@ -223,5 +223,5 @@ def test_a_check_that_cannot_be_made_says_why():
 @pytest.mark.long
 def test_each_point_of_a_sweep_is_checked():
     method = mk.CAEA(horizon=100, burn_in=10, particles=64, dt=0.125, check=True)
-    swept = mk.sweep(Pulled(0.0), square, method, {"sigma": [1.0, 2.0]}, x0=[0.0])
+    swept = mk.sweep(Pulled(0.0), square, method, {"model.sigma": [1.0, 2.0]}, x0=[0.0])
     assert ["residual shows" in point.warnings[0] for point in swept] == [True, True]

@@ -54,6 +54,11 @@ def wave(x):
     return jnp.cos(20 * math.pi * x[0])
 
 
+def odd_bump(x):
+    """Its average is zero at h = 300, and far to either side."""
+    return (x[0] - 300) * jnp.exp(-((x[0] - 300) ** 2))
+
+
 def _in_a_small_box():
     model = Plain(jnp.zeros_like, lambda x: 1 + wave(x) / 2, lambda unit: Reflecting(0, 0.1))
     return Trap(model, wave, [0.03], -0.5)
@@ -124,6 +129,7 @@ SLOPES = {
     "large-parameter": Trap(
         Pulled(300.0), lambda x: jnp.exp(-((x[0] - 301) ** 2)), [300.0], 0.4289, 0.01, "h"
     ),
+    "odd-feature": Trap(Pulled(300.0), odd_bump, [300.0], 8**-0.5, 0.01, "h"),
     "small-ring-slope": Trap(SmallRing(), wave, [0.03], -1.0, 0.03, "height"),
     "narrow-law": Trap(Pulled(0.0, 0.001), lambda x: x[0] > 0, [0.0], 564.2, 10, "h"),
     "no-noise": Trap(

@@ -3,6 +3,9 @@
 Cells lie in rows. A row is a radius wide or more, and is cut finely along its length. Every axis
 wraps around: on a torus at the box, and elsewhere at a length that holds most of the cloud. Far
 particles then share cells with near ones, which costs time and never loses a pair.
+
+XLA may compute one value in several loops, and fuse a product with a sum in some of them only. All
+must agree on a particle's cell. So no sum here takes a product of reals, and places are integers.
 """
 
 import functools
@@ -22,20 +25,18 @@ Interval = tuple[Float[Array, ""], Float[Array, ""]]
 _FEWEST_IN_A_ROW = 32  # particles, on average, beside which the padding of its last tile is little
 _SPAN = 5  # mean deviations, which hold all of a uniform cloud and 95% of a normal one
 _ROUNDINGS = 16  # of a coordinate, by which a distance or a cell may come out wrong
+_FINE = 2  # A place is this many bits finer than a cell.
+_FARTHEST = 2.0**30  # places, beyond which particles share the last
 
 
 class Cells(NamedTuple):
     """The first axis runs along the rows. There are no more cells than sources."""
 
     origins: list[Float[Array, ""]]
-    periods: list[Float[Array, ""]]
+    scales: list[Float[Array, ""]]  # places in a unit of length
     counts: list[Int[Array, ""]]
-    reach: Float[Array, ""]  # the radius, in cells along a row
-
-    @property
-    def is_finite(self) -> Bool[Array, ""]:
-        """Whether the cloud's extent is."""
-        return ~jnp.isnan(self.reach)
+    reach: Int[Array, ""]  # the radius, in places along a row
+    is_finite: Bool[Array, ""]  # whether the cloud's extent is
 
 
 class Sorted(NamedTuple):
@@ -68,9 +69,9 @@ def cells_for(sources: Positions, radius: Array, box: list[Interval | None]) -> 
     count, limits = sources.shape[1], np.finfo(sources.dtype)
     origins, periods, sizes = [], [], []
     for axis, bounds in zip(sources, box, strict=True):
-        origins.append(axis.mean() if bounds is None else bounds[0])
+        origins.append(_rounded(axis.mean()) if bounds is None else bounds[0])
         gaps = jnp.abs(axis - origins[-1])
-        period = _SPAN * gaps.mean() + radius if bounds is None else bounds[1] - bounds[0]
+        period = _rounded(_SPAN * gaps.mean()) + radius if bounds is None else bounds[1] - bounds[0]
         periods.append(jnp.minimum(period, limits.max))
         sizes.append(jnp.abs(origins[-1]) + (gaps.max() if bounds is None else period))
     radius = radius + _ROUNDINGS * limits.eps * sum(sizes)
@@ -80,8 +81,10 @@ def cells_for(sources: Positions, radius: Array, box: list[Interval | None]) -> 
         rows[0] = jnp.minimum(rows[0], jnp.maximum(int(most**0.5), _over(most, rows[1])))
         rows[1] = jnp.minimum(rows[1], _over(most, rows[0]))
     length = _over(count, functools.reduce(jnp.multiply, rows, jnp.int32(1)))
-    reach = jnp.fmin(radius / periods[0], 1) * length.astype(sources.dtype) + 0 * sum(sizes)
-    return Cells(origins, periods, [length, *rows], reach)
+    places = [(each << _FINE).astype(sources.dtype) for each in (length, *rows)]
+    reach = (jnp.fmin(radius / periods[0], 1) * places[0]).astype(np.int32) + 1
+    scales = [each / period for each, period in zip(places, periods, strict=True)]
+    return Cells(origins, scales, [length, *rows], reach, jnp.isfinite(sum(sizes)))
 
 
 def by_counting(cells: Cells, points: Positions, sources: int, tile: int) -> Sorted:
@@ -128,21 +131,15 @@ def runs_near(cells: Cells, targets: Sorted, sources: Sorted, tile: int) -> Runs
     length, members = cells.counts[0], targets.in_tiles(tile).T
     points = at(targets.points, members) if tile > 1 else targets.points[:, None]
     along, *across = _places(cells, points, members)
-    first, last = (
-        jnp.floor(edge).astype(np.int32)
-        for edge in (along.min(0) - cells.reach, along.max(0) + cells.reach)
-    )
+    first, last = (along.min(0) - cells.reach) >> _FINE, (along.max(0) + cells.reach) >> _FINE
     counts = cells.is_finite & (targets.members[::tile] >= 0 if tile > 1 else True)
-    span, first = (
-        jnp.where(counts, jnp.minimum(last - first + 1, length), 0),
-        _wrapped(first, length),
-    )
-    first = jnp.where(counts, first, 0)
+    span = jnp.where(counts, jnp.minimum(last - first + 1, length), 0)
+    first = jnp.where(counts & (span < length), _wrapped(first, length), 0)
     stretches = (
         (first, jnp.minimum(first + span, length)),
         (0, jnp.maximum(first + span - length, 0)),
     )
-    across = [_cell(own[0], count) for own, count in zip(across, cells.counts[1:], strict=True)]
+    across = [own[0] >> _FINE for own in across]
     ends, offsets = [0 * first], []
     for moves in itertools.product((0, 1, -1), repeat=len(across)):
         axes = list(zip(across, moves, cells.counts[1:], strict=True))
@@ -159,26 +156,28 @@ def runs_near(cells: Cells, targets: Sorted, sources: Sorted, tile: int) -> Runs
 
 def _places(
     cells: Cells, points: Float[Array, "axes *n"], numbers: Int[Array, "*n"]
-) -> list[Array]:
-    """In cells. Particles that are not finite are strewn about, or they would all meet."""
-    found, strewn = [], (numbers & 1023).astype(points.dtype) / 1024
-    for axis, origin, period, count in zip(points, *cells[:3], strict=True):
-        turns = (axis - origin) / period
-        share = jnp.where(jnp.isfinite(turns), turns - jnp.floor(turns), strewn)
-        found.append(share * count.astype(points.dtype))
+) -> list[Int[Array, "*n"]]:
+    """Particles that are not finite are strewn about, or they would all meet."""
+    found = []
+    for axis, origin, scale, count in zip(points, *cells[:3], strict=True):
+        place = jnp.floor((axis - origin) * scale)
+        whole = jnp.clip(place, -_FARTHEST, _FARTHEST).astype(np.int32)
+        whole = jax.lax.rem(jnp.where(jnp.isfinite(place), whole, numbers), count << _FINE)
+        found.append(_wrapped(whole, count << _FINE))
     return found
 
 
 def _keys(cells: Cells, points: Positions) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
     """Each particle's cell, and its row."""
-    places = _places(cells, points, _counting(points.shape[1]))
-    column, *across = map(_cell, places, cells.counts)
+    column, *across = (each >> _FINE for each in _places(cells, points, _counting(points.shape[1])))
     rows = _row_of(cells, across, 0 * column)
     return rows * cells.counts[0] + column, rows
 
 
-def _cell(place: Float[Array, "*n"], count: Int[Array, ""]) -> Int[Array, "*n"]:
-    return jnp.minimum(place.astype(np.int32), count - 1)
+def _rounded(product: Float[Array, ""]) -> Float[Array, ""]:
+    """By one more bit, which keeps it from being fused with a sum."""
+    limits = np.finfo(product.dtype)
+    return jax.lax.reduce_precision(product, limits.nexp, limits.nmant - 1)
 
 
 def _row_of(cells: Cells, across: list[Array], row: Array) -> Array:

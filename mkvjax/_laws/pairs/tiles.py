@@ -89,7 +89,7 @@ class Lists(NamedTuple):
 
     def work(self, form: Form) -> Float[Array, ""]:
         """The kernel evaluations of a walk, with those that only pad it."""
-        turns = ((self.longest + (form.turn - 1)) // form.turn).astype(self.cells.reach.dtype)
+        turns = ((self.longest + (form.turn - 1)) // form.turn).astype(self.sources.points.dtype)
         return turns.sum() * float(form.turn * form.tile * self.runs.ends[-1].shape[1])
 
 

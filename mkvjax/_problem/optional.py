@@ -2,7 +2,7 @@
 
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from mkvjax.domains._space import is_domain
 from mkvjax.events._kinds import AbstractEvent, takes
@@ -12,6 +12,26 @@ from .layout import OnVectors
 COMMON, RADIUS = "common_diffusion", "kernel_radius"
 
 _IGNORED = "The model's attribute `{}` is ignored, since {}. Rename it, or {}."
+
+
+class _Method(NamedTuple):
+    """An optional one, in the words of its warnings."""
+
+    arguments: tuple[str, ...]
+    in_words: str
+    without_it: str
+    if_a_helper: str
+
+
+_METHODS = {
+    COMMON: _Method(
+        ("x", "law"),
+        "of x and the law",
+        "there is no common noise",
+        "give the helper a name of its own",
+    ),
+    RADIUS: _Method((), "without arguments", "all pairs count", "let them read a field instead"),
+}
 
 
 def declared_domain(model: Any) -> Any:
@@ -65,20 +85,16 @@ def ignored_attributes(model: Any) -> tuple[str, ...]:
         if not (given is None or (isinstance(given, list | tuple) and not given)):
             why, remedy = "it gives no mkvjax.events", "let events(self) return a list of them"
             notes.append(_IGNORED.format("events", why, remedy))
-    common, is_used = getattr(model, COMMON, None), _uses_itself(model, COMMON)
-    if takes(common, 2) and is_used:
-        why = "the model's other methods call it, as a helper: there is no common noise"
-        notes.append(_IGNORED.format(COMMON, why, "give the helper a name of its own"))
-    elif common is not None and not takes(common, 2) and not is_used:
-        why = "it is no method of x and the law: there is no common noise"
-        notes.append(_IGNORED.format(COMMON, why, f"write {COMMON}(self, x, law)"))
-    radius, is_used = getattr(model, RADIUS, None), _uses_itself(model, RADIUS)
-    if takes(radius, 0) and is_used:
-        why = "the model's other methods call it, as a helper: all pairs count"
-        notes.append(_IGNORED.format(RADIUS, why, "let them read a field instead"))
-    elif radius is not None and not takes(radius, 0) and not is_used:
-        why = "it is no method without arguments: all pairs count"
-        notes.append(_IGNORED.format(RADIUS, why, f"write {RADIUS}(self)"))
+    for name, method in _METHODS.items():
+        given, is_used = getattr(model, name, None), _uses_itself(model, name)
+        fits = takes(given, len(method.arguments))
+        if fits and is_used:
+            why = f"the model's other methods call it, as a helper: {method.without_it}"
+            notes.append(_IGNORED.format(name, why, method.if_a_helper))
+        elif given is not None and not fits and not is_used:
+            why = f"it is no method {method.in_words}: {method.without_it}"
+            remedy = f"write {name}({', '.join(['self', *method.arguments])})"
+            notes.append(_IGNORED.format(name, why, remedy))
     return tuple(notes)
 
 

@@ -8,7 +8,7 @@ takes differences of copies, as only those see a jump.
 import collections
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from mkvjax._averages.errorbars import Series, across_clouds, margin
 from mkvjax._averages.result import Result, fixed_result
 from mkvjax._averages.summary import series_of, summarise
 from mkvjax._base.context import entry_point, on_device
+from mkvjax._base.datasets import by_output, dataset_of_a_run
 from mkvjax._base.leaves import is_traced
 from mkvjax._base.monitor import Monitor
 from mkvjax._base.parameters import Names, Parameters, parameters_of
@@ -44,6 +45,9 @@ from mkvjax._problem.problem import Observable, Problem
 from mkvjax._problem.start import Start
 
 from .estimate import Method, problem_for
+
+if TYPE_CHECKING:
+    import xarray
 
 _FALSE_ALARMS = 1e-4
 _LEAST_GROWTH = 2.0
@@ -122,6 +126,11 @@ class SensitivityResult(Tabular, eqx.Module):
             of_average + self._outputs.sentences(advice, self._flags) + jump_warnings(self._jumps)
         )
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """The average's dataset, with derivatives under names such as `d_mean_d_sigma`."""
+        slopes = by_output(**self._by_name("value", "stderr", "rmse"))
+        return dataset_of_a_run(self, self.average._by_output() | slopes, self.average._mapped_axes)
+
     def _rows(self) -> list[Row]:
         """The average, and then its derivatives."""
         slopes = rows_of(times=self.times, **self._by_name("value", "stderr", "rmse"))
@@ -140,7 +149,7 @@ class SensitivityResult(Tabular, eqx.Module):
         }
 
     def _notes_shown(self) -> list[str]:
-        return dataclasses.replace(self.average, _cost=self.cost, _work=None)._notes_shown()
+        return dataclasses.replace(self.average, cost=self.cost, _work=None)._notes_shown()
 
 
 @entry_point

@@ -1,7 +1,7 @@
 """What an estimate returns."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +9,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from mkvjax._base.context import on_device
+from mkvjax._base.datasets import Output, by_output, dataset_of_a_run
 from mkvjax._base.leaves import is_traced
-from mkvjax._base.tables import SAMPLING_ONLY, Row, Tabular, rows_of
+from mkvjax._base.tables import SAMPLING_ONLY, Row, Tabular, named_leaves, rows_of
 from mkvjax._loop.inspection import Inspection
 from mkvjax._loop.term import Term
 from mkvjax._problem.outputs import Outputs
 
 from .summary import Summary, WarningFlags, missing_error_bar
+
+if TYPE_CHECKING:
+    import xarray
 
 _ADVICE = {
     "not_finite": "The observable is NaN or infinite at some particles{}.",
@@ -118,20 +122,24 @@ class Result(Tabular, eqx.Module):
     value: PyTree[Array]
     stderr: PyTree[Array]
     running: Running = eqx.field(repr=False)
-    _cost: int = eqx.field(static=True, repr=False)
+    cost: int = eqx.field(static=True)
     _findings: WarningFlags = eqx.field(repr=False)
     _outputs: Outputs = eqx.field(static=True, repr=False)
     _notes: tuple[str, ...] = eqx.field(static=True, repr=False)
     _at_end: bool = eqx.field(static=True, repr=False)
     _remedy: str | None = eqx.field(static=True, repr=False)  # the model's, for a divergence
     times: Float[Array, " times"] | None = eqx.field(default=None, kw_only=True)
-    # What a transformed run has counted, where `_cost` is a forecast.
+    # What a transformed run has counted, where the field `cost` is a forecast.
     _work: Float[Array, ""] | None = eqx.field(default=None, kw_only=True, repr=False)
 
-    @property
-    def cost(self) -> int:
-        is_known = self._work is not None and not is_traced(self._work)
-        return round(np.mean(np.asarray(self._work, float))) if is_known else self._cost
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """`cost` is a field, for `dataclasses` to see, and yet gives way to a known count."""
+            work = self._work if name == "cost" else None
+            if work is None or is_traced(work):
+                return super().__getattribute__(name)
+            return round(np.mean(np.asarray(work, float)))
 
     @property
     def diverged(self) -> Bool[Array, ""]:
@@ -152,6 +160,18 @@ class Result(Tabular, eqx.Module):
         found = self._outputs.sentences(advice, self._findings._asdict())
         return self._notes + found + inspection_warnings(self._findings.inspection)
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """A variable for each output and each of its errors, along `time` if this is a curve."""
+        return dataset_of_a_run(self, self._by_output(), self._mapped_axes)
+
+    def _by_output(self) -> dict[str, Output]:
+        trees = {kind: getattr(self, kind, None) for kind in ("value", "stderr", "rmse")}
+        return by_output(**{k: named_leaves(tree) for k, tree in trees.items() if tree is not None})
+
+    @property
+    def _mapped_axes(self) -> int:
+        return self.running.times.ndim - 1
+
     def _rows(self) -> list[Row]:
         return [*rows_of(times=self.times, value=self.value, stderr=self.stderr)]
 
@@ -171,7 +191,7 @@ def fixed_result(terms: Sequence[Term], summary: Summary, cost: int) -> Result:
     fields, work = fields_of(terms, summary, cost), summary.work
     if work is not None:
         work = work * (cost / sum(term.cost for term in terms))
-        fields |= {"_work": work} if is_traced(work) else {"_cost": round(float(work))}
+        fields |= {"_work": work} if is_traced(work) else {"cost": round(float(work))}
     return (Curve if terms[0].grid.schedule else Result)(**fields)
 
 
@@ -192,7 +212,7 @@ def fields_of(terms: Sequence[Term], summary: Summary, cost: int) -> dict[str, A
         "stderr": stderr,
         "running": Running(times, *running),
         "times": times if grid.schedule else None,
-        "_cost": cost,
+        "cost": cost,
         "_findings": findings,
         "_outputs": outputs,
         "_at_end": terms[0].at_end,

@@ -151,7 +151,7 @@ def fields_of(value: Any, outputs: Outputs, times: Times | None, cost: int) -> d
         "stderr": stderr,
         "running": Running(moments, *running),
         "times": moments if times else None,
-        "_cost": cost,
+        "cost": cost,
         "_findings": None,
         "_outputs": outputs,
         "_at_end": False,

@@ -42,7 +42,7 @@ def with_check(
 ) -> Result:
     """With what it has to object, and with its work."""
     found, cost = _objections(result, problem, method, placement, key, monitor)
-    return dataclasses.replace(result, _notes=result._notes + found, _cost=result._cost + cost)
+    return dataclasses.replace(result, _notes=result._notes + found, cost=result.cost + cost)
 
 
 def _objections(

@@ -2,12 +2,16 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from mkvjax._base.datasets import Along, by_output, dataset_of, scattered
 from mkvjax._base.tables import Row, Tabular, rows_of
+
+if TYPE_CHECKING:
+    import xarray
 
 Named = dict[str, np.ndarray]
 
@@ -109,6 +113,30 @@ class Diagram(Tabular):
     searched: str
     cost: int
     solver: str = "particles"
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """A variable for each output and its `rmse`, along `branch` and `point`.
+
+        The parameter is a coordinate along both, since a branch may turn back. NaN pads the shorter
+        branches. `stable` is 1, 0 or NaN, and the special points lie along `special`.
+        """
+        axes, shape = ("branch", "point"), (len(self.branches), max(map(len, [(), *self.branches])))
+        points = {(b, n): p for b, branch in enumerate(self.branches) for n, p in enumerate(branch)}
+        parameter, stable = np.full((2, *shape), np.nan)
+        for place, point in points.items():
+            parameter[place], stable[place] = point.parameter, point.stable
+        outputs = {place: by_output(value=p.value, rmse=p.rmse) for place, p in points.items()}
+        remarks = {"stable": Along(axes, stable)}
+        for field, dtype in [("kind", str), ("parameter", float), ("rmse", float)]:
+            values = np.array([getattr(point, field) for point in self.special], dtype)
+            remarks[f"special_{field}"] = Along(("special",), values)
+        remarks["converged"] = Along((), self.converged)
+        remarks["cost"] = Along((), float(self.cost))
+        remarks["warnings"] = Along((), " ".join(self.warnings))
+        name = self.parameter + "_" * (self.parameter in (*axes, "special"))
+        coordinates = {"branch": Along(axes[:1], np.arange(shape[0])), name: Along(axes, parameter)}
+        words = {"solver": self.solver, "searched": self.searched}
+        return dataset_of(axes, coordinates, scattered(shape, outputs), remarks, **words)
 
     def _rows(self) -> list[Row]:
         return [

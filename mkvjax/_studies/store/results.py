@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from mkvjax._base.tables import SAMPLING_ONLY, WITH_BIAS, Row, Tabular, in_words
 
+from .dataset import dataset_of_points
 from .records import Header, Point
 from .table import frame_of, rows_of
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +41,13 @@ class SweepResult(Tabular, Sequence[Point]):
     def table(self) -> "pandas.DataFrame":
         """The contents of results.csv: a row for each point and output, at each time of a curve."""
         return frame_of(self.header, self.points)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """A variable for each output and each of its errors, along the swept keys and `time`.
+
+        Where a point has no value it is NaN, and `status` says why.
+        """
+        return dataset_of_points(self.header, self.points)
 
     def as_json(self) -> dict[str, Any]:
         header = self.header.model_dump(exclude_none=True)

@@ -65,7 +65,7 @@ def rows_of(header: Header, points: list[Point]) -> Iterator[dict[str, Any]]:
             for name, estimate in (point.estimates or blank).items()
             for output in _outputs(estimate, header.times)
         ]
-        swept = {key: _scalar(value) for key, value in point.parameters.items()}
+        swept = {key: as_scalar(value) for key, value in point.parameters.items()}
         remarks = _remarks(point)
         yield from (swept | output | remarks for output in outputs)
 
@@ -92,7 +92,7 @@ def _outputs(estimate: Estimate, times: list[float] | None) -> Iterator[dict[str
 
 
 def _remarks(point: Point) -> dict[str, Any]:
-    adaptive = {"converged": point.converged, "plan": _scalar(point.plan)}
+    adaptive = {"converged": point.converged, "plan": as_scalar(point.plan)}
     return {
         **({} if point.rate is None else {"rate": point.rate}),
         "cost": point.cost,
@@ -108,9 +108,9 @@ def _columns(header: Header, rows: list[dict[str, Any]]) -> list[str]:
     return list(dict.fromkeys([*first, *(column for row in rows for column in row)]))
 
 
-def _scalar(value: Any) -> Any:
+def as_scalar(value: Any) -> Any:
     if isinstance(value, list) and len(value) == 1:
-        return _scalar(value[0])
+        return as_scalar(value[0])
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 

@@ -16,7 +16,10 @@ from mkvjax._steps.schemes import SCHEMES
 
 @settings
 class Adaptive:
-    """Chooses the step, the burn-in, the horizon and the numbers of particles and clouds.
+    """Runs particles until the error is within a tolerance.
+
+    It chooses the scheme, the step, the burn-in, the horizon and the numbers of particles and
+    clouds. It cannot be jitted or differentiated, but the `plan` of its result can.
 
     Attributes:
         tol: The absolute root mean square error, bias included, allowed in each output.

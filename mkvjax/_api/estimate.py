@@ -60,7 +60,7 @@ def estimate(
             `diverged` is true instead, and its value is NaN.
         MemoryError: At once, if the run cannot fit.
 
-    Example:
+    Examples:
         >>> import jax, mkvjax as mk
         >>> model = mk.models.Linear(alpha=1.0, beta=0.5, sigma=1.0)
         >>> method = mk.CAEA(horizon=60, dt=0.01, particles=256, clouds=16, burn_in=10)

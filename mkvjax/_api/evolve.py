@@ -42,7 +42,7 @@ def evolve(
         A result with `times`, which are the first axis of its `value` and its errors. With a fixed
         method, `rmse` and `converged` are None.
 
-    Example:
+    Examples:
         >>> import jax, mkvjax as mk
         >>> model = mk.models.Linear(alpha=1.0, beta=0.5, sigma=0.1)
         >>> method = mk.MCA(horizon=2, dt=0.01, particles=256, clouds=16)

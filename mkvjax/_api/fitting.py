@@ -52,7 +52,7 @@ def coefficients(
         Ito's drift, shaped like `cloud`, and what the model's `diffusion` returns, with the
         particles' axis first.
 
-    Example:
+    Examples:
         >>> import mkvjax as mk
         >>> drift, diffusion = mk.coefficients(mk.models.Linear(sigma=2.0), [[1.0], [3.0]])
         >>> print(drift[:, 0], diffusion)
@@ -91,7 +91,7 @@ def log_likelihood(
         times: Increasing, and not necessarily evenly spaced. They are also `law.time`.
         key: Draws a batch for each interval, for a model that has one.
 
-    Example:
+    Examples:
         >>> import mkvjax as mk
         >>> model = mk.models.Linear(alpha=0.0, beta=0.0, sigma=1.0)
         >>> print(f"{mk.log_likelihood(model, [[[0.0]], [[1.0]]], [0.0, 1.0]):.3f}")

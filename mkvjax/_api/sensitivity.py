@@ -181,7 +181,7 @@ def sensitivity(
     Raises:
         DivergenceError: If the run diverges, unless it is under a JAX transformation.
 
-    Example:
+    Examples:
         >>> import jax, mkvjax as mk
         >>> method = mk.CAEA(horizon=30, dt=0.01, particles=256, clouds=16, burn_in=10)
         >>> result = mk.sensitivity(

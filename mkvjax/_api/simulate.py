@@ -60,7 +60,7 @@ def simulate(
         paths, of shape `(clouds, draws, particles, d)`, which is ArviZ's `(chain, draw, ...)`. With
         `x0` as a dict or a module it is one too, and each entry's own axes take the place of d.
 
-    Example:
+    Examples:
         >>> import jax, mkvjax as mk
         >>> method = mk.CAEA(horizon=3, dt=0.01, particles=50, clouds=4, burn_in=1)
         >>> key = jax.random.key(0)

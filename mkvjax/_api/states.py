@@ -92,7 +92,7 @@ def branches(
 
     Args:
         parameter: The name of a field that holds one number, as "sigma".
-        span: Its lowest and highest value.
+        span: Its lowest and highest value. The other arguments are those of `stationary_states`.
     """
     goals = Adaptive(tol=tol, max_seconds=max_seconds, max_cost=max_cost)
     if not isinstance(parameter, str):

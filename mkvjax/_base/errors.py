@@ -13,7 +13,7 @@ from mkvjax._trace.tracers import is_tracer
 
 
 class DivergenceError(RuntimeError):
-    """A run left the finite numbers. The message names the time and the remedy."""
+    """Particles have become NaN or infinite. The message names the time and the remedy."""
 
 
 def real_number(name: str, value: Any) -> float:

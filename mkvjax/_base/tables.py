@@ -36,7 +36,7 @@ class Tabular:
         return []
 
     def table(self) -> "pandas.DataFrame":
-        """A row for each number."""
+        """A pandas DataFrame, with a row for each number."""
         import pandas  # Slow to import, and printing needs none of it.
 
         return pandas.DataFrame(self._rows())

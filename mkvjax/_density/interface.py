@@ -31,7 +31,7 @@ class FokkerPlanck:
         shear: For a fixed grid along a stiff model's ridge: which axis is measured from a cubic in
             the other, that cubic's centre, and its three factors.
 
-    Example:
+    Examples:
         >>> import jax, mkvjax as mk
         >>> method, key = mk.FokkerPlanck(tol=1e-6), jax.random.key(0)
         >>> result = mk.estimate(mk.models.Dawson(), lambda x: x[0], method, x0=[1.0], key=key)

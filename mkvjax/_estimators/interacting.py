@@ -38,7 +38,10 @@ class AbstractInteracting(AbstractOfThePresent):
 
 @settings
 class MCA(AbstractInteracting):
-    """Monte Carlo average: `mean_i f(X_i(horizon))`. An error bar needs several clouds."""
+    """Monte Carlo average: the mean of `f` over the particles, at the final time.
+
+    It suits curves and samples. An error bar needs several clouds.
+    """
 
     def _terms(self, problem: Problem, shards: int) -> list[Term]:
         # The last quarter is watched for the running estimate, and for a trace of the start.
@@ -53,18 +56,22 @@ class AbstractErgodic(AbstractTimeAverage, AbstractInteracting):
 
 @settings
 class EA(AbstractErgodic):
-    """Ergodic average: `mean_t f(X_1(t))`, along the first particle of each cloud."""
+    """Ergodic average: the mean of `f` over time, along the first particle of each cloud."""
 
     _observes_one: ClassVar[bool] = True
 
 
 @settings
 class AEA(AbstractErgodic):
-    """Averaged ergodic average: `mean_t mean_i f(X_i(t))`."""
+    """Averaged ergodic average: the mean of `f` over time and over the particles of a cloud."""
 
 
 @settings
 class CAEA(AbstractErgodic):
-    """Cloud-averaged ergodic average: the mean of `AEA` over independent clouds."""
+    """Cloud-averaged ergodic average: the mean of `f` over time, particles and independent clouds.
+
+    It is the plainest method for a stationary average. It takes steps of length `dt` up to the
+    time `horizon`, and leaves the first `burn_in` of that out. Its `stderr` leaves out the bias.
+    """
 
     clouds: int = 16

@@ -46,7 +46,7 @@ def paper_choice(
         corrected: As printed, the last four need not reach `eps`. Corrected, they get a burn-in
             and, if self-interacting, a window memory.
 
-    Example:
+    Examples:
         >>> import mkvjax as mk
         >>> choice = mk.paper_choice("c-aea", eps=0.01, rate=0.5, corrected=True)
         >>> choice.method().clouds, f"{choice.cost:.1e}", choice.exponent

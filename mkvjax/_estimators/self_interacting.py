@@ -106,7 +106,10 @@ def _halvings(newborn: int, steps: int) -> list[tuple[int, int]]:
 
 @settings
 class ESAEA(AbstractSelfInteracting):
-    """Ensemble self-interacting average: `mean_t mean_i f(Z_i(t))`, over the living particles."""
+    """Ensemble self-interacting average: the mean of `f` over time and the living particles.
+
+    The law that they see is a weighted `memory` of their cloud's past.
+    """
 
 
 @settings

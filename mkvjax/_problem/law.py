@@ -17,9 +17,9 @@ class NoBatch(ValueError):
 
 
 class Law(eqx.Module):
-    """The measure that drives a particle, in several views.
+    """The law of the particles, as a model's methods and an observable are given it.
 
-    Only the views that a model or an observable reads are computed.
+    Each property is one view of it. Only the views that are read are computed.
     """
 
     _features: PyTree[Array] | None = None
@@ -59,7 +59,7 @@ class Law(eqx.Module):
 
     @property
     def particles(self) -> Float[Array, "n d"]:
-        """The atoms of the law. Under a memory some have weight zero."""
+        """The points of the law, of shape `(n, d)`. Always weigh them by `weights`."""
         assert self._particles is not None
         return self._particles
 
@@ -78,7 +78,7 @@ class Law(eqx.Module):
 
     @property
     def time(self) -> Float[Array, ""]:
-        """That of this step, or of the stage within it. It begins at 0, or at a state's time."""
+        """The time of this step, or of its stage. It begins at 0, or at a state's time."""
         assert self._time is not None
         return self._time
 

@@ -28,7 +28,7 @@ class Jump(AbstractEvent):
         rate: `rate(x, law)`, a number that is not negative: the mean count of jumps in unit time.
         to: Gives the new particle, shaped like `x`. The key is new for each particle and jump.
 
-    Example:
+    Examples:
         >>> import jax, mkvjax as mk
         >>> upwards = mk.events.Jump(
         ...     rate=lambda x, law: 2.0, to=lambda x, law, key: x + jax.random.exponential(key)
@@ -49,7 +49,7 @@ class Barrier(AbstractEvent):
         level: `level(x, law)`, a number that is positive inside, and smooth near its zero.
         to: Is given the point on the barrier, and gives the new particle, shaped like it.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, mkvjax as mk
         >>> spike = mk.events.Barrier(
         ...     level=lambda x, law: 1.0 - x[0], to=lambda x, law, key: jnp.zeros(1)

@@ -9,20 +9,20 @@ such call of `estimate`, `simulate` and `sensitivity` in the manual's examples.
 import argparse
 import contextlib
 import functools
-import io
 import pathlib
 import re
 import sys
 import tempfile
-import types
 import warnings
 
+sys.path.append(str(pathlib.Path(__file__).parents[2] / "tests"))
+
 import jax
+from manual import PAGES, run_examples
 
 import mkvjax as mk
 from mkvjax._studies import config
 
-ROOT = pathlib.Path(__file__).parents[2]
 ALARM = re.compile(r"step is too long|Taming|jumps")
 
 
@@ -47,11 +47,8 @@ def manual_calls():
         return recorded
 
     vars(mk).update({name: recording(function) for name, function in originals.items()})
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
-        module = sys.modules["example"] = types.ModuleType("example")
-        with contextlib.redirect_stdout(io.StringIO()):
-            for source in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S):
-                exec(source, vars(module))
+    for page in PAGES:
+        run_examples(page)
     vars(mk).update(originals)
     return calls
 

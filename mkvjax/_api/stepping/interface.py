@@ -88,7 +88,7 @@ def step(
         DivergenceError: If particles leave the finite numbers. Under a transformation they are
             returned as they are.
 
-    Example:
+    Examples:
         >>> import jax, mkvjax as mk
         >>> model, method = mk.models.Dawson(), mk.MCA(horizon=1, dt=0.01, particles=50, clouds=4)
         >>> state = mk.init(model, method, x0=[1.0], key=jax.random.key(0))

@@ -67,7 +67,7 @@ def sweep(
         task: `(index, count)`: run only this share of the points. `load(out)` merges the shares.
         progress: Whether to show a bar; by default, on a terminal.
 
-    Example:
+    Examples:
         >>> import mkvjax as mk
         >>> method = mk.CAEA(horizon=60, dt=0.01, particles=256, clouds=16, burn_in=10)
         >>> grid = {"model.sigma": [1.0, 2.0]}

@@ -7,7 +7,7 @@
 
 It records the mkvjax that this Python has installed, whose version is written into the folders:
 names, flags and keys, values for a key, and output folders, both finished and killed on their way.
-That release must have all that this script and tests/release/promised.py use, so 0.2.0 or later.
+That release must have all that this script and tests/release/promised.py use, so 0.3.0 or later.
 VERSION must hold no `folders` yet.
 """
 
@@ -73,6 +73,11 @@ HALF_RUNS = {
     "half-window": LONG.replace("c-aea", "cs-aea").replace("beta = 0.0", "beta = 0.5")
     + 'memory = "window"\nmemory_time = 0.1\n',
     "half-controls": LONG + "controls = true\n",
+    "half-events": LONG.replace('"linear"\nbeta = 0.0', '"integrate-and-fire"').replace(
+        "[1.0]", "[0.0, 0.0]"
+    ),
+    "half-lists": LONG.replace('"linear"\nbeta = 0.0', '"hegselmann-krause"')
+    + 'pairs = "neighbours"\n',
 }
 CONFIGS = {
     "run": RUN,
@@ -83,6 +88,8 @@ CONFIGS = {
     "own": RUN.replace('"linear"\nbeta = 0.0', '"own.py:Mine"').replace('"mean", ', ""),
     "slopes": 'sensitivities = ["sigma"]\n' + RUN,
     "density": RUN.replace('"second_moment"', '"density"') + "\n[density]\nbins = 8\n",
+    "curve": "times = [0.5, 1]\n" + RUN.replace("burn_in = 10\n", ""),
+    "grid": ADAPTIVE.replace("adaptive", "fokker-planck"),
     "diagram": DIAGRAM,
     "half-diagram": DIAGRAM,
     "half-adaptive": ADAPTIVE.replace('"linear"\nbeta = 0.0', '"dawson"').replace("0.01", "0.004"),
@@ -143,7 +150,9 @@ def store_folders(root):
         curves = json.loads(record.read_text())["progress"]["curves"] if record.exists() else []
         return sum(len(curve["nodes"]) for curve in curves) > 12
 
-    jobs = [("run", name) for name in ("run", "adaptive", "own", "slopes", "density")]
+    jobs = [
+        ("run", name) for name in ("run", "adaptive", "own", "slopes", "density", "curve", "grid")
+    ]
     jobs += [("sweep", "sweep"), ("branches", "diagram")]
     for job in [*jobs, *(("sweep", "tasks", "--task", f"{task}/2") for task in (0, 1))]:
         assert start(*job).wait() == 0

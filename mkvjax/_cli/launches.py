@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 
-_LAUNCHES = ("fusion", "copy", "custom-call", "sort")
+_LAUNCHES = ("fusion", "copy", "custom-call", "sort", "fft")
 
 
 class Report(NamedTuple):

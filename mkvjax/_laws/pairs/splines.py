@@ -16,7 +16,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
-from mkvjax._base.numerics import IN_BOUNDS, at, ceil_div
+from mkvjax._base.numerics import IN_BOUNDS, at, ceil_div, stacked_by_selection
 from mkvjax._laws.tick import Setting
 from mkvjax._trace.kernel import Kernel
 from mkvjax._trace.split import by_rows
@@ -58,8 +58,11 @@ class Splines:
         return (self.size,) * len(self.coordinates)
 
     def spacing(self, frame: Frame) -> Float[Array, " axes"]:
-        cells = np.where(self.periodic, self.size, self.size // 2 - _MARGIN)
-        return frame.length / cells.astype(frame.length.dtype)
+        """By axis, since a constant vector would take a launch for each size of mesh."""
+        cells = [self.size if wraps else self.size // 2 - _MARGIN for wraps in self.periodic]
+        return stacked_by_selection(
+            [*map(jnp.divide, jnp.unstack(frame.length), map(float, cells))]
+        )
 
     def table(self, constants: Sequence[Array], frame: Frame, axis: int | None = None) -> Table:
         """The kernel at each offset, or its slope along an axis, with its results in a row."""

@@ -55,11 +55,11 @@ class Best(NamedTuple):
         found, clouds, top = seen.assessment, [n.clouds for n in seen.levels.each], len(samples) - 1
         assert found is not None
         plan = dataclasses.replace(course.base, clouds=clouds, extrapolate=found.extrapolate)
-        progress = (
-            f"The errors are {found.sampling.max():.1g} from sampling, {found.step.max():.1g} from "
-            f"the step of {plan.dt / 2**top:.2g}, and {found.particles.max():.1g} from clouds of "
-            f"{plan.particles << top:,}."
-        )
+        step, size = f"the step of {plan.dt / 2**top:.2g}", f"clouds of {plan.particles << top:,}"
+        biases = f"{found.step.max():.1g} from {step}, and {found.particles.max():.1g} from {size}"
+        if not seen.levels.is_coupled:  # They cannot tell the two apart.
+            biases = f"and {found.step.max():.1g} from {step} and {size} together"
+        progress = f"The errors are {found.sampling.max():.1g} from sampling, {biases}."
         errors = {
             "rmse": found.rmse,
             "particles": found.particles + course.mesh_bias,

@@ -226,6 +226,16 @@ def test_the_bias_left_is_not_underestimated(bias, extrapolate):
     assert 0.999 * true <= estimated <= 3 * true + 1e-12
 
 
+@pytest.mark.parametrize("cause", ["has_kinks", "is_rough"])
+def test_independent_levels_do_not_take_a_first_order_on_trust(cause):
+    """These are 0.31 / sqrt(N) for N = 16, 32 and 64, with noise that makes their gaps halve."""
+    means = [[[0.0800], [0.002]], [[0.0530], [0.002]], [[0.0395], [0.002]]]
+    levels = Levels([Level(64, 1.0, np.array(mean)) for mean in means], is_coupled=False)
+    trusting = assess_as(levels, 0 * ONE, True)
+    wary = assess_as(levels._replace(**{cause: True}), 0 * ONE, True)
+    assert trusting.value > 3 * trusting.rmse and wary.value < 1.5 * wary.rmse
+
+
 def test_corrections_that_halve_only_in_passing_are_not_trusted():
     """These are of a Feller process's tail, whose later corrections add up to 0.0127."""
     levels, true = exact_levels([0.0, 0.0354, 0.0189]), 0.0189 - 0.0127

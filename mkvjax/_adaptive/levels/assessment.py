@@ -116,7 +116,9 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
             bias, slopes = bias_beyond(corrections, noises, extrapolate)
             biases.append(bias)
             bias_variances[-2:] += (slopes * noises) ** 2
-            left = _left_at_half_the_order(corrections, noises, extrapolate)
+            ratio = _slowest_ratio(corrections, noises)
+            sure = np.maximum(np.abs(corrections[-1]) - noises[-1], 0)
+            left = (ratio / (1 - ratio) - extrapolate) * sure
             may_be_slow = levels.is_rough if part == STEP_CORRECTION else levels.are_at_a_kink
             bias_variances[-1] += np.maximum(left - bias, 0) ** 2 * may_be_slow
         if extrapolate:
@@ -128,6 +130,12 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
         bias, (lower, upper) = bias_beyond(*gaps, extrapolate)
         biases = [bias, np.zeros_like(bias)]  # Independent levels cannot tell the two apart.
         bias_variances[-3:] = (np.array([lower, lower + upper, upper]) * errors[-3:]) ** 2
+        # No halves can clear a kink here, so the gaps must rule its order out by twice their noise.
+        ratio = _slowest_ratio(gaps[0], gaps[1] / (1 if levels.has_kinks else 2))
+        # Both gaps together stand out where the last is lost in the noise.
+        both = np.maximum(np.abs(means[-1] - means[-3]) - np.hypot(errors[-1], errors[-3]), 0)
+        left = (ratio / (1 - ratio) - extrapolate) * both * ratio / (1 + ratio)
+        bias_variances[-1] += np.maximum(left - bias, 0) ** 2 * (levels.is_rough | levels.has_kinks)
     clouds = np.array([level.clouds for level in levels.each], float)
     return Assessment(
         extrapolate=extrapolate,
@@ -153,16 +161,13 @@ def first_biases(levels: Levels) -> tuple[PerOutput, PerOutput]:
     return 2 * sums[STEP_CORRECTION - 1], 2 * sums[PARTICLE_CORRECTION - 1]
 
 
-def _left_at_half_the_order(
-    corrections: Float[np.ndarray, "2 outputs"],
-    errors: Float[np.ndarray, "2 outputs"],
-    extrapolate: bool,
+def _slowest_ratio(
+    corrections: Float[np.ndarray, "2 outputs"], errors: Float[np.ndarray, "2 outputs"]
 ) -> PerOutput:
-    """Or at the lowest one above that which the corrections allow."""
+    """That of order 1/2, or of the lowest order above that which the corrections allow."""
     (previous, last), (previous_error, last_error) = np.abs(corrections), errors
     ratio = (last + last_error) / np.maximum(previous - previous_error, 1e-300)
-    ratio = np.clip(ratio, 1 / 2, 0.5**0.5)
-    return (ratio / (1 - ratio) - extrapolate) * np.maximum(last - last_error, 0)
+    return np.clip(ratio, 1 / 2, 0.5**0.5)
 
 
 def _left_by_a_changing_order(levels: Levels) -> PerOutput:

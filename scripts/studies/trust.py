@@ -23,7 +23,6 @@ sys.path.append(str(pathlib.Path(__file__).parents[2] / "tests"))
 import jax
 import numpy as np
 from cases import CASES, generated
-from cases.trust import AVERAGES, SLOPES
 
 import mkvjax as mk
 
@@ -56,8 +55,14 @@ def remembered(folder, name, make):
     return pickle.loads(path.read_bytes())
 
 
+def traps():
+    from cases.trust import AVERAGES, SLOPES  # Some have events, which another checkout may lack.
+
+    return [*(AVERAGES | SLOPES).items()]
+
+
 def of_a_trap(options, number):
-    name, trap = [*(AVERAGES | SLOPES).items()][number % len(AVERAGES | SLOPES)]
+    name, trap = traps()[number % len(traps())]
     return judged(name, trap, jax.random.key(1000 * options.seed + number), options)
 
 
@@ -162,7 +167,7 @@ def main():
                 if name == "price":
                     price(options)
                     continue
-                count = options.draws or DRAWS.get(name, 3 * len(AVERAGES | SLOPES))
+                count = options.draws or DRAWS.get(name) or 3 * len(traps())
                 each = functools.partial(studies[name], options)
                 report(name, [*pool.map(each, options.only or range(count))])
 

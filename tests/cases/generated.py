@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 
 import mkvjax as mk
-from cases.trust import Trap
+from cases.traps import Trap
 from mkvjax.domains import Periodic, Reflecting
 
 KEY = jax.random.key(0)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .tables import as_written
+
 if TYPE_CHECKING:
     import xarray
 
@@ -40,7 +42,7 @@ def dataset_of(
 
     def free(name: str) -> str:
         # NetCDF allows no slash, as in "d mean / d sigma".
-        name = _unlike(re.sub(r"[\s/]+", "_", name) if "/" in name else name, taken)
+        name = unlike(re.sub(r"[\s/]+", "_", name) if "/" in name else name, taken)
         taken.add(name)
         return name
 
@@ -59,10 +61,9 @@ def dataset_of(
     return xarray.Dataset(variables, labels, attributes)
 
 
-def by_output(**kinds: Mapping[str, np.ndarray] | None) -> dict[str, Output]:
+def by_output(**kinds: Mapping[str, np.ndarray]) -> dict[str, Output]:
     """From a mapping of the outputs' names for each kind."""
-    known = {kind: arrays for kind, arrays in kinds.items() if arrays is not None}
-    return {name: {kind: known[kind][name] for kind in known} for name in known["value"]}
+    return {name: {kind: kinds[kind][name] for kind in kinds} for name in kinds["value"]}
 
 
 def scattered(
@@ -86,8 +87,9 @@ def scattered(
         axes = max(array.ndim for array in arrays)
         return tuple(max((*a.shape, *[1] * axes)[n] for a in arrays) for n in range(axes))
 
+    shapes = {name: largest(kinds["value"].values()) for name, kinds in found.items()}
     return {
-        name: {kind: filled(each, largest(kinds["value"].values())) for kind, each in kinds.items()}
+        name: {kind: filled(each, shapes[name]) for kind, each in kinds.items()}
         for name, kinds in found.items()
     }
 
@@ -96,9 +98,7 @@ def dataset_of_a_run(result: Any, outputs: Mapping[str, Output], runs: int) -> "
     """`runs` counts the axes that `vmap` has put first."""
     axes, coordinates = [f"run_{n}" for n in range(runs)], {}
     if result.times is not None:
-        # A time of 0.1 in float32 is to be found by 0.1.
-        times = [float(str(time)) for time in np.asarray(result.times)[(0,) * runs]]
-        axes, coordinates = [*axes, "time"], {"time": Along(("time",), times)}
+        axes, coordinates = [*axes, "time"], {"time": Along(("time",), as_written(result.times))}
     remarks = {
         "cost": Along((), float(result.cost)),
         "warnings": Along((), " ".join(result.warnings)),
@@ -108,5 +108,5 @@ def dataset_of_a_run(result: Any, outputs: Mapping[str, Output], runs: int) -> "
     return dataset_of(axes, coordinates, outputs, remarks)
 
 
-def _unlike(name: str, taken: Collection[str]) -> str:
-    return _unlike(f"{name}_", taken) if name in taken else name
+def unlike(name: str, taken: Collection[str]) -> str:
+    return unlike(f"{name}_", taken) if name in taken else name

@@ -80,7 +80,7 @@ def rows_of(
     With `times`, those are the first axis of each leaf.
     """
     named = {column: named_leaves(tree) for column, tree in trees.items() if tree is not None}
-    moments = [{}] if times is None else [{"time": float(str(time))} for time in _each_of(times)]
+    moments = [{}] if times is None else [{"time": time} for time in as_written(times)]
     for name, leaf in next(iter(named.values())).items():
         size = leaf.size if times is None else leaf.size // times.size
         for place in range(leaf.size):
@@ -93,9 +93,9 @@ def rows_of(
             }
 
 
-def _each_of(times: Array | np.ndarray) -> np.ndarray:
-    """After `vmap`, each run has its own copy."""
-    return np.asarray(times).reshape(-1, times.shape[-1])[0]
+def as_written(times: Array | np.ndarray) -> list[float]:
+    """0.1 in float32 is 0.1 again. After `vmap`, each run has its own copy of the times."""
+    return [float(str(time)) for time in np.asarray(times).reshape(-1, times.shape[-1])[0]]
 
 
 def named_leaves(tree: PyTree[Array]) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from mkvjax._base.datasets import Along, by_output, dataset_of, scattered
+from mkvjax._base.datasets import Along, by_output, dataset_of, scattered, unlike
 from mkvjax._base.tables import Row, Tabular, rows_of
 
 if TYPE_CHECKING:
@@ -133,7 +133,7 @@ class Diagram(Tabular):
         remarks["converged"] = Along((), self.converged)
         remarks["cost"] = Along((), float(self.cost))
         remarks["warnings"] = Along((), " ".join(self.warnings))
-        name = self.parameter + "_" * (self.parameter in (*axes, "special"))
+        name = unlike(self.parameter, (*axes, "special"))
         coordinates = {"branch": Along(axes[:1], np.arange(shape[0])), name: Along(axes, parameter)}
         words = {"solver": self.solver, "searched": self.searched}
         return dataset_of(axes, coordinates, scattered(shape, outputs), remarks, **words)

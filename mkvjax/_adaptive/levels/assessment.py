@@ -118,9 +118,8 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
             bias_variances[-2:] += (slopes * noises) ** 2
             ratio = _slowest_ratio(corrections, noises)
             sure = np.maximum(np.abs(corrections[-1]) - noises[-1], 0)
-            left = (ratio / (1 - ratio) - extrapolate) * sure
             may_be_slow = levels.is_rough if part == STEP_CORRECTION else levels.are_at_a_kink
-            bias_variances[-1] += np.maximum(left - bias, 0) ** 2 * may_be_slow
+            bias_variances[-1] += _left_unstated(ratio, sure, bias, extrapolate) ** 2 * may_be_slow
         if extrapolate:
             biases[0] = np.maximum(biases[0], _left_by_a_changing_order(levels))
     else:
@@ -134,8 +133,8 @@ def assess_as(levels: Levels, others: PerOutput, extrapolate: bool) -> Assessmen
         ratio = _slowest_ratio(gaps[0], gaps[1] / (1 if levels.has_kinks else 2))
         # Both gaps together stand out where the last is lost in the noise.
         both = np.maximum(np.abs(means[-1] - means[-3]) - np.hypot(errors[-1], errors[-3]), 0)
-        left = (ratio / (1 - ratio) - extrapolate) * both * ratio / (1 + ratio)
-        bias_variances[-1] += np.maximum(left - bias, 0) ** 2 * (levels.is_rough | levels.has_kinks)
+        left = _left_unstated(ratio, both * ratio / (1 + ratio), bias, extrapolate)
+        bias_variances[-1] += left**2 * (levels.is_rough | levels.has_kinks)
     clouds = np.array([level.clouds for level in levels.each], float)
     return Assessment(
         extrapolate=extrapolate,
@@ -168,6 +167,13 @@ def _slowest_ratio(
     (previous, last), (previous_error, last_error) = np.abs(corrections), errors
     ratio = (last + last_error) / np.maximum(previous - previous_error, 1e-300)
     return np.clip(ratio, 1 / 2, 0.5**0.5)
+
+
+def _left_unstated(
+    ratio: PerOutput, last: PerOutput, bias: PerOutput, extrapolate: bool
+) -> PerOutput:
+    """What corrections that fall by `ratio` after the `last` would leave, beyond `bias`."""
+    return np.maximum((ratio / (1 - ratio) - extrapolate) * last - bias, 0)
 
 
 def _left_by_a_changing_order(levels: Levels) -> PerOutput:

@@ -21,6 +21,7 @@ _INNER = 0.4  # a second start on the way to each, since a mean lies well inside
 _FACTORS = 2 * 4.0 ** np.arange(6)  # on a particle's distance from the others' mean
 _NEAR = 4  # in spreads, within which the samples show the way
 _EDGE = 1e-3
+_DIP = 0.95  # of the pull on either side. Noise makes none so deep.
 _BISECTIONS, _MOST_LEAPS = 8, 4
 _AT_REST = 0.02  # of its distance, by which an image still moves
 _WIDEST = 8  # in the features' units, which are enlarged until all that is searched lies within it
@@ -96,24 +97,55 @@ def with_range(map: AbstractMap, given: Any) -> AbstractMap:
     return map
 
 
+class _Probe(NamedTuple):
+    distance: float
+    pull: float  # the share of its distance by which the map draws it inward
+    place: Features
+    image: Features
+
+
 class _Ray:
     def __init__(self, map: AbstractMap, parameter: float, centre: Features):
         self._map, self._parameter, self._centre, self.is_inward = map, parameter, centre, False
 
     def findings(self, places: Sequence[Features]) -> list[Features]:
         """They lie ever farther out. It ends where the map has no value."""
-        found, last = [], None
+        probes, found, overshoots = [], [], False
         with contextlib.suppress(Lost):
             for place in places:
-                before, (self.is_inward, image) = self.is_inward, self._at(place)
-                if last is not None and before != self.is_inward:
-                    found.append(turn_between(self._map, self._parameter, last[0], place, before))
-                last = place, image
-                if self.is_inward and self._distance(image) > 2 * self._distance(place):
-                    return found  # It overshoots, and farther out only more so.
+                probes.append(last := self._probe(place))
+                self.is_inward = last.pull > 0
+                if overshoots := self.is_inward and self._distance(last.image) > 2 * last.distance:
+                    break  # Farther out it only does more so.
         with contextlib.suppress(Lost):
-            found += self._rest(last[1]) if last is not None and self.is_inward else []
+            probes = sorted([*probes, *self._weakest(probes)], key=lambda each: each.distance)
+        for a, b in itertools.pairwise(probes):
+            with contextlib.suppress(Lost):
+                if (a.pull > 0) != (b.pull > 0):
+                    ends = a.place, b.place, a.pull > 0
+                    found.append(turn_between(self._map, self._parameter, *ends))
+        with contextlib.suppress(Lost):
+            found += self._rest(probes[-1].image) if self.is_inward and not overshoots else []
         return found
+
+    def _weakest(self, probes: Sequence[_Probe]) -> Iterator[_Probe]:
+        """Where the pull dips, it may turn outward between two probes."""
+        distances = [0, *(each.distance for each in probes)]
+        places = np.transpose([self._centre, *(each.place for each in probes)])
+
+        def at(log: float) -> _Probe:
+            return self._probe(np.array([np.interp(np.exp(log), distances, a) for a in places]))
+
+        for n, (here, after) in enumerate(itertools.pairwise(probes)):
+            if not 0 < here.pull < _DIP * after.pull:
+                continue
+            before = probes[n - 1] if n else at(np.log(here.distance / _NEAR))
+            if here.pull < _DIP * before.pull:
+                bounds = np.log([before.distance, after.distance])
+                least: Any = scipy.optimize.minimize_scalar(
+                    lambda log: at(log).pull, bounds=bounds, options={"maxiter": _BISECTIONS}
+                )
+                yield at(least.x)
 
     def _distance(self, features: Features) -> float:
         return float(np.linalg.norm(features - self._centre))
@@ -121,10 +153,11 @@ class _Ray:
     def _image(self, features: Features) -> Features:
         return self._map.image(np.append(features, self._parameter))
 
-    def _at(self, place: Features) -> tuple[bool, Features]:
+    def _probe(self, place: Features) -> _Probe:
         """At the edge of what features can be, the image may be that place itself."""
         image, way = self._image(place), place - self._centre
-        return bool((image - place) @ way < _EDGE * way @ way), image
+        pull = _EDGE + float((place - image) @ way / (way @ way))
+        return _Probe(self._distance(place), pull, place, image)
 
     def _rest(self, place: Features) -> Iterator[Features]:
         """Where the images of a place lead, by Steffensen's leaps, unless that is near."""

@@ -71,6 +71,16 @@ def test_states_far_beyond_the_samples_are_found(exponent, side):
     assert_states(states, sorted(zip(roots, [True, False, True], strict=True)))
 
 
+@settings(max_examples=8)
+@given(st.floats(1, 2.5), st.sampled_from([-1, 1]))
+def test_two_states_between_two_probes_are_found(exponent, side):
+    """From the last of three, the other two are nearly equally far."""
+    far, last = side * 10**exponent, (3 + 5**0.5) / 2
+    map = FormulaMap(lambda c, p: far * (3 - 3 / (1 + (c / far + last) ** 2) - last) - c)
+    roots = far * np.array([-last, -(5**0.5), 0])
+    assert_states(states_of(map), sorted(zip(roots, [True, False, True], strict=True)))
+
+
 def hidden(c, p):
     """A bump near 40, which no ray meets, makes two more states."""
     return 50 * np.exp(-(((c - 40) / 4) ** 2)) - c

@@ -17,6 +17,7 @@ import pickle
 import sys
 import tempfile
 import time
+from typing import NamedTuple
 
 sys.path.append(str(pathlib.Path(__file__).parents[2] / "tests"))
 
@@ -27,6 +28,11 @@ from cases import CASES, generated
 import mkvjax as mk
 
 DRAWS = {"average": 300, "slope": 50, "curve": 50, "searches": 50, "alarms": 100}
+
+
+class Known(NamedTuple):
+    value: float
+    stable: bool | None
 
 
 def judged(name, trap, key, options):
@@ -75,8 +81,17 @@ def of_a_draw(question, options, number):
 def of_a_search(options, number):
     model, f, x0, tol = generated.drawn_search(options.seed, number)
     search = functools.partial(mk.stationary_states, model, f, x0=x0, key=jax.random.key(number))
-    known = search(tol=tol / 20, solver="density")
-    found = search(tol=tol, solver="particles", max_seconds=options.max_seconds)
+
+    def by_density():
+        # Told where to look, so that it does not share the particles' blind spots.
+        found = search(tol=tol / 20, solver="density", search=model.range)
+        return [Known(float(s.value), s.stable) for s in found], found.converged, found.warnings
+
+    given = "search", options.seed, number
+    known, is_sure, doubts = remembered(options.answers, given, by_density)
+    # A release without the density has only particles.
+    solver = {"solver": "particles"} if hasattr(mk, "FokkerPlanck") else {}
+    found = search(tol=tol, max_seconds=options.max_seconds, **solver)
     pairs = [(a, b) for a in found for b in known if abs(a.value - b.value) < max(4 * a.rmse, tol)]
     counts = {
         "states": len(known),
@@ -85,7 +100,7 @@ def of_a_search(options, number):
         "missed in silence": found.converged
         * sum(all(b is not n for _, b in pairs) for n in known),
         "searches not converged": not found.converged,
-        "of the density's not converged": not known.converged,
+        "of the density's not converged": not is_sure,
     }
     if sum(counts.values()) > len(known) or options.verbose:
         shown = [[(float(f"{s.value:.4f}"), s.stable) for s in each] for each in (found, known)]
@@ -93,7 +108,7 @@ def of_a_search(options, number):
             f"  {number}: {generated.in_words(model)}\n   ",
             *shown,
             *found.warnings,
-            *known.warnings,
+            *doubts,
             flush=True,
         )
     return counts

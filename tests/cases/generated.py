@@ -3,7 +3,7 @@
 Those of one and two dimensions are answered by the density, and linear ones by closed forms. Each
 model is written in a coordinate z of order 1, and is then given its units. The draws lean toward
 what `Adaptive` has to guess: how fast coefficients vary, how slowly the law relaxes, in which order
-biases fall, and over what range a parameter acts.
+biases fall, and over what range a parameter acts. Every fourth draw is extreme in all of those.
 """
 
 import dataclasses
@@ -141,9 +141,16 @@ class Phases(InUnits):
     steepness: float
     sigma: float
 
+    @property
+    def range(self):
+        """Of the features, which holds every state."""
+        reach = {"wells": 2, "steps": 5}.get(self.form)
+        return (0, 1) if self.form == "rate" else (-reach, reach) if reach else (-0.1, self.gain)
+
     def features(self, y):
         z = self.z(y)[:1]
-        return jax.nn.sigmoid(self.steepness * z) if self.form == "rate" else z
+        # As people write it, so that its slope can overflow.
+        return 1 / (1 + jnp.exp(-self.steepness * z)) if self.form == "rate" else z
 
     def force(self, z, law):
         m = law.features
@@ -189,48 +196,52 @@ class Draw(NamedTuple):
     trap: Trap
 
 
-def between(random, low, high):
-    """Evenly in its logarithm."""
+def between(random, low, high, is_extreme=False):
+    """Evenly in its logarithm, or else about `high`."""
+    low, high = (0.7 * high, 1.3 * high) if is_extreme else (low, high)
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
-def units(random, tilt):
+def units(random, tilt, is_extreme=False):
     unit, reach = between(random, 1e-3, 1e3), between(random, 1e-4, 10)
     origin, usual = (size * random.choice([0, 0, 3, 100]) for size in (unit, reach))
+    usual = 1000 * reach if is_extreme else usual
     numbers = unit, origin, between(random, 1e-2, 1e2), usual + reach * tilt, usual, reach
     return [float(np.float32(each)) for each in numbers]
 
 
-def line(random):
+def line(random, is_extreme):
     space = str(random.choice(["free", "free", "ring", "box", "half"]))
     coupling = str(random.choice(["none", "mean", "mean", "kernel"], p=[0.3, 0.3, 0.3, 0.1]))
-    waves = np.round([between(random, 2, 24), between(random, 1, 30)])
+    waves = np.round([between(random, 2, 24), between(random, 1, 30, is_extreme)])
     ripple = np.array([random.choice([0, 1]) * between(random, 0.03, 0.5), waves[0]])
     flutter = np.array([random.uniform(0.1, 0.6), waves[1]]) if random.random() < 0.6 else None
     wells = random.choice([0, 1]) * random.uniform(0, 2)
     # Beyond this, attraction could make a second state.
     strength = random.uniform(-1, 0.1 if wells or space == "box" else 0.5)
     tilt = random.choice([0, 1]) * random.uniform(-0.3, 0.3)
-    return Line(*units(random, tilt), space, coupling, wells, strength, ripple, flutter)
+    return Line(*units(random, tilt, is_extreme), space, coupling, wells, strength, ripple, flutter)
 
 
-def plane(random):
+def plane(random, is_extreme):
     link = str(random.choice(["linear", "square", "wave", "velocity", "rotation"]))
-    speed = between(random, *{"velocity": (0.2, 30), "rotation": (0.3, 20)}.get(link, (1, 500)))
-    gain = between(random, 0.2, 1) * (1 if link == "wave" else speed**0.5 / 2)
+    speeds = {"velocity": (0.2, 30), "rotation": (0.3, 20)}.get(link, (1, 500))
+    speed = between(random, *speeds, is_extreme)
+    gain = between(random, 0.2, 1, is_extreme) * (1 if link == "wave" else speed**0.5 / 2)
     wells, strength = random.choice([0, 1]) * random.uniform(0, 0.8), random.uniform(-1, 0.1)
-    return Plane(*units(random, random.uniform(-0.3, 0.3)), link, speed, gain, wells, strength)
+    numbers = units(random, random.uniform(-0.3, 0.3), is_extreme)
+    return Plane(*numbers, link, speed, gain, wells, strength)
 
 
-def linear(random):
+def linear(random, is_extreme):
     """Rates over up to three decades, in directions that are turned, with some rotation."""
     dim = int(random.choice([3, 10, 50], p=[0.5, 0.3, 0.2]))
     axes, skew = np.linalg.qr(random.normal(size=(dim, dim)))[0], random.normal(size=(dim, dim))
-    rates = np.geomspace(1, between(random, 1, 1e3 if dim < 50 else 30), dim)
+    rates = np.geomspace(1, between(random, 1, 1e3 if dim < 50 else 30, is_extreme), dim)
     own = axes * rates @ axes.T + random.choice([0, 1]) * (skew - skew.T) / dim**0.5
     mean = random.uniform(-2, 0.8) * np.outer(axes[:, 0], axes[:, 0])
     spread = axes * np.sqrt(rates) ** random.choice([0, 1])
-    return Linear(*units(random, random.uniform(-1, 1)), own, mean, axes[:, 0], spread)
+    return Linear(*units(random, random.uniform(-1, 1), is_extreme), own, mean, axes[:, 0], spread)
 
 
 def moments(model, along, start, time):
@@ -280,8 +291,9 @@ def answer(model, f, x0, tol, question, times):
 def drawn(question, seed, number):
     """An "average", a "slope" or a "curve". A draw that has no known answer is drawn again."""
     random = np.random.default_rng([seed, number, len(question), ord(question[0])])
+    is_extreme = number % 4 == 3
     while True:
-        model = random.choice([line, plane, linear], p=[0.6, 0.2, 0.2])(random)
+        model = random.choice([line, plane, linear], p=[0.6, 0.2, 0.2])(random, is_extreme)
         dim = len(model.push) if isinstance(model, Linear) else 1 + isinstance(model, Plane)
         along = np.eye(dim)[0] if dim < 3 else model.push + random.normal(size=dim) / dim**0.5
         kinds = ["jump", "bump", "wave", "square", "mean"] + ["norm"] * (question != "slope")
@@ -300,8 +312,9 @@ def drawn(question, seed, number):
         size = {"jump": 0.5, "bump": 0.5 * width["bump"] ** 0.5 if kind == "bump" else 0}.get(
             kind, 1
         )
-        # A slope's tolerance binds its average too.
-        tol = size * between(random, 4e-3, 4e-2) * max(1, (question == "slope") * 2 / model.reach)
+        # An extreme draw needs very short steps, and shows a wrong guess at the loosest tolerance.
+        tol = size * between(random, 4e-3, 4e-2, is_extreme)
+        tol *= max(1, (question == "slope") * 2 / model.reach)  # It binds the average too.
         if kind == "norm" and question == "average" and random.random() < 0.7:
             # At its kink, where the bias falls only as the root of the particles' number.
             centre = answer(model, dataclasses.replace(f, at=-10.0), x0, tol / 10, question, None)

@@ -1,7 +1,8 @@
 """Derivatives to a tolerance: differences of copies on one noise, whose width is one more bias.
 
 A parameter is moved by h and 2h each way. The slope is the difference of fourth order, and its bias
-is taken to be as large as that of the second-order one, which the four copies measure.
+is taken to be as large as that of the second-order one, which the four copies measure. Where that
+would force a narrow and noisy difference, moves by 3h raise both orders by two.
 """
 
 import dataclasses
@@ -39,11 +40,29 @@ from .reasons import GiveUp, Reason
 
 PerScalar = Float[np.ndarray, " scalars"]
 
-_MOVES = np.array([1, -1, 2, -2])
-_SLOPE = np.array([8, -8, -1, 1]) / 12
-# The fourth difference shows a feature that only the middle copy meets. So small a share of it adds
-# a twelfth to the variance, and next to nothing where all is smooth.
-_BIAS = np.array([-2, 2, 1, -1]) / 12 + np.array([-4, -4, 1, 1]) / 96
+
+class Stencil(NamedTuple):
+    """The weights of the copies' differences from the middle one."""
+
+    moves: Float[np.ndarray, " copies"]  # in widths
+    slope: Float[np.ndarray, " copies"]
+    bias: Float[np.ndarray, " copies"]
+    order: int  # of that bias
+
+    @classmethod
+    def of(cls, slope: list[float], lower: list[float], even: list[float]) -> "Stencil":
+        """From the weights at h, 2h and so on: of the slope, of that of the next lower order, and
+        of the highest even difference, which shows a feature that only the middle copy meets.
+        """
+        moves, odd = np.arange(1, len(slope) + 1), [1, -1]
+        gap = np.kron(np.append(lower, 0) - slope, odd)
+        middle = _OF_THE_MIDDLE * np.kron(even, [1, 1]) / (2 * sum(even))
+        return cls(np.kron(moves, odd), np.kron(slope, odd), gap + middle, 2 * len(lower))
+
+
+_OF_THE_MIDDLE = 1 / 16  # So small a share adds little noise, and next to no bias if all is smooth.
+_SHORT = Stencil.of([8 / 12, -1 / 12], [1 / 2], [4, -1])
+_LONG = Stencil.of([45 / 60, -9 / 60, 1 / 60], [8 / 12, -1 / 12], [15, -6, 1])
 _FIRST_WIDTH = 1 / 32  # of the parameter
 # The start lingers in a slope for some relaxation times more than in a value.
 _LINGERING = 16
@@ -56,6 +75,7 @@ _CLEAR_OF_ROUNDING, _LEAP, _MOST_LEAPS = 2**11, 32, 4
 # A bias above this share of the slope is a feature's, and is free of noise at this many errors.
 _BENT, _EXACT = 1 / 8, 64
 _STALLED = 16  # roundings, of which a move then has one digit at most
+_WORTH_MORE_COPIES = 8  # compilations of work left. New programs take about three.
 _MOST_CHANGES = 12  # Half of them may widen.
 _SURELY = 3  # standard errors, by which a bias must stand out before a width is changed for it
 
@@ -109,6 +129,7 @@ class Differences(Average):
     floor: float
     ceilings: PerScalar
     has_moved: np.ndarray | bool = False  # whether the particles did, at a greater width
+    stencil: Stencil = _SHORT
     takes_controls = False  # Those that are fitted to a value do little for its slope.
     takes_a_mesh = False  # Copies may choose different ones, and their difference would show it.
 
@@ -118,7 +139,7 @@ class Differences(Average):
         if not (problem.times and equation.is_forced):
             return base
         moved, breaks = self._moved(), set()
-        for copy in range(1 + len(_MOVES) * len(self.widths)):
+        for copy in range(1 + len(self.stencil.moves) * len(self.widths)):
             own = with_model_parameters(equation, {name: a[copy, ...] for name, a in moved.items()})
             breaks.update(Forcing(own, 0, problem.times[-1]).breaks())
         return dataclasses.replace(base, breaks=sorted(breaks) or None)
@@ -126,13 +147,14 @@ class Differences(Average):
     def observed_by(self, term: Term) -> Term:
         (process,) = term.stages
         copies = with_model_parameters(process, self._moved())
-        stencil = np.vstack([np.kron(np.diag(1 / self.widths), row) for row in (_SLOPE, _BIAS)])
+        rows = self.stencil.slope, self.stencil.bias
+        stencil = np.vstack([np.kron(np.diag(1 / self.widths), row) for row in rows])
         return dataclasses.replace(term, stages=(Varied.of(process, copies, stencil, False),))
 
     def _moved(self) -> Parameters:
         """With a first axis of copies."""
         leaves, structure = jax.tree.flatten(self.chosen)
-        moves = np.pad(np.kron(np.diag(self.widths), _MOVES[:, None]), [(1, 0), (0, 0)])
+        moves = np.pad(np.kron(np.diag(self.widths), self.stencil.moves[:, None]), [(1, 0), (0, 0)])
         by_leaf = np.split(moves, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
         moved = [
             (np.asarray(leaf)[None] + own.reshape(len(own), *leaf.shape)).astype(leaf.dtype)
@@ -140,22 +162,22 @@ class Differences(Average):
         ]
         return jax.tree.unflatten(structure, moved)
 
-    def biases(self, coarsest: Level) -> dict[str, PerOutput]:
+    def biases(self, surest: Level) -> dict[str, PerOutput]:
         def by_column(average: PerOutput, slopes: np.ndarray) -> PerOutput:
             return np.concatenate([average, slopes.ravel(), np.zeros(slopes.size)])
 
         return {
             "start": by_column(self.start_bias, np.outer(self.lingering, self.start_bias)),
             "rounding": by_column(self.rounding, np.outer(1 / self.widths, self.rounding)),
-            "width": by_column(0 * self.rounding, np.hypot(*self._width_bias(coarsest))),
+            "width": by_column(0 * self.rounding, np.hypot(*self._width_bias(surest))),
         }
 
-    def unseen(self, bias: PerOutput, share: float, coarsest: Level) -> PerOutput:
-        slopes = np.abs(self._slopes(coarsest)).ravel()
+    def unseen(self, bias: PerOutput, share: float, surest: Level) -> PerOutput:
+        slopes = np.abs(self._slopes(surest)).ravel()
         return np.concatenate([bias, 2 * share * slopes, 0 * slopes])
 
     def kept(self, x: Float[np.ndarray, "clouds copies n d"]) -> list[np.ndarray]:
-        is_far = np.tile(np.abs(_MOVES) == 2, len(self.widths))
+        is_far = np.tile(np.abs(self.stencil.moves) == 2, len(self.widths))
         found = parting_of(x[:, np.append(True, is_far)])
         return [x[:, 0], *(each.reshape(-1, 2).max(1) for each in found)]
 
@@ -170,13 +192,15 @@ class Differences(Average):
     def _fitted_to_the_law(self, course: Course, seen: Evidence, found: Parting) -> Action[Course]:
         """Copies whose laws do not overlap may differ by nothing, as may those that hardly move."""
         if np.any(is_apart := (found.gap > _WIDEST_GAP) & (self.widths > self.floor)):
-            factors = np.minimum(_WIDEST_GAP / found.shift, 1 / 2)
+            # A gap is in proportion to the width, until it nears 1 and only the shift can tell.
+            apart = np.where(found.gap < 2 * _WIDEST_GAP, found.gap, found.shift)
+            factors = np.minimum(_WIDEST_GAP / apart, 1 / 2)
             return _with(
                 course,
                 self._narrowed(is_apart, factors, found),
                 "narrowed, until their laws overlap",
             )
-        changes = np.abs(self._slopes(seen.levels.each[0])) * self.widths[:, None]
+        changes = np.abs(self._slopes(seen.levels.surest)) * self.widths[:, None]
         changes = (changes / (self.rounding / 4 + 1e-300)).max(1)
         moves = np.where(found.roundings > 0, found.roundings, changes)
         # Short steps round a small push away altogether, and all levels then agree on no slope.
@@ -190,16 +214,21 @@ class Differences(Average):
 
     def _balanced(self, course: Course, seen: Evidence, found: Parting) -> Action[Course]:
         """Between the bias of a wide difference and the noise of a narrow one."""
-        coarsest = seen.levels.each[0]
-        bias, error = self._width_bias(coarsest)
+        surest, order = seen.levels.surest, self.stencil.order
+        bias, error = self._width_bias(surest)
         sure = np.maximum(bias - _SURELY * error, 0).max(1) / seen.tol
+        excess = _effort_of_roughness(error.max(1), seen) / seen.pace.compilation
+        is_held = (sure >= _NO_BIAS) & (excess * np.fmax(sure / _MOST_BIAS, 1) > _WORTH_MORE_COPIES)
+        if is_held.any() and self.stencil is _SHORT:
+            longer = self.but(stencil=_LONG)
+            return _with(course, longer, "taken over two more copies, so that they can stay wide")
         if np.any(is_wide := sure > _MOST_BIAS):
             if np.any(self.widths[is_wide] <= self.floor):
                 return GiveUp(Reason.WIDTH_ROUNDED, dtype=seen.dtype)
-            factors = np.clip((sure / _MOST_BIAS) ** -0.5, 1 / 16, 1 / 2)
+            factors = np.clip((sure / _MOST_BIAS) ** (-1 / order), 1 / 16, 1 / 2)
             return _with(course, self._narrowed(is_wide, factors, found), "narrowed for their bias")
         # Without noise the law is a point, and only the difference shows that it is too wide.
-        least = np.abs(self._slopes(coarsest)) * _BENT + np.outer(1 / self.widths, self.rounding)
+        least = np.abs(self._slopes(surest)) * _BENT + np.outer(1 / self.widths, self.rounding)
         is_bent = np.any(bias > least + _EXACT * error, 1) & (self.widths > self.floor)
         if is_bent.any() and course.revisions.count(Reason.BIAS_REMAINS) < _MOST_LEAPS:
             narrower = self._narrowed(is_bent, 1 / 8, found)
@@ -207,8 +236,6 @@ class Differences(Average):
                 course, narrower, "narrowed, since that adds no noise", Reason.BIAS_REMAINS
             )
         # Through a jump, or where copies part, a wider difference is less noisy.
-        effort = coarsest.clouds * coarsest.effort * (error.max(1) / (_MOST_BIAS * seen.tol)) ** 2
-        excess = effort * WORK_OF_ALL_LEVELS / seen.pace.compilation
         is_narrow = (excess > 1) & (sure < _NO_BIAS) & (self.widths < self.ceilings)
         is_narrow &= found.gap < _WIDEST_GAP / 2
         if is_narrow.any() and course.revisions.count(Reason.NO_SLOPE) < _MOST_CHANGES // 2:
@@ -232,21 +259,36 @@ class Differences(Average):
         """A copy may have left the parameters for which the model makes sense."""
         return self.but(widths=self.widths / 4, ceilings=self.widths / 4)
 
-    def _slopes(self, coarsest: Level) -> Float[np.ndarray, "scalars outputs"]:
+    def _slopes(self, surest: Level) -> Float[np.ndarray, "scalars outputs"]:
         shape = len(self.widths), len(self.rounding)
-        return coarsest.mean[0, shape[1] : shape[1] + math.prod(shape)].reshape(shape)
+        return surest.mean[0, shape[1] : shape[1] + math.prod(shape)].reshape(shape)
 
-    def _width_bias(self, coarsest: Level) -> Float[np.ndarray, "2 scalars outputs"]:
+    def _width_bias(self, surest: Level) -> Float[np.ndarray, "2 scalars outputs"]:
         """Its size in each slope, and its error."""
         shape = len(self.widths), len(self.rounding)
-        return np.abs(coarsest.mean[:, -math.prod(shape) :]).reshape(2, *shape)
+        return np.abs(surest.mean[:, -math.prod(shape) :]).reshape(2, *shape)
+
+
+def _effort_of_roughness(error: PerScalar, seen: Evidence) -> PerScalar:
+    """The work left that a wider difference could save, less what it would throw away.
+
+    The bias has that `error`, a third of the slope's where copies are rough, and none if smooth.
+    """
+    surest, found = seen.levels.surest, seen.assessment
+    forecast = surest.clouds * surest.effort * WORK_OF_ALL_LEVELS
+    forecast *= (error / (_MOST_BIAS * seen.tol)) ** 2
+    if not found:
+        return forecast
+    share = np.fmin(error / _MOST_BIAS / surest.mean[1].max(), 1) ** 2
+    return np.maximum(forecast, share * found.effort_left(seen.tol) - found.clouds @ found.efforts)
 
 
 def _with(
     course: Course, differences: Differences, how: str, reason: Reason | None = None
 ) -> Action[Course]:
     words, else_ = f"Differences are {how}.", GiveUp(Reason.NO_SLOPE)
-    return course.anew(differences).revised(words, _MOST_CHANGES, else_, reason)
+    fresh = course.anew(differences).but(depth=max(course.depth, len(course.clouds)))
+    return fresh.revised(words, _MOST_CHANGES, else_, reason)
 
 
 def _sizes_of(values: np.ndarray) -> PerScalar:

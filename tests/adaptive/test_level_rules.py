@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mkvjax as mk
+from mkvjax._adaptive import slopes
 from mkvjax._adaptive.checks.witness import Hearing
 from mkvjax._adaptive.diagnosis.traits import Traits
 from mkvjax._adaptive.diagnosis.trial import Trial
@@ -205,6 +206,47 @@ def test_the_width_of_a_difference_follows_what_it_shows(bias, error, parting, w
     seen = Evidence(mk.Adaptive(tol=1e-2), TRAITS, ON_A_CPU, Levels([level]), None)
     action = quantity.revise(course, seen.but(hearing=Hearing(1, None, None, parting)))
     assert (action.state if action else course).quantity.widths == width
+
+
+def revised(levels, gap=0.01, shift=0.05, **changes):
+    """The differences that follow on these levels, each of which has a bias and its error."""
+    quantity = Differences(0 * ONE, 0 * ONE, {}, ONE, ONE / 32, 1e-6, np.inf * ONE, **changes)
+    means = [np.array([[1.0, 1.0, bias], [0.0, 3 * error, error]]) for bias, error in levels]
+    each = [Level(16, 1e5 * 4**n, mean) for n, mean in enumerate(means)]
+    course = plan_for(TRAITS, 1e-2, ON_A_CPU).state.but(quantity=quantity)
+    seen = Evidence(mk.Adaptive(tol=1e-2), TRAITS, ON_A_CPU, Levels(each, False), None)
+    hearing = Hearing(1, None, None, [gap * ONE, shift * ONE, 1e5 * ONE])
+    action = quantity.revise(course, seen.but(hearing=hearing, others={"start": 0 * means[0][0]}))
+    return (action.state if action else course).quantity
+
+
+def test_a_noisy_difference_takes_more_copies_before_it_is_narrowed():
+    longer = revised([(0.5, 0.02)])
+    assert len(longer.stencil.moves) == 6 and longer.widths == 1 / 32
+    assert revised([(0.5, 0.02)], stencil=longer.stencil).widths == 1 / 128
+    assert len(revised([(0.5, 1e-4)]).stencil.moves) == 4
+
+
+def test_a_difference_is_widened_for_the_work_that_the_finer_levels_have_left():
+    assert revised([(0.0, 0.015)]).widths == 1 / 32
+    assert revised([(0.0, 0.015)] * 3).widths == 1 / 16
+
+
+def test_of_independent_levels_the_surest_tells_the_bias_of_a_width():
+    assert revised([(0.1, 0.05), (0.1, 1e-4)]).widths == 1 / 256
+
+
+def test_laws_that_nearly_overlap_are_not_judged_by_their_medians():
+    assert revised([(0.0, 1e-4)], gap=0.35, shift=3.0).widths == 1 / 64
+
+
+@pytest.mark.parametrize("stencil", [slopes._SHORT, slopes._LONG], ids=["short", "long"])
+def test_a_stencil_is_exact_for_powers_up_to_its_order(stencil):
+    powers = stencil.moves ** np.arange(1, stencil.order + 3)[:, None]
+    np.testing.assert_allclose(powers @ stencil.slope, np.eye(len(powers))[0], atol=1e-12)
+    np.testing.assert_array_equal(
+        np.abs(powers @ stencil.bias) > 1e-9, [0] * stencil.order + [1, 1]
+    )
 
 
 def exact_levels(corrections, **options):

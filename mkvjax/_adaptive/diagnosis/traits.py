@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from mkvjax._averages.errorbars import along_time
 from mkvjax._averages.settling import Settling, settling_of
+from mkvjax._loop.pace import Pace
 from mkvjax._problem.equation import Equation
 from mkvjax._steps.cloud import Cloud
 from mkvjax._trace.degree import degree_of
@@ -18,6 +19,7 @@ from .trial import Trial
 PerOutput = Float[np.ndarray, " outputs"]
 
 NEGLIGIBLE = 1 / 20  # Of the tolerance: so small a bias adds next to nothing to its square.
+_REALS_OF_A_PLAIN_STEP = 4
 
 
 class Traits(NamedTuple):
@@ -40,6 +42,10 @@ class Traits(NamedTuple):
     reads_batch: bool = False
     shares_noise: bool = False  # among the particles of a cloud
     is_curve: bool = False  # The variances and times above, which are an equilibrium's, are then 0.
+
+    def compilation(self, pace: Pace) -> float:
+        """The work that takes as long as one. A particle with many reals is slower than most."""
+        return pace.compilation / max(1, self.reals / _REALS_OF_A_PLAIN_STEP)
 
 
 def settling_in(

@@ -42,6 +42,11 @@ class Levels(NamedTuple):
     unseen: PerOutput | float = 0.0  # the bias from detail that even the shortest step passes over
 
     @property
+    def surest(self) -> Level:
+        """Of those that estimate the quantity itself, and not a correction."""
+        return min(self.each[: 1 if self.is_coupled else None], key=lambda n: n.mean[1].max())
+
+    @property
     def are_at_a_kink(self) -> np.ndarray:
         """The bias is of order 1/N only for what is smooth in the law. Halves then cancel."""
         top = self.each[-1].parts

@@ -48,11 +48,11 @@ class Average(Value):
         """The term whose columns are the quantity's. Those of the average come first."""
         return term
 
-    def biases(self, coarsest: Level) -> dict[str, PerOutput]:
+    def biases(self, surest: Level) -> dict[str, PerOutput]:
         """For each column those that more levels would not shrink, by the names of `Errors`."""
         return {"start": self.start_bias, "rounding": self.rounding}
 
-    def unseen(self, bias: PerOutput, share: float, coarsest: Level) -> PerOutput:
+    def unseen(self, bias: PerOutput, share: float, surest: Level) -> PerOutput:
         """For each column, given the average's own from detail, and the share that the law's is."""
         return bias
 

@@ -94,9 +94,9 @@ class Hierarchy:
         trends = diagnostics.remembers_start(series, term.grid.edges, each[0].mean[1], False, floor)
         fewest = self.term(course, 0, max(_FEWEST_LATER, self._run(course, 0, 1).group))
         return seen.but(
-            levels=seen.levels._replace(unseen=self._unseen(course, each[0])),
+            levels=seen.levels._replace(unseen=self._unseen(course, levels.surest)),
             summons=functools.partial(Summons.within, self._budget.cost, fewest, len(each)),
-            others=course.quantity.biases(each[0])
+            others=course.quantity.biases(levels.surest)
             | {"mesh": course.mesh_bias + 0 * each[0].mean[0]},
             mesh_bias=course.exact and self._mesh_bias(course.exact, each[0]),
             # Under a taper the batches differ for ever, and the start weighs next to nothing.
@@ -165,12 +165,12 @@ class Hierarchy:
         gaps = np.array([a - b for a, b in pairs])
         return 2 * (np.abs(gaps.mean(0)) + 2 * gaps.std(0, ddof=1) / len(gaps) ** 0.5)
 
-    def _unseen(self, course: Course, coarsest: Level) -> PerOutput:
+    def _unseen(self, course: Course, surest: Level) -> PerOutput:
         found, dt = self._pilot.resolution, course.base.dt / 2 ** (len(course.clouds) - 1)
         assert found is not None
         bias, times = found.bias(dt), len(self._pilot.problem.times or [0])
         bias = np.tile(bias, times)[self._pilot.equation.signature.outputs.stacking(times, 1)]
-        return course.quantity.unseen(bias, found.share(dt), coarsest)
+        return course.quantity.unseen(bias, found.share(dt), surest)
 
     def _hear(self, course: Course, summons: Summons) -> Hearing:
         level, pilot, quantity = self.term(course, 0), self._pilot, course.quantity
@@ -208,11 +208,17 @@ class Hierarchy:
         if pace.is_wide or is_short:  # Clouds that take no time still count as work.
             clouds = min(clouds, self._budget.max_cost / (_LEAST_UNITS_IN_BUDGET * term.cost))
         fewest = _FEWEST_LARGE if particles >= _LARGE_CLOUD else _FEWEST_LATER
-        if course.is_sparing and particles >= _LARGE_IF_SPARING:
+        effort = _effort(term, process.cloud.controls)
+        is_dear = fewest * effort > self._traits.compilation(pace) and self._has_batches(term)
+        if (course.is_sparing or is_dear) and particles >= _LARGE_IF_SPARING:
             fewest = _FEWEST_LARGE // min(2, level or 1)
         fewest = fewest if level else _FEWEST_FIRST
         unit = max(2, power_of_two_below(clouds))
-        return Price(term.cost, _effort(term, process.cloud.controls), unit, max(unit, fewest))
+        return Price(term.cost, effort, unit, max(unit, fewest))
+
+    def _has_batches(self, term: Term) -> bool:
+        """Whether stretches of one cloud's run tell its variance, so that few clouds will do."""
+        return is_stationary(term) and not self._traits.is_disordered
 
     def _grow(self, course: Course) -> None:
         if course.base.controls:

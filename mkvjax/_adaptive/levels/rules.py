@@ -27,7 +27,6 @@ _MESH_PROGRAMS = 64  # Those of a mesh are long, and the unit of a kernel's effo
 _MESH_TOL = 1e-4  # Its bias is then minor at any tolerance that large clouds can reach.
 # The levels above the coarsest, and the room left for the bias, multiply its work by about this.
 WORK_OF_ALL_LEVELS = 8
-_REALS_OF_A_PLAIN_STEP = 4  # A particle with more takes longer than its work says.
 _FEWEST_COMMON_PATHS = 1024  # Some then show what happens once in 300.
 _SURELY = 5  # In standard errors: the mean of valid controls is never this far from zero.
 # A round aims a little past its forecast, and grows by no less and no more than these. Estimates
@@ -200,7 +199,7 @@ def opens_levels(course: Course, seen: Evidence) -> Action[Course]:
     if seen.cost_of_opening(depth, have) > seen.cost_left:
         return spent(seen.method, of_work=True)
     counts = range(have + 1, depth + 1)
-    within = seen.pace.compilation / max(1, seen.traits.reals / _REALS_OF_A_PLAIN_STEP)
+    within = seen.traits.compilation(seen.pace)
     cheap = [n for n in counts if seen.cost_of_opening(n, have) <= within]
     return Retry(*_opened(course, seen, max(cheap, default=have + 1)))
 

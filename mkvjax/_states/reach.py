@@ -19,6 +19,7 @@ from .maps import AbstractMap, Features, Lost
 _EXTREMES = 6  # far samples to start from: both ends of three directions
 _INNER = 0.4  # a second start on the way to each, since a mean lies well inside its samples
 _FACTORS = 2 * 4.0 ** np.arange(6)  # on a particle's distance from the others' mean
+_STRIDES = 2.0 ** np.arange(-1, 12)  # from a state, in the features' units
 _NEAR = 4  # in spreads, within which the samples show the way
 _EDGE = 1e-3
 _DIP = 0.95  # of the pull on either side. Noise makes none so deep.
@@ -66,6 +67,16 @@ def turn_between(
         is_backward = (map.image(np.append(middle, parameter)) - middle) @ way < 0
         a, b = (middle, b) if is_backward == returns_to_a else (a, middle)
     return (a + b) / 2
+
+
+def turn_beyond(map: AbstractMap, parameter: float, state: Features, way: Features) -> Features:
+    """The map points away from this state. Going that way, it is where it first points back."""
+    near = state
+    for far in state + np.outer(_STRIDES, way):
+        if (map.image(np.append(far, parameter)) - far) @ way < 0:
+            return turn_between(map, parameter, near, far, returns_to_a=False)
+        near = far
+    return near
 
 
 def scattered_among(places: Sequence[Features], count: int) -> Float[np.ndarray, "count features"]:

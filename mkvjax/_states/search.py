@@ -12,7 +12,7 @@ from .accuracy import CURVATURE, SAME, Effort, is_near
 from .maps import AbstractMap, Features, Lost, Place
 from .newton import Astray, Rule, damped, gap_of, newton
 from .nodes import BESIDE, Neutral, Node, along_parameter, solve
-from .reach import Reach, scattered_among, turn_between
+from .reach import Reach, scattered_among, turn_between, turn_beyond
 
 # Where the count shows that a state is missing: starts beside each one, and then anywhere.
 _BESIDE_A_STATE, _MOST_WAYS, _MORE_STARTS = (0.15, -0.15, 0.6, -0.6, 2.4, -2.4), 3, 32
@@ -48,8 +48,12 @@ class Search:
                 if a.above % 2 == b.above % 2 and self._is_short(reach):
                     ends = a.place[:-1], b.place[:-1], not a.above % 2
                     self.around([turn_between(self._map, self._parameter, *ends)])
-        found = [state.place[:-1] for state in self.states]
         ways = np.eye(len(reach.starts[0]))[:_MOST_WAYS]
+        for state, way in itertools.product(self.states[:], [*ways, *-ways]):
+            with contextlib.suppress(Lost):
+                if state.above % 2 and self._is_short(reach):
+                    self.around([turn_beyond(self._map, self._parameter, state.place[:-1], way)])
+        found = [state.place[:-1] for state in self.states]
         beside = [c + size * way for size in _BESIDE_A_STATE for c in found for way in ways]
         for start in [*beside, *scattered_among(reach.starts + beside, _MORE_STARTS)]:
             self.around([start] * self._is_short(reach))

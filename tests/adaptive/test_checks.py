@@ -181,6 +181,11 @@ def test_a_noise_whose_detail_the_steps_only_begin_to_see():
     assert_right(generated.drawn("average", 2, 274).trap, jax.random.key(274))
 
 
+@pytest.mark.long
+def test_a_jump_that_the_first_difference_of_a_large_parameter_steps_over():
+    assert_right(generated.drawn("slope", 5, 7).trap, jax.random.key(7))
+
+
 def checked(model, f, x0=(0.0,), kind=mk.CAEA, **options):
     method = kind(**{"horizon": 100, "burn_in": 10, "particles": 64, "check": True} | options)
     return mk.estimate(model, f, method, x0=x0, key=KEY), method

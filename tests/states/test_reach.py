@@ -52,9 +52,9 @@ def test_a_root_that_slow_mixing_makes_is_not_listed():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("number", [0, 9])
-def test_generated_searches_with_a_state_far_beyond_the_others(number):
-    model, f, x0, tol = generated.drawn_search(0, number)
+@pytest.mark.parametrize(("seed", "number"), [(0, 0), (0, 9), (6, 9)])
+def test_generated_searches_with_a_state_far_beyond_the_others(seed, number):
+    model, f, x0, tol = generated.drawn_search(seed, number)
     run = {"x0": x0, "key": jax.random.key(number)}
     known = mk.stationary_states(model, f, tol=tol / 100, solver="density", **run)
     found = mk.stationary_states(model, f, tol=tol, solver="particles", **run)

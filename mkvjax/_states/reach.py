@@ -19,6 +19,7 @@ from .maps import AbstractMap, Features, Lost
 _EXTREMES = 6  # far samples to start from: both ends of three directions
 _INNER = 0.4  # a second start on the way to each, since a mean lies well inside its samples
 _FACTORS = 2 * 4.0 ** np.arange(6)  # on a particle's distance from the others' mean
+_PARTS = 4.0 ** np.arange(10, 0, -1)  # of the way to the first of those places
 _STRIDES = 2.0 ** np.arange(-1, 12)  # from a state, in the features' units
 _NEAR = 4  # in spreads, within which the samples show the way
 _EDGE = 1e-3
@@ -203,7 +204,9 @@ def _rays(map: AbstractMap, centre: Features) -> list[list[Features]]:
             if least <= (distance := np.linalg.norm(way)) < np.inf:
                 ray, least = [*ray, way], 2 * distance
         if ray and not any(_cosine(ray[-1], other[-1]) > _ALIKE for other in rays):
-            rays.append(ray)
+            # A particle's first move may be long beside the spread, and nothing nearer is skipped.
+            nearer = [ray[0] / part for part in _PARTS if np.linalg.norm(ray[0]) >= part * _NEAR]
+            rays.append(nearer + ray)
     return [[centre + way for way in ray] for ray in rays]
 
 

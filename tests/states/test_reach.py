@@ -52,7 +52,7 @@ def test_a_root_that_slow_mixing_makes_is_not_listed():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("seed", "number"), [(0, 0), (0, 9), (6, 9)])
+@pytest.mark.parametrize(("seed", "number"), [(0, 0), (0, 9), (6, 9), (8, 0)])
 def test_generated_searches_with_a_state_far_beyond_the_others(seed, number):
     model, f, x0, tol = generated.drawn_search(seed, number)
     run = {"x0": x0, "key": jax.random.key(number)}

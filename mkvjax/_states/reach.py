@@ -65,7 +65,7 @@ def turn_between(
     way = b - a
     for _ in range(_BISECTIONS):
         middle = (a + b) / 2
-        is_backward = (map.image(np.append(middle, parameter)) - middle) @ way < 0
+        is_backward = _points_back(map, parameter, middle, way)
         a, b = (middle, b) if is_backward == returns_to_a else (a, middle)
     return (a + b) / 2
 
@@ -74,10 +74,14 @@ def turn_beyond(map: AbstractMap, parameter: float, state: Features, way: Featur
     """The map points away from this state. Going that way, it is where it first points back."""
     near = state
     for far in state + np.outer(_STRIDES, way):
-        if (map.image(np.append(far, parameter)) - far) @ way < 0:
+        if _points_back(map, parameter, far, way):
             return turn_between(map, parameter, near, far, returns_to_a=False)
         near = far
     return near
+
+
+def _points_back(map: AbstractMap, parameter: float, place: Features, way: Features) -> bool:
+    return bool((map.image(np.append(place, parameter)) - place) @ way < 0)
 
 
 def scattered_among(places: Sequence[Features], count: int) -> Float[np.ndarray, "count features"]:

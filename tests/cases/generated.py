@@ -144,8 +144,8 @@ class Phases(InUnits):
     @property
     def range(self):
         """Of the features, which holds every state."""
-        reach = {"wells": 2, "steps": 5}.get(self.form)
-        return (0, 1) if self.form == "rate" else (-reach, reach) if reach else (-0.1, self.gain)
+        ends = {"wells": (-2, 2), "steps": (-5, 5), "rate": (0, 1), "saturating": (-0.1, self.gain)}
+        return ends[self.form]
 
     def features(self, y):
         z = self.z(y)[:1]
